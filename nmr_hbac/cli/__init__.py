@@ -11,7 +11,18 @@ import typer
 from nmr_hbac.errors import HbacWarning, InputError
 
 # Each module lists its command functions in COMMANDS.
-_MODULES = ("cooling", "inputs", "simulation", "fitting", "hardware", "studies", "esr", "theory", "validation")
+_MODULES = (
+    "cooling",
+    "inputs",
+    "simulation",
+    "fitting",
+    "export",
+    "hardware",
+    "studies",
+    "esr",
+    "theory",
+    "validation",
+)
 
 
 def _build() -> typer.Typer:

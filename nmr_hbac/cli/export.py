@@ -1,0 +1,72 @@
+"""The command that writes a console's package."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from nmr_hbac.cli.common import ForceFlag, JsonFlag, SpectrometerOpt, print_json, print_table, say
+from nmr_hbac.errors import InputError, warn
+
+if TYPE_CHECKING:
+    from nmr_hbac.model.units import Kind
+
+
+def export(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder with molecule.toml and sequence.toml.")],
+    format: Annotated[str, typer.Option("--format", metavar="FORMAT", help="bruker, varian, simpson, xepr or awg.")],
+    spectrometer: SpectrometerOpt = None,
+    recovery: Annotated[str | None, typer.Option(metavar="TIME", help="Between scans. Default: 5 T1.")] = None,
+    scans: Annotated[int, typer.Option(metavar="N", help="Scans of each experiment.")] = 8,
+    dummy_scans: Annotated[int, typer.Option(metavar="N", help="Scans before them that are not recorded.")] = 2,
+    acquisition: Annotated[str | None, typer.Option(metavar="TIME", help="The length of the FID or echo gate.")] = None,
+    decouple: Annotated[bool, typer.Option(help="Decouple protons while another nucleus is acquired.")] = True,
+    sample_rate: Annotated[str | None, typer.Option(metavar="RATE", help="Of the AWG, as in 1.2GHz.")] = None,
+    multiple: Annotated[int, typer.Option(metavar="N", help="Pad AWG waveforms to a multiple of N samples.")] = 16,
+    force: ForceFlag = False,
+    json: JsonFlag = False,
+) -> None:
+    """Write DIR/FORMAT/: shapes, programs, test experiments and a setup sheet for a console."""
+    from nmr_hbac.model.units import FREQUENCY, TIME
+
+    rate = sample_rate and re.sub(r"(?i)sa?(/s|ps)\s*$", "Hz", sample_rate)
+    times = _quantity("--recovery", TIME, recovery), _quantity("--acquisition", TIME, acquisition)
+    hertz = _quantity("--sample-rate", FREQUENCY, rate)
+
+    from nmr_hbac.console import package
+    from nmr_hbac.console.text import UNTRIED, percent, seconds
+
+    result = package.export(
+        folder,
+        format,
+        spectrometer=spectrometer,
+        recovery=times[0],
+        scans=scans,
+        dummy_scans=dummy_scans,
+        acquisition=times[1],
+        decouple=decouple,
+        sample_rate=hertz,
+        multiple=multiple,
+        force=force,
+    )
+    if result.missing:
+        warn(f"no powers are written. For them, add to the spectrometer file: {', '.join(result.missing)}.")
+    if json:
+        return print_json(result.to_dict())
+    rows = [(entry["name"], entry["purpose"], seconds(entry["time"], 3)) for entry in result.experiments]
+    print_table(("experiment", "", "time"), rows, title=f"Wrote {result.folder}. Start with its setup.txt.\n")
+    say(f"\nRead back, the files reach {result.reached:.5g}, which is {result.change:.3%} from the sequence.")
+    cost = result.repetition
+    say(f"With {seconds(cost['recovery'])} of recovery, repeated scans keep {percent(cost['cooled'])} of that.")
+    say(UNTRIED)
+
+
+def _quantity(option: str, kind: "Kind", text: str | None) -> float | None:
+    try:
+        return None if text is None else kind.parse(text)
+    except InputError as error:
+        raise InputError(f"{option} {error}") from None
+
+
+COMMANDS = [export]
