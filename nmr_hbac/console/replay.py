@@ -144,7 +144,7 @@ class Bench:
         state = player.run(sequence.before)(self.system.start(sequence.start) if state is None else state)
         rows = np.empty((0, len(self.system.molecule.spins)))
         if sequence.rounds:
-            rows, state, _ = repeat_linear(player.run(sequence.round), state, sequence.rounds, self.read, steady=False)
+            rows, state, *_ = repeat_linear(player.run(sequence.round), state, sequence.rounds, self.read, steady=False)
         state = player.run(sequence.after)(state)
         return np.vstack([rows, self.read(state)]), state
 

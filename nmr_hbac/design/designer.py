@@ -19,7 +19,7 @@ from nmr_hbac.design.synthesis import Draft, Synthesis
 from nmr_hbac.design.uncertainty import band
 from nmr_hbac.design.workers import helpers, shared_map
 from nmr_hbac.dynamics.ensemble import line_axes
-from nmr_hbac.dynamics.simulation import Experiment
+from nmr_hbac.dynamics.simulation import Experiment, not_settled
 from nmr_hbac.errors import InputError, warn
 from nmr_hbac.formats.molecule_file import load_molecule, molecule_text, spectrometer_for, spectrometer_text
 from nmr_hbac.formats.output import check_folder, json_text, output_folder, write_file
@@ -94,8 +94,9 @@ def design_experiment(
         with output_folder(out, force=force) as folder:
             write_file(folder / "molecule.toml", molecule_text(molecule))
             write_file(folder / "spectrometer.toml", spectrometer_text(spectrometer.completed(molecule)))
-            count = synthesis.rounds or Experiment(molecule, draft.sequence).settle()
-            draft = replace(draft, plan=replace(draft.plan, rounds=count))
+            draft = replace(
+                draft, plan=replace(draft.plan, rounds=synthesis.rounds or _rounds_to_settle(molecule, draft))
+            )
             write_draft(draft, folder)
             result = _checked(folder, molecule, draft.plan, spectrometer.completed(molecule), prediction, seed, helping)
             write_file(folder / "result.json", json_text({"format": FORMAT_VERSION} | result.to_dict(lazy=True)))
@@ -108,6 +109,13 @@ def design_experiment(
     if result.problems:
         warn(result.verdict)
     return result
+
+
+def _rounds_to_settle(molecule: Molecule, draft: Draft) -> int:
+    experiment = Experiment(molecule, draft.sequence)
+    if not experiment.settle():
+        warn(not_settled(experiment.sequence))
+    return experiment.sequence.rounds
 
 
 @contextmanager

@@ -32,7 +32,7 @@ class PopulationModel:
             ((self.vectors.T @ jump.full().real @ self.vectors) ** 2 for jump in system.jumps), np.zeros((1, 1))
         )
         rates = jumps - np.diag(np.broadcast_to(jumps.sum(axis=0), self.size))
-        self.rates = rates + (system.scale - 1) * rates.mean(axis=1, keepdims=True)
+        self.rates = rates + (system.source @ self.vectors**2)[:, None]
 
     @cached_property
     def _modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:

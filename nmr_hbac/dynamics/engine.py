@@ -21,9 +21,14 @@ from nmr_hbac.model.sequence import Crush, Gate, Pulse, Refresh, Repolarize, Rot
 Map = Callable[[np.ndarray], np.ndarray]
 
 
-def chained(maps: Iterable[Map]) -> Map:
-    maps = list(maps)
-    return lambda state: reduce(lambda now, step: step(now), maps, state)
+class Chain:
+    """Maps that are applied one after the other."""
+
+    def __init__(self, maps: Iterable[Map]) -> None:
+        self.maps: list[Map] = [part for one in maps for part in (one.maps if isinstance(one, Chain) else [one])]
+
+    def __call__(self, state: np.ndarray) -> np.ndarray:
+        return reduce(lambda now, step: step(now), self.maps, state)
 
 
 def _conjugation(matrix: np.ndarray) -> Map:
@@ -39,6 +44,9 @@ class _Overlap(Step):
 
 class Engine:
     """The maps of steps for one member of the sample, each built once."""
+
+    pulse_noise = 1e-12
+    """How far a shaped pulse may move a quantity that it should conserve."""
 
     def __init__(
         self, system: System, member: Member = NOMINAL, resonators: Mapping[str, Resonator] | None = None
@@ -57,7 +65,7 @@ class Engine:
     def shaped(self, pulse: Step, played: Fields) -> Map:
         raise NotImplementedError
 
-    def run(self, steps: Iterable[Step]) -> Map:
+    def run(self, steps: Iterable[Step]) -> Chain:
         """The map of steps in order.
 
         A resonator rings on into the waits and shaped pulses that follow. Any other step, and the end of the list,
@@ -68,7 +76,7 @@ class Engine:
             if step not in self._maps:
                 self._maps[step] = self._build(step)
             maps.append(self._maps[step])
-        return chained(maps)
+        return Chain(maps)
 
     def _with_ring_down(self, steps: Iterable[Step]) -> Iterator[Step]:
         """The steps, with pulses that overlap joined, and waits shortened by the ringing that they begin with."""
@@ -138,7 +146,7 @@ class Engine:
     def _repolarize(self, step: Repolarize) -> Map:
         molecule = self.system.molecule
         shares = {name: spin.pump.efficiency for name, spin in molecule.spins.items() if spin.pump}
-        return chained([self._wait(Wait(step.time(molecule))), self._replacement(shares)])
+        return Chain([self._wait(Wait(step.time(molecule))), self._replacement(shares)])
 
     def _replacement(self, shares: Mapping[str, float]) -> Map:
         """Replace these shares of these spins' states by their reset states."""
@@ -161,7 +169,7 @@ class Engine:
         mix = reduce(lambda one, other: one @ other, mixers)
         offsets = self.offsets.reshape(system.dims).mean(axis=tuple(sites), keepdims=True) * np.ones(system.dims)
         hold = self.segment(step.spins, lambda: mix @ system.liouvillian @ mix, step.duration, offsets.ravel())
-        return lambda state: hold((mix @ state.ravel()).reshape(state.shape))
+        return Chain([lambda state: (mix @ state.ravel()).reshape(state.shape), hold])
 
     @_build.register
     def _pulse(self, step: Pulse) -> Map:
@@ -189,7 +197,7 @@ class Engine:
             time = pulse.duration * len(list(run)) / len(drive.waveform)
             maps.append(self.rotating((isotope, frequency, value), time, self.offsets @ vectors**2))
         leave = np.exp(-2j * np.pi * frequency * pulse.duration * endor.quanta(system, isotope))
-        return chained([*maps, _conjugation(vectors * leave)])
+        return Chain([*maps, _conjugation(vectors * leave)])
 
     def rotating(self, drive: tuple[str, float, complex], time: float, offsets: np.ndarray) -> Map:
         """A stretch of constant ENDOR RF, in its rotating frame."""

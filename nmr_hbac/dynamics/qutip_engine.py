@@ -25,6 +25,8 @@ Drives = list[tuple[qutip.Qobj, np.ndarray]]
 class QutipEngine(Engine):
     """Waits and small pulses by `Qobj.expm`, as QuTiP's piecewise propagator does, and larger pulses by `MESolver`."""
 
+    pulse_noise = 1e-7
+
     def segment(
         self, key: Hashable, generator: Callable[[], sparse.csr_array], time: float, offsets: np.ndarray
     ) -> Map:

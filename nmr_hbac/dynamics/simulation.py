@@ -1,7 +1,7 @@
 """Run a sequence on a molecule with the Lindblad equation."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,16 +9,17 @@ import numpy as np
 import qutip
 
 from nmr_hbac.dynamics import ensemble
-from nmr_hbac.dynamics.engine import Engine, FastEngine
+from nmr_hbac.dynamics.engine import Engine, FastEngine, Map
 from nmr_hbac.dynamics.qutip_engine import LARGEST_WITH_PULSE_MAPS, QutipEngine
-from nmr_hbac.dynamics.rounds import repeat_directly, repeat_linear
+from nmr_hbac.dynamics.rounds import MAX_SEARCHED_ROUNDS, Decay, Trajectory, repeat_directly, repeat_linear
+from nmr_hbac.dynamics.short_rounds import ShortRoundEngine
 from nmr_hbac.dynamics.system import NOMINAL, Member, System
 from nmr_hbac.dynamics.threads import parallel_map, serial_blas
 from nmr_hbac.errors import InputError, suggest, warn
 from nmr_hbac.formats.output import Records
 from nmr_hbac.model.isotopes import isotope_name
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Rotate, Sequence, Sort, describe
+from nmr_hbac.model.sequence import Pulse, Rotate, Saturate, Sequence, Sort, Step, Wait, describe
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.symmetry import equivalent_sites, told_apart
 
@@ -26,6 +27,10 @@ ENGINES: dict[str, type[Engine]] = {"fast": FastEngine, "qutip": QutipEngine}
 SETTLED = 0.002
 """A sequence has settled when it is within this share of its steady state."""
 _CONVERGED = 0.005
+# A polarization that swings for ever by less than this share of its size has settled.
+_SWING = 1e-5
+# A round that relaxes its slowest spin by less than this share needs its own solver for the steady state.
+_SHORT = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +45,11 @@ class Line:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
-    """Polarizations are absolute. `rounds` holds each spin's after each round, and `final` at the very end."""
+    """Polarizations are absolute. `rounds` holds each spin's after each round, and `final` at the very end.
+
+    `steady_state` holds them after infinitely many rounds. It is None if the rounds never settle, which `settles`
+    then says, or if it was not solved for, when `settles` is None too.
+    """
 
     molecule: Molecule
     sequence: Sequence
@@ -49,6 +58,7 @@ class Simulation:
     state: qutip.Qobj
     steady_state: dict[str, float] | None = None
     line: Line | None = None
+    settles: bool | None = None
 
     @property
     def reached(self) -> float:
@@ -72,6 +82,7 @@ class Simulation:
             "gain": self.gain,
             "final": self.final,
             "steady_state": self.steady_state,
+            "settles": self.settles,
             "duration": self.sequence.duration(molecule),
             "line": vars(self.line) if self.line else None,
             "assumed": molecule.assumed,
@@ -99,24 +110,45 @@ class Experiment:
         return list(dict.fromkeys([*(isotope for isotope, _ in self.sequence.drives()), *rotated]))
 
     def run(self, member: Member = NOMINAL, *, steady: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Polarizations, with rows for each round, the end and the steady state; and the scaled final state."""
+        """Polarizations, with rows for each round, the end and the steady state; and the scaled final state.
+
+        The steady state is NaN unless it is asked for, and for each spin that does not settle.
+        """
         sequence, engine = self.sequence, self.engine(self.system, member, self.sequence.resonators)
         system = engine.system
 
         def read(state: np.ndarray) -> np.ndarray:
             return system.readout @ system.populations(state)
 
-        # The reference engine repeats the round itself, as long as that is affordable.
-        few = 12 if sequence.pulses and system.size > LARGEST_WITH_PULSE_MAPS else 1000
-        direct = Sort() in sequence.round or (self.engine is QutipEngine and sequence.rounds <= few and not steady)
-        repeat = repeat_directly if direct or not (sequence.rounds or steady) else repeat_linear
         with serial_blas(system.size < 64):
             start = engine.run(sequence.before)(system.start(sequence.start))
-            path = repeat(engine.run(sequence.round), start, sequence.rounds, read, steady=steady)
-            finish = engine.run(sequence.after)
-            final = finish(path.final)
-            limit = read(finish(path.steady)) if steady and path.steady is not None else read(final) * np.nan
+            path, finish = self._repeated(engine, start, read, steady), engine.run(sequence.after)
+            final, limit = finish(path.final), np.full(len(self.molecule.spins), np.nan)
+            if path.steady is not None:
+                limit = read(finish(path.steady))
+                sizes = np.abs([limit, list(self.molecule.thermal.values())]).max(axis=0) + _SWING / system.scale
+                for swing in (swing for swing in path.swings if np.linalg.norm(swing) > _SWING**2 / system.size):
+                    moves = np.maximum(np.abs(read(swing)), np.abs(read(finish(path.steady + swing)) - limit))
+                    limit[moves > _SWING * sizes] = np.nan
         return np.vstack([path.readings, read(final), limit]), final
+
+    def _repeated(self, engine: Engine, start: np.ndarray, read: Map, steady: bool) -> Trajectory:
+        steps, rounds = self.sequence.round, self.sequence.rounds
+        step, decay = engine.run(steps), round_decay(engine, steps)
+        # The reference engine repeats the round itself, as long as that is affordable.
+        few = 12 if self.sequence.pulses and engine.system.size > LARGEST_WITH_PULSE_MAPS else 1000
+        if Sort() in steps or (not steady and rounds <= few * (self.engine is QutipEngine)):
+            return repeat_directly(step, start, rounds, read, steady=steady, decay=decay)
+        if not (steady and decay.slowest < _SHORT and _is_brief(self.molecule, steps)):
+            return repeat_linear(step, start, rounds, read, steady=steady, decay=decay)
+        path = repeat_linear(step, start, rounds, read, steady=False, decay=decay)
+        if not decay.least:
+            # Whether a mode decays at all does not depend on the length of the waits, and longer ones show it.
+            stretch = 1e3 * _SHORT / decay.slowest
+            longer = [replace(s, duration=s.duration * stretch) if isinstance(s, Wait | Saturate) else s for s in steps]
+            slower = repeat_linear(engine.run(longer), start, 1, read, steady=True, decay=round_decay(engine, longer))
+            path = path._replace(swings=slower.swings)
+        return path._replace(steady=ShortRoundEngine(self.system, engine.member).steady_state(steps, start))
 
     def averaged(
         self, axes: list[ensemble.Axis], base: Member = NOMINAL, *, steady: bool = False, tolerance: float = 0.001
@@ -170,28 +202,65 @@ class Experiment:
                 if wide.change > _CONVERGED:
                     warn(f"the mean over the whole line still moved by {wide.change:.1%} at {wide.points} points.")
             line = Line(kept, whole, result.points, result.change)
-        names = list(molecule.spins)
+        names, settles = list(molecule.spins), not np.isnan(table[-1]).any()
         return Simulation(
             molecule,
             self.sequence,
             rounds=dict(zip(names, table[:-2].T, strict=True)),
             final=dict(zip(names, table[-2].tolist(), strict=True)),
             state=self.system.density_matrix(state),
-            steady_state=None if np.isnan(table[-1, 0]) else dict(zip(names, table[-1].tolist(), strict=True)),
+            steady_state=dict(zip(names, table[-1].tolist(), strict=True)) if settles else None,
             line=line,
+            settles=settles if steady else None,
         )
 
-    def settle(self, most: int = 20_000) -> int:
-        """Set the rounds to the fewest that leave the target within 0.2 % of its steady state, and return them."""
+    def settle(self, most: int = 20_000) -> bool:
+        """Set the rounds to the fewest that leave the target within 0.2 % of its steady state.
+
+        If `most` rounds do not, they are set, and the answer is False.
+        """
         self.sequence = replace(self.sequence, rounds=most)
         table = self.averaged(ensemble.line_axes(self.molecule), steady=True, tolerance=_CONVERGED)[0][:, 0]
         # The margin covers the coarser mean over the line that is taken here.
-        away = np.flatnonzero(np.abs(table[:-2] - table[-1]) > 0.9 * SETTLED * abs(table[-1]))
+        away = np.flatnonzero(~(np.abs(table[:-2] - table[-1]) <= 0.9 * SETTLED * abs(table[-1])))
         rounds = int(away[-1]) + 2 if away.size else 1
-        if rounds > most:
-            warn(f"the sequence has not come within {SETTLED:.1%} of its steady state in {most} rounds.")
         self.sequence = replace(self.sequence, rounds=min(rounds, most))
-        return self.sequence.rounds
+        return rounds <= most
+
+
+def not_settled(sequence: Sequence) -> str:
+    """The warning for rounds that `Experiment.settle` could not bring near their steady state."""
+    return f"the sequence has not come within {SETTLED:.1%} of a steady state in {sequence.rounds} rounds."
+
+
+def _relaxation_rates(molecule: Molecule) -> list[float]:
+    """Every 1/T1 and 1/T2 that is above zero."""
+    return [1 / time for spin in molecule.spins.values() for time in (spin.T1, spin.t2) if time < math.inf]
+
+
+def round_decay(engine: Engine, steps: Collection[Step]) -> Decay:
+    """What the relaxation times promise of a round of these steps."""
+    system, molecule = engine.system, engine.system.molecule
+    time, rates = sum(step.time(molecule) for step in steps), _relaxation_rates(molecule)
+    # Cross-relaxation may leave a mode undamped, so only each spin's own flips count. They take half as long on X.
+    least = min(1 / spin.T1 - molecule.cross_rate(name) for name, spin in molecule.spins.items()) / 2
+    # An exponential loses a digit for each factor of ten in the radians that it turns through.
+    radians = time * (4 * math.pi * (np.abs(system.drift).max() + np.abs(engine.offsets).max()) + max(rates, default=0))
+    noise = engine.pulse_noise if any(isinstance(step, Pulse) for step in steps) else 1e-12
+    # Beside an electron, a nucleus's own polarization is a very small share of the state.
+    weakest = system.scale * min(map(abs, molecule.thermal.values()))
+    return Decay(
+        least=max(least, 0.0) * time,
+        slowest=min(rates) * time if rates and time else math.inf,
+        noise=noise + 1e-15 * radians,
+        tolerance=float(np.clip(1e-5 * weakest, 1e-12, 1e-8)) / math.sqrt(system.size),
+    )
+
+
+def _is_brief(molecule: Molecule, steps: Collection[Step]) -> bool:
+    """Whether these steps hold no shaped pulse, and relax even the fastest spin only a little."""
+    time = sum(step.time(molecule) for step in steps)
+    return not any(isinstance(step, Pulse) for step in steps) and time * max(_relaxation_rates(molecule)) < 0.1
 
 
 def with_resonators(sequence: Sequence, spectrometer: Spectrometer) -> Sequence:
@@ -234,4 +303,9 @@ def simulate(
     if Sort() in sequence.steps and (groups := equivalent_sites(molecule)):
         warn(f"sort may tell apart the equivalent spins {molecule.sites[groups[0][0]]}, which no pulse can do.")
     spreads = ensemble.spread_axes(molecule, spectrometer, experiment.driven) if spectrometer else []
-    return experiment.simulate(Member(b1=scales), tuple(spreads), steady=steady_state, whole_line=whole_line)
+    result = experiment.simulate(Member(b1=scales), tuple(spreads), steady=steady_state, whole_line=whole_line)
+    if result.settles is False and Sort() in sequence.round:
+        warn(f"no steady state was found: with sort, the rounds must settle within {MAX_SEARCHED_ROUNDS} of them.")
+    elif result.settles is False:
+        warn("there is no steady state: the rounds never settle, because nothing damps the polarizations' oscillation.")
+    return result

@@ -7,7 +7,7 @@ about 1/polarization. A trace-preserving map Φ acts on it as Φ(σ) + (K − 1)
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -87,11 +87,32 @@ class System:
         return sealed(qutip.liouvillian(None, self.jumps).to("csr").data_as("csr_matrix").real)
 
     @cached_property
+    def thermal_excess(self) -> np.ndarray:
+        """K (p − 1/D) of the thermal populations p, with all its digits however small the polarization is."""
+        total = np.zeros(1)
+        for name in self.molecule.sites:
+            exponents = self.molecule.level_exponents(name)
+            weights = np.expm1(-2 * (exponents - exponents.min()))
+            own = (weights - weights.mean()) / (1 + weights.mean())
+            total = (np.add.outer(total, own) + np.outer(total, own)).ravel()
+        return self.scale * total / self.size
+
+    @cached_property
+    def source(self) -> np.ndarray:
+        """(K − 1) R(I/D): what the relaxation R adds to the scaled populations of the product states in a second.
+
+        R leaves the thermal state alone, so this is −R on the thermal excess. Taken directly, it would be the tiny
+        difference of the rates up and down, and K would multiply its rounding. Our jumps make no coherences of it.
+        """
+        rates = sum((jump.full().real ** 2 for jump in self.jumps), np.zeros((self.size, self.size)))
+        np.fill_diagonal(rates, 0.0)
+        return (1 / self.scale - 1) * (rates @ self.thermal_excess - rates.sum(axis=0) * self.thermal_excess)
+
+    @cached_property
     def relaxation(self) -> sparse.csr_array:
         """The relaxation superoperator of the scaled state."""
-        identity = np.eye(self.size).ravel()
-        source = self.dissipator @ identity / self.size * (self.scale - 1)
-        return sealed(self.dissipator + sparse.csr_array(source[:, None]) @ sparse.csr_array(identity[None, :]))
+        source, identity = np.diag(self.source).reshape(-1, 1), np.eye(self.size).reshape(1, -1)
+        return sealed(self.dissipator + sparse.csr_array(source) @ sparse.csr_array(identity))
 
     @cached_property
     def liouvillian(self) -> sparse.csr_array:
@@ -146,13 +167,8 @@ class System:
             warn(message)
         return self.eigenbasis
 
-    def scaled(self, populations: np.ndarray) -> np.ndarray:
-        return 1 / self.size + self.scale * (populations - 1 / self.size)
-
     def start_populations(self, start: str) -> np.ndarray:
-        if start == "mixed":
-            return np.full(self.size, 1 / self.size)
-        return self.scaled(reduce(np.kron, map(self.molecule.populations, self.molecule.sites)))
+        return 1 / self.size + (start == "thermal") * self.thermal_excess
 
     def start(self, start: str) -> np.ndarray:
         return ((self.basis * self.start_populations(start)) @ self.basis.T).astype(complex)

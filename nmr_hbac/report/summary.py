@@ -22,6 +22,8 @@ def summary_rows(result: Simulation) -> list[tuple[str, str]]:
         rows.insert(4, ("times the bath ε_b", f"{result.reached / bath(result):.4g}"))
     if result.steady_state:
         rows.append(("steady state", f"{result.steady_state[target]:.4e}"))
+    elif result.settles is False:
+        rows.append(("steady state", "none: the rounds do not settle"))
     if line := result.line:
         rows.append(("T2* line kept", f"{line.kept:.1%} ({line.points} points, converged to {line.change:.2%})"))
         rows += [] if line.whole is None else [("over the whole line", f"{line.whole:.4e}")]
