@@ -8,6 +8,7 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Drive, Pulse
 
 REFERENCE = Path(__file__).parent / "reference"
+INPUTS = Path(__file__).parent / "inputs"
 
 
 def spin(isotope, role, T1="10 s", **keys):

@@ -1,17 +1,20 @@
 """What a prediction means: reference values, what limits it, and a verdict in plain words."""
 
 import math
+from collections.abc import Callable
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
-from nmr_hbac.design.gates import PerfectGates
 from nmr_hbac.design.goal import Goal
-from nmr_hbac.design.populations import PopulationModel
-from nmr_hbac.design.schedule import Schedule, Search, quick_estimate
-from nmr_hbac.dynamics.system import System
+from nmr_hbac.design.real_gates import CAUTION_BELOW, RealGates
+from nmr_hbac.design.schedule import quick_estimate
+from nmr_hbac.design.signal_to_noise import BASELINES
+from nmr_hbac.dynamics.simulation import SETTLED, Simulation, not_settled
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.rules import linked
+from nmr_hbac.model.symmetry import told_apart
 from nmr_hbac.model.units import TIME
 from nmr_hbac.theory.bounds import shannon, sorensen
 
@@ -32,18 +35,17 @@ def bounds(molecule: Molecule) -> dict[str, float]:
     }
 
 
-def sensitivities(search: Search, schedule: Schedule) -> dict[str, float]:
-    """The percent gained for each percent that a relaxation time grows, largest effect first."""
-    molecule, reached, effects = search.molecule, search.polarization(schedule), {}
+def sensitivities(molecule: Molecule, polarization: Callable[[Molecule], float]) -> dict[str, float]:
+    """The percent of `polarization` gained for each percent that a relaxation time grows, largest effect first."""
+    reached, effects = polarization(molecule), {}
     for name, spin in molecule.spins.items():
         # T1 goes up and T2 down, so that T2 <= 2 T1 keeps holding.
         for key, factor in (("T1", 1.01), ("T2", 0.99)):
             if (time := getattr(spin, key)) is None or time == math.inf or not reached:
                 continue
             spins = molecule.spins | {name: spin.model_copy(update={key: time * factor})}
-            gates = PerfectGates(PopulationModel(System(molecule.model_copy(update={"spins": spins}))))
-            change = Search(gates, search.goal).polarization(schedule) / reached - 1
-            effects[f"spins.{name}.{key}"] = change / math.log(factor)
+            change = polarization(molecule.model_copy(update={"spins": spins})) / reached - 1
+            effects[f"spins.{name}.{key}"] = change / math.log(factor) if abs(change) > 1e-9 else 0.0
     return dict(sorted(effects.items(), key=lambda item: -abs(item[1])))
 
 
@@ -75,7 +77,29 @@ def cautions(molecule: Molecule) -> list[str]:
     return found
 
 
+def schedule_cautions(result: Simulation, real: RealGates, goal: Goal) -> list[str]:
+    """Why the figure for perfect gates may be more than an experiment gives."""
+    molecule, found = result.molecule, []
+    transfer, thermal = bounds(molecule)["transfer"], molecule.thermal[molecule.target]
+    loses_gain = not (goal.snr or goal.cool) and real.reached < transfer <= result.reached / WORTHWHILE
+    if real.share < CAUTION_BELOW or loses_gain:
+        size = f", a gain of {real.reached / thermal:.3g}" if thermal > 0 and not (goal.snr or goal.cool) else ""
+        found.append(
+            f"the prediction is for perfect, instant gates. Gates of realistic length would leave about "
+            f"{real.share:.0%} of it{size}{', less than a plain transfer' * loses_gain}. {real.cause} "
+            "Run design for the real figure."
+        )
+    if names := [name for gate in result.sequence.gates for name in told_apart(molecule, gate.permutation(molecule))]:
+        found.append(f"even a plain transfer must tell apart {', '.join(names)}, which no pulse can do.")
+    steady = (result.steady_state or {}).get(molecule.target, result.reached)
+    if goal.rounds is None and not goal.timed and abs(result.reached - steady) > 1.5 * SETTLED * abs(steady):
+        found.append(not_settled(result.sequence))
+    return found
+
+
 def why_no_gain(molecule: Molecule) -> str:
+    if abs(molecule.thermal[molecule.target]) >= bounds(molecule)["transfer"] * (1 - 1e-9):
+        return "the target is already as polarized as any reset spin"
     resets = [molecule.spins[name] for name in molecule.with_role("reset")]
     fastest = min(spin.pump.duration if spin.pump else spin.T1 for spin in resets)
     if len(molecule.register_dims) == 2 and molecule.dims[1] == 2:
@@ -93,12 +117,39 @@ def why_no_gain(molecule: Molecule) -> str:
     return "the waits disturb the cooled spins"
 
 
-def verdict(molecule: Molecule, reached: float, effects: dict[str, float], goal: Goal) -> str:
-    transfer = bounds(molecule)["transfer"] or math.nan
-    ratio = reached / transfer
-    if ratio >= WORTHWHILE:
-        share = f", and reaches {reached / molecule.limit:.0%} of ε∞" if molecule.limit else ""
-        text = f"Cooling beats a plain transfer by {ratio - 1:.0%}{share}."
+def advantage(reached: float, limits: dict[str, float]) -> str:
+    """How far a result beats a plain transfer, and how much of that needs the bath: it goes on from "Cooling"."""
+    transfer, unitary = limits["transfer"], limits["sorensen"]
+    text = f"beats a plain transfer by {reached / transfer - 1:.0%}"
+    if reached < WORTHWHILE * unitary:
+        return f"{text}, but the bath adds nothing: one unitary could do as much (the Sørensen bound)"
+    if unitary < WORTHWHILE * transfer:
+        return f"{text}, all of it from the bath: no unitary betters that transfer (the Sørensen bound)"
+    return (
+        f"{text}: one unitary could give {unitary / transfer - 1:.0%} (the Sørensen bound), "
+        f"and the bath adds {reached / unitary - 1:.0%} to that"
+    )
+
+
+def snr_verdict(snr: dict[str, Any]) -> str:
+    """The signal-to-noise beside the best of the experiments that an operator would otherwise run."""
+    ratios = {BASELINES[name]: ratio for name, ratio in snr["against"].items() if ratio is not None}
+    if not ratios:
+        return "Without relaxation, repeated scans give no signal."
+    best = min(ratios, key=lambda name: round(ratios[name], 6))
+    if ratios[best] >= WORTHWHILE:
+        return f"In signal-to-noise, cooling beats the best alternative, {best}, by {ratios[best] - 1:.0%}."
+    return f"In signal-to-noise, cooling does not beat {best}: it gives {ratios[best]:.2f} times as much."
+
+
+def verdict(result: Simulation, effects: dict[str, float], goal: Goal, real: RealGates, snr: dict | None) -> str:
+    molecule, limits = result.molecule, bounds(result.molecule)
+    transfer = limits["transfer"] or math.nan
+    if snr:
+        text = snr_verdict(snr)
+    elif result.reached >= WORTHWHILE * transfer:
+        share = f" It reaches {result.reached / molecule.limit:.0%} of ε∞." if molecule.limit else ""
+        text = f"Cooling {advantage(result.reached, limits)}.{share}"
     elif goal != Goal() and (steady := quick_estimate(molecule) / transfer) >= WORTHWHILE:
         text = (
             "With this goal the target will not beat a plain transfer. Cooled alone to its steady state, it would, "
@@ -106,6 +157,8 @@ def verdict(molecule: Molecule, reached: float, effects: dict[str, float], goal:
         )
     else:
         text = f"This molecule will not beat a plain transfer, because {why_no_gain(molecule)}."
+    if real.share < CAUTION_BELOW:
+        text += f" Caution: that is with perfect gates, and real ones would leave about {real.share:.0%} of the result."
     key, effect = next(iter(effects.items()), ("", 0.0))
     if abs(effect) > 0.002:
         name, time = key.removeprefix("spins.").rsplit(".", 1)

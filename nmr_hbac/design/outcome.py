@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nmr_hbac.design.advice import WORTHWHILE
+from nmr_hbac.design.advice import WORTHWHILE, advantage, snr_verdict
 from nmr_hbac.design.prediction import Prediction
 from nmr_hbac.design.verification import Confirmation, RobustnessMap
 from nmr_hbac.dynamics.simulation import Simulation
@@ -32,7 +32,7 @@ _REMEDIES = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
-    """Every figure comes from the Lindblad equation, run on the files as they were written."""
+    """Its own figures come from the Lindblad equation, run on the files as they were written."""
 
     simulation: Simulation
     spectrometer: Spectrometer
@@ -83,7 +83,8 @@ class Design:
     def problems(self) -> list[str]:
         """Why this design should not be run as it stands; empty for a success."""
         found, transfer, budget = [], self.prediction.bounds["transfer"], self.budget
-        lost_the_gain = self.reached < transfer and self.prediction.reached >= WORTHWHILE * transfer
+        promised = self.prediction.reached >= WORTHWHILE * transfer and not self.prediction.goal.snr
+        lost_the_gain = promised and self.reached < transfer
         if self._share_of_prediction < _ENOUGH_OF_PREDICTION or lost_the_gain:
             causes = {cause: budget[cause] for cause in ("decoherence in the pulses", "pulse error")}
             causes["schedule"] = self.prediction.reached - self.reached - sum(causes.values())
@@ -109,22 +110,27 @@ class Design:
     def verdict(self) -> str:
         if problems := self.problems:
             return f"This design falls short: {'. Also, '.join(problems)}."
-        ratio = self.reached / self.prediction.bounds["transfer"]
+        ratio = self.reached / (self.prediction.bounds["transfer"] or np.nan)
         share = f"{self._share_of_prediction:.0%} of what the best perfect gates give"
+        if snr := self.goal_fields.get("snr"):
+            return f"The design reaches {share}. {snr_verdict(snr)}"
         if ratio >= WORTHWHILE:
-            return f"The design beats a plain transfer by {ratio - 1:.0%}, and reaches {share}."
+            return f"The design {advantage(self.reached, self.prediction.bounds)}. It reaches {share}."
         return f"The design reaches {share}, but does not beat a plain transfer. {self.prediction.verdict}"
 
     @property
     def confirmed(self) -> str:
-        """In a sentence, how far QuTiP's solver has checked the result."""
+        """How far QuTiP's solver has checked the propagation. It is given the same model, so it cannot check that."""
         if self.confirmation is None:
             return "Not confirmed with the qutip engine: the system is too large for it."
         rounds, difference = self.confirmation
         extent = "all rounds" if rounds == self.sequence.rounds else "the first round"
         centre = " at the centre of the line" * bool(self.simulation.line)
         verb = "Confirmed" if difference <= _ENGINES_AGREE else "NOT confirmed"
-        return f"{verb} with the qutip engine over {extent}{centre}: the engines differ by {difference:.0e}."
+        return (
+            f"{verb} with the qutip engine over {extent}{centre}: the engines differ by {difference:.0e}. "
+            "That checks the propagation, not the model, which both share."
+        )
 
     def to_dict(self, *, lazy: bool = False) -> dict[str, Any]:
         return self.simulation.to_dict(lazy=lazy) | {

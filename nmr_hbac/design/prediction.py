@@ -1,6 +1,8 @@
 """What a molecule will really give with perfect gates, and why."""
 
 import copy
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,9 +13,12 @@ from scipy.optimize import minimize_scalar
 from nmr_hbac.design import advice
 from nmr_hbac.design.gates import PerfectGates
 from nmr_hbac.design.goal import Goal
+from nmr_hbac.design.one_gate import best_single_gate
 from nmr_hbac.design.populations import PopulationModel
+from nmr_hbac.design.real_gates import RealGates, with_real_gates
 from nmr_hbac.design.roles import best_roles
 from nmr_hbac.design.schedule import Schedule, Search, fewest_gates
+from nmr_hbac.design.signal_to_noise import signal_to_noise
 from nmr_hbac.dynamics.simulation import Experiment, Simulation
 from nmr_hbac.dynamics.system import System
 from nmr_hbac.dynamics.threads import parallel_map
@@ -45,6 +50,9 @@ class Prediction:
     sensitivity: dict[str, float]
     verdict: str
     cautions: tuple[str, ...]
+    real_gates: RealGates
+    """An estimate of what gates of realistic length would leave."""
+    goal_fields: dict[str, Any]
 
     @property
     def molecule(self) -> Molecule:
@@ -67,7 +75,8 @@ class Prediction:
             "sensitivity": self.sensitivity,
             "verdict": self.verdict,
             "warnings": list(self.cautions),
-            **goal_fields(self.simulation, self.goal),
+            "real_gates": {key: getattr(self.real_gates, key) for key in ("reached", "share", "gate_time")},
+            **self.goal_fields,
         }
 
     def write(self, folder: Path) -> None:
@@ -82,17 +91,9 @@ class Prediction:
 
 def goal_fields(result: Simulation, goal: Goal) -> dict[str, Any]:
     """Each cooled spin beside its own limit and, for that goal, the signal-to-noise of repeated scans."""
-    molecule, sequence = result.molecule, result.sequence
+    molecule = result.molecule
     cooled = {name: {"reached": result.final[name], "limit": molecule.limit_of(name)} for name in goal.spins(molecule)}
-    if not goal.snr:
-        return {"cooled": cooled}
-    repeated = Experiment(molecule, replace(sequence, start="mixed")).simulate(whole_line=False).reached
-    # 90° pulses on the bare target do best at a repetition time of 1.2564 T1.
-    plain = (
-        molecule.thermal[molecule.target] * -np.expm1(-1.2564) / (1.2564 * molecule.spins[molecule.target].T1) ** 0.5
-    )
-    rate = repeated / sequence.duration(molecule) ** 0.5
-    return {"cooled": cooled, "snr": {"reached": repeated, "gain": rate / plain if plain else None}}
+    return {"cooled": cooled} | ({"snr": signal_to_noise(molecule, result.sequence)} if goal.snr else {})
 
 
 def check_gate_count(count: int | None, key: str) -> None:
@@ -115,14 +116,15 @@ def predict(
 
     The goal is the steady state, unless `rounds`, a `time` budget in seconds, or `snr` (signal-to-noise per unit
     time) is given. `cool` names several spins to cool. With `roles="auto"` every role but the target's is chosen.
-    Of the spectrometer, only whether it has gradients matters.
+    The result is never below what one gate, or none, makes of the thermal state. It depends on the spectrometer only
+    through its gradients; the estimate in `real_gates` also takes its fields.
     """
     goal = Goal(rounds, time, snr, tuple(cool))
     check_gate_count(max_gates, "max_gates")
     if roles.lower() not in ("given", "auto"):
         raise InputError(f'roles is "{roles}", but must be auto or given. Correct it.')
     molecule.check_size()
-    crush = spectrometer_for(molecule, spectrometer).uses_gradients(molecule)
+    spectrometer = spectrometer_for(molecule, spectrometer)
     options = [molecule]
     if roles.lower() == "auto":
         chosen = best_roles(molecule, goal)
@@ -133,48 +135,124 @@ def predict(
     found = [
         (search, search.run(max_gates or (MAX_GATES if thorough else 3), thorough=thorough)) for search in searches
     ]
-    search, frontier = max(found, key=lambda pair: pair[1][-1].score)
-    prediction = _confirmed(search, frontier, crush, thorough)
+    search, frontier = max(found, key=lambda pair: pair[1][-1].score / pair[0].model.system.scale)
+    choice = _best_rounds(search, frontier, spectrometer, thorough)
+    singles = [] if goal.snr else [_single_gate(search, spectrometer) for search in searches]
+    prediction = _explained(_at_least(choice, singles), spectrometer)
     for caution in prediction.cautions:
         warn(caution)
     return prediction
 
 
-def _confirmed(search: Search, frontier: list[Schedule], crush: bool, thorough: bool) -> Prediction:
-    """Choose among the schedules by the Lindblad equation, which also sees the coherences that gates carry."""
+@dataclass(frozen=True)
+class _Choice:
+    """The best sequence for one set of roles, with its result by the Lindblad equation."""
+
+    search: Search
+    result: Simulation
+    by_gates: dict[int, float]
+    schedule: Schedule | None
+    """None if no rounds do better than a single gate."""
+
+    @property
+    def polarization(self) -> float:
+        """What the goal counts: the mean of the cooled spins, from the goal's start."""
+        if self.schedule and self.search.goal.snr:
+            return self.search.polarization(self.schedule)
+        return float(np.mean([self.result.final[name] for name in self.search.goal.spins(self.result.molecule)]))
+
+
+def _best_rounds(
+    search: Search, frontier: list[Schedule], spectrometer: Spectrometer, thorough: bool
+) -> _Choice | None:
+    """The best of the search's schedules, or None if none of them settles."""
+    molecule, goal = search.molecule, search.goal
+    crush = spectrometer.uses_gradients(molecule)
+    if goal.snr:
+        frontier = _improving([search.plain_scan(), *frontier])
+    if thorough and not goal.timed:
+        frontier = _confirmed(search, frontier, crush)
+        by_gates = {schedule.distinct: float(schedule.score) for schedule in frontier}
+    else:
+        by_gates = {schedule.distinct: search.polarization(schedule) for schedule in frontier}
+    if not frontier:
+        return None
+    best = fewest_gates(frontier, _GATE_WORTH)
+    experiment = Experiment(molecule, search.sequence(best, crush=crush))
+    if best.rounds is None:
+        experiment.settle()
+    return _Choice(search, experiment.simulate(steady=thorough or best.rounds is None), by_gates, best)
+
+
+def _single_gate(search: Search, spectrometer: Spectrometer) -> _Choice:
+    sequence = best_single_gate(search.gates, search.goal, crush=spectrometer.uses_gradients(search.molecule))
+    return _Choice(search, Experiment(search.molecule, sequence).simulate(steady=True), {}, None)
+
+
+def _at_least(rounds: _Choice | None, singles: list[_Choice]) -> _Choice:
+    """The rounds, unless a single gate gives more."""
+    if rounds and not singles:
+        return rounds
+    single = max(singles, key=lambda choice: choice.polarization)
+    floor = single.polarization
+    if not rounds or rounds.polarization < floor - 1e-9 * abs(floor):
+        return replace(single, by_gates={1: floor})
+    return replace(rounds, by_gates={1: floor} | {n: value for n, value in rounds.by_gates.items() if value > floor})
+
+
+def _improving(schedules: list[Schedule]) -> list[Schedule]:
+    """By their number of distinct gates, those that do better than all before them."""
+    ranked = sorted((s for s in schedules if math.isfinite(s.score)), key=lambda s: (s.distinct, -s.score))
+    return [s for k, s in enumerate(ranked) if all(s.score > earlier.score for earlier in ranked[:k])]
+
+
+def _confirmed(search: Search, frontier: list[Schedule], crush: bool) -> list[Schedule]:
+    """Score the schedules by the Lindblad equation, which also sees the coherences that gates carry.
+
+    A schedule whose rounds never settle has no steady state, and drops out.
+    """
     molecule, goal = search.molecule, search.goal
     names = [list(molecule.spins).index(name) for name in goal.spins(molecule)]
     experiment = Experiment(molecule, Sequence())
 
     def exact(schedule: Schedule) -> Schedule:
         trial = copy.copy(experiment)
-        trial.sequence = replace(search.sequence(schedule, crush=crush), start=goal.start)
-        table = trial.run(steady=schedule.rounds is None)[0]
-        value = table[-1 if schedule.rounds is None else -2, names].mean()
-        return replace(schedule, score=value / (trial.sequence.duration(molecule) ** 0.5 if goal.snr else 1))
+        trial.sequence = search.sequence(schedule, crush=crush)
+        value = trial.run(steady=schedule.rounds is None)[0][-1 if schedule.rounds is None else -2, names].mean()
+        return replace(schedule, score=-math.inf if np.isnan(value) else value)
 
-    if thorough and not goal.timed:
-        *frontier, two_sort = parallel_map(exact, [*frontier, search.standard(goal.rounds)[0]])
-        if two_sort.score > 0.9 * max(schedule.score for schedule in frontier) and search.bounds[0] < search.bounds[1]:
-            two_sort = max(two_sort, _retimed(two_sort, exact, search.bounds), key=lambda schedule: schedule.score)
-        frontier = sorted([two_sort, *frontier], key=lambda schedule: (schedule.distinct, -schedule.score))
-        frontier = [s for k, s in enumerate(frontier) if all(s.score > earlier.score for earlier in frontier[:k])]
-        by_gates = {schedule.distinct: float(schedule.score) for schedule in frontier}
-    else:
-        by_gates = {schedule.distinct: search.polarization(schedule) for schedule in frontier}
-    best = fewest_gates(frontier, _GATE_WORTH)
-    experiment.sequence = search.sequence(best, crush=crush)
-    if best.rounds is None:
-        experiment.settle()
-    result = experiment.simulate(steady=thorough or best.rounds is None)
-    effects = advice.sensitivities(search, best)
-    verdict = advice.verdict(molecule, result.reached, effects, goal)
+    *frontier, two_sort = parallel_map(exact, [*frontier, search.standard(goal.rounds)[0]])
+    if two_sort.score > 0.9 * max(schedule.score for schedule in frontier) and search.bounds[0] < search.bounds[1]:
+        two_sort = max(two_sort, _retimed(two_sort, exact, search.bounds), key=lambda schedule: schedule.score)
+    return _improving([two_sort, *frontier])
+
+
+def _explained(choice: _Choice, spectrometer: Spectrometer) -> Prediction:
+    result, goal = choice.result, choice.search.goal
+    molecule = result.molecule
+
+    def polarization(changed: Molecule) -> float:
+        if choice.schedule:
+            return Search(PerfectGates(PopulationModel(System(changed))), goal).polarization(choice.schedule)
+        names = [list(molecule.spins).index(name) for name in goal.spins(molecule)]
+        return float(Experiment(changed, replace(result.sequence, rounds=0)).run()[0][-2, names].mean())
+
+    effects, fields = advice.sensitivities(molecule, polarization), goal_fields(result, goal)
+    real = with_real_gates(choice.search.model, spectrometer, goal, result.sequence, choice.polarization)
     return Prediction(
-        result, goal, advice.bounds(molecule), by_gates, effects, verdict, tuple(advice.cautions(molecule))
+        simulation=result,
+        goal=goal,
+        bounds=advice.bounds(molecule),
+        by_gates=choice.by_gates,
+        sensitivity=effects,
+        verdict=advice.verdict(result, effects, goal, real, fields.get("snr")),
+        cautions=(*advice.cautions(molecule), *advice.schedule_cautions(result, real, goal)),
+        real_gates=real,
+        goal_fields=fields,
     )
 
 
-def _retimed(schedule: Schedule, exact: Any, bounds: tuple[float, float]) -> Schedule:
+def _retimed(schedule: Schedule, exact: Callable[[Schedule], Schedule], bounds: tuple[float, float]) -> Schedule:
     def at(logarithm: float) -> Schedule:
         return exact(replace(schedule, waits=np.exp([logarithm])))
 

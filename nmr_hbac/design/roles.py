@@ -1,6 +1,6 @@
 """The best roles for the spins around a given target."""
 
-from nmr_hbac.design.advice import uncoupled
+from nmr_hbac.design.advice import bounds, uncoupled
 from nmr_hbac.design.gates import PerfectGates
 from nmr_hbac.design.goal import Goal
 from nmr_hbac.design.populations import PopulationModel
@@ -52,7 +52,9 @@ def best_roles(molecule: Molecule, goal: Goal) -> Molecule:
 
     def score(option: Molecule) -> float:
         search = _search(option, goal)
-        return search.run(3, thorough=False)[-1].score / search.model.system.scale
+        rounds = search.run(3, thorough=False)[-1].score / search.model.system.scale
+        # A spin that never recovers adds nothing to the rounds, but may to a single gate.
+        return rounds if goal.snr or goal.cool else max(rounds, bounds(option)["sorensen"])
 
     members, best = groups, split(groups)
     top = score(best)

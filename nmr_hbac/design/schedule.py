@@ -4,6 +4,7 @@ At each gate the best permutation pairs the sorted state with the sorted costate
 steps on the waits, from several seeds and over growing periods.
 """
 
+import copy
 import itertools
 import math
 from collections.abc import Iterable, Iterator
@@ -128,6 +129,12 @@ class Search:
         words += [[swap, named["compress"]] for swap in swaps if len(scratch) == 1 and swap.spins[0] in scratch]
         schedules = (Schedule(tuple(map(self.gates.nearest, w)), np.full(len(w), self._scale), rounds) for w in words)
         return [self.timed(schedule) for schedule in schedules]
+
+    def plain_scan(self) -> Schedule:
+        """No gate at all, with the wait that suits the goal. It is what plain 90° scans do."""
+        time, search = min(self.molecule.spins[self.molecule.target].T1, self.bounds[1] * 1e6), copy.copy(self)
+        search.bounds = 0.01 * time, 10 * time
+        return search.timed(Schedule((tuple(range(self.gates.size)),), np.array([time]), 1))
 
     def _seeds(self, rounds: int | None, count: int) -> Iterator[Schedule]:
         """Stretches of the greedy algorithm, which sorts after each wait, at several lengths of the wait."""

@@ -93,6 +93,8 @@ def repeat_linear(
             overlaps = vectors @ new
             new -= overlaps @ vectors
             small[:, -1] += overlaps
+            # Each division by a small leak would magnify what rounding leaves of the trace.
+            new[:: size + 1] -= new[:: size + 1].mean()
         leak = float(np.linalg.norm(new))
         if leak < 3 * _ROUNDING or len(vectors) == size**2 - 1:
             break

@@ -126,7 +126,7 @@ class Experiment:
             final, limit = finish(path.final), np.full(len(self.molecule.spins), np.nan)
             if path.steady is not None:
                 limit = read(finish(path.steady))
-                sizes = np.abs([limit, list(self.molecule.thermal.values())]).max(axis=0) + _SWING / system.scale
+                sizes = np.maximum(np.abs(limit), np.abs([*self.molecule.thermal.values()])) + _SWING / system.scale
                 for swing in (swing for swing in path.swings if np.linalg.norm(swing) > _SWING**2 / system.size):
                     moves = np.maximum(np.abs(read(swing)), np.abs(read(finish(path.steady + swing)) - limit))
                     limit[moves > _SWING * sizes] = np.nan

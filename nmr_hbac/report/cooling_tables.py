@@ -2,6 +2,7 @@
 
 from nmr_hbac.design.outcome import Design
 from nmr_hbac.design.prediction import Prediction
+from nmr_hbac.design.signal_to_noise import BASELINES
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.units import FREQUENCY, TIME
 from nmr_hbac.report.echo import Section
@@ -22,7 +23,8 @@ def _goal_sections(result: Prediction | Design, fields: dict) -> list[Section]:
         sections.append(Section("Cooled spins", ["spin", "reached", "its limit"], rows))
     if snr := fields.get("snr"):
         rows = [["polarization in repeated scans", f"{snr['reached']:.4e}"]]
-        rows += [["signal-to-noise against plain 90° scans", f"{snr['gain']:.3g} times"]] if snr["gain"] else []
+        ratios = {name: ratio for name, ratio in snr["against"].items() if ratio is not None}
+        rows += [[f"signal-to-noise against {BASELINES[name]}", f"{ratio:.3g} times"] for name, ratio in ratios.items()]
         sections.append(Section("Signal-to-noise per unit time", ["", ""], rows))
     return sections
 
@@ -31,16 +33,23 @@ def prediction_sections(prediction: Prediction) -> list[Section]:
     molecule = prediction.molecule
     levels = {"thermal": molecule.thermal[molecule.target]}
     levels |= {BOUND_NAMES[key]: value for key, value in prediction.bounds.items()}
-    levels |= {"predicted": prediction.reached, "limit ε∞": molecule.limit}
+    levels["predicted"] = prediction.reached
+    if not prediction.goal.snr and list(prediction.goal_fields["cooled"]) == [molecule.target]:
+        levels["with gates of realistic length (estimate)"] = prediction.real_gates.reached
+    levels["limit ε∞"] = molecule.limit
     amounts = ["polarization", "gain"]
     gates = [[str(count), *_amounts(molecule, value)] for count, value in prediction.by_gates.items()]
-    effects = [[key, f"{effect / 10:+.2%}"] for key, effect in list(prediction.sensitivity.items())[:4]]
+    effects = [[key, f"{effect / 10:+.2%}"] for key, effect in list(prediction.sensitivity.items())[:4] if effect]
     sections = [
         Section(f"Target {molecule.target}", ["", *amounts], [[k, *_amounts(molecule, v)] for k, v in levels.items()]),
         Section("What each further distinct gate buys", ["gates", *amounts], gates),
         Section("Relaxation times that matter", ["key", "if 10 % longer"], effects),
     ]
-    return [section for section in sections if section.rows] + _goal_sections(prediction, prediction.to_dict(lazy=True))
+    goals = _goal_sections(prediction, prediction.goal_fields)
+    if goals:
+        left = ["left by gates of realistic length (estimate)", f"{prediction.real_gates.share:.0%}"]
+        goals[-1].rows.append(left + [""] * (len(goals[-1].header) - 2))
+    return [section for section in sections if section.rows] + goals
 
 
 def budget_section(design: Design) -> Section:

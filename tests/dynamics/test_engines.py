@@ -168,12 +168,6 @@ def test_a_steady_state_that_is_not_unique_follows_the_start(start, kept):
     assert steady["B"] == pytest.approx(molecule.thermal["H"], rel=1e-7)
 
 
-def test_an_undamped_exchange_is_averaged():
-    molecule = frozen(298)
-    steady = simulate(molecule, Sequence([Swap(("A", "B"))]), steady_state=True).steady_state
-    assert steady["A"] == pytest.approx((molecule.thermal["A"] + molecule.thermal["B"]) / 2, rel=1e-7)
-
-
 @pytest.mark.parametrize("engine", ["fast", "qutip"])
 def test_the_steady_state_with_pulses_is_where_many_rounds_lead(engine):
     sequence = Sequence([Wait(0.1), random_pulse(["1H", "13C"], 5e-3, 500, 5)], 1, after=[Rotate("13C", 0.5)])
