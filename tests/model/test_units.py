@@ -84,8 +84,8 @@ def test_isotope_spellings(text):
 def test_only_an_isotope_of_the_same_element_is_suggested():
     with pytest.raises(InputError, match=r"Did you mean 13C\?"):
         isotope_name("12C")
-    with pytest.raises(InputError, match="Choose from e, 1H"):
-        isotope_name("33S")
+    with pytest.raises(InputError, match="Give the mass number and symbol"):
+        isotope_name("40Ar")
 
 
 def test_quoted_text_is_short_and_cannot_steer_a_terminal():
