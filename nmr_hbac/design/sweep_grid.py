@@ -10,7 +10,7 @@ import numpy as np
 from nmr_hbac.errors import InputError, suggest
 from nmr_hbac.model import units
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.schema import Table, find_word
+from nmr_hbac.model.schema import Table, find_word, split_keys
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import Kind, Shift, is_number, parse_number, printable, quoted
 
@@ -64,6 +64,19 @@ class Grid:
         return self.setups[first], {key: values[at] for axis, at in pairs for key, values in axis.items()}
 
 
+def parse_vary(options: Iterable[str]) -> dict[str, str]:
+    """The values by key, from options written KEY=VALUES. A key may hold a = of its own, as spins.C=O.T1 does."""
+    vary: dict[str, str] = {}
+    for option in options:
+        key, _, values = (part.strip() for part in option.rpartition("="))
+        if not key:
+            raise InputError(f"--vary is {quoted(option)}, but needs KEY=VALUES. Write it as in spins.H.T1=2s,4s,8s.")
+        if key in vary:
+            raise InputError(f"--vary gives {key} twice. List all of its values in one.")
+        vary[key] = values
+    return vary
+
+
 def make_grid(setups: Sequence[Setup], vary: Mapping[str, Any], together: Iterable[Sequence[str]]) -> Grid:
     """Check every key and value, and the number of points, before any point is built."""
     columns, problems = {}, []
@@ -83,7 +96,8 @@ def make_grid(setups: Sequence[Setup], vary: Mapping[str, Any], together: Iterab
     if problems:
         raise InputError(*problems)
     axes = [{key: values} for key, values in columns.items()]
-    for group in together:
+    for listed in together:
+        group = split_keys(",".join(listed), setups[0].molecule.spins)
         keys = [names.get(_full_key(setups[0], key)) for key in group]
         if None in keys or len(set(keys)) < 2:
             raise InputError(

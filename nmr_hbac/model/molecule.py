@@ -8,6 +8,7 @@ from pydantic import field_validator, model_validator
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.model import rules, units
+from nmr_hbac.model.assumptions import assumed_in
 from nmr_hbac.model.isotopes import ELECTRON, FREE_ELECTRON_G, ISOTOPES
 from nmr_hbac.model.schema import FORMAT_VERSION, Quantity, Table, Version
 from nmr_hbac.model.spins import ROLES, Coupling, Spin
@@ -15,6 +16,8 @@ from nmr_hbac.model.tensors import Orientation, Tensor, along
 from nmr_hbac.theory.limits import limit_from_resets
 
 PLANCK_OVER_BOLTZMANN = 6.62607015e-34 / 1.380649e-23
+_PURE_EXPONENT = 20.0
+"""Stands for artanh(1): its tanh is exactly 1 in double precision, and it keeps every sum of energies finite."""
 
 
 class Constants(NamedTuple):
@@ -198,7 +201,7 @@ class Molecule(Table):
         """x = hν/2kT, or artanh of the stated polarization: neighbouring levels stand in the ratio exp(2x)."""
         spin = self.spins[name]
         if spin.polarization is not None:
-            return math.atanh(spin.polarization)
+            return spin.polarization * _PURE_EXPONENT if abs(spin.polarization) == 1 else math.atanh(spin.polarization)
         return PLANCK_OVER_BOLTZMANN * abs(self._signed_gap(name)) / (2 * self.temperature)
 
     def level_exponents(self, name: str) -> np.ndarray:
@@ -281,9 +284,7 @@ class Molecule(Table):
     @property
     def assumed(self) -> str:
         """What `source` says from its first sentence about assumed values on, or nothing."""
-        text = " ".join(self.source.split())
-        found = text.lower().find("assumed")
-        return "" if found < 0 else text[text.rfind(". ", 0, found) + 1 :].strip()
+        return assumed_in(self.source)
 
     def __str__(self) -> str:
         spins = ", ".join(f"{name} ({spin.isotope} {spin.role})" for name, spin in self.spins.items())

@@ -9,7 +9,7 @@ import numpy as np
 
 from nmr_hbac.errors import InputError, suggest
 from nmr_hbac.model.isotopes import ELECTRON
-from nmr_hbac.model.schema import MAX_PROBLEMS, find_word
+from nmr_hbac.model.schema import MAX_PROBLEMS, find_word, told_apart
 from nmr_hbac.model.spins import ROLES, Coupling, Spin
 from nmr_hbac.model.tensors import Tensor
 from nmr_hbac.model.units import FREQUENCY, TIME, printable, quoted
@@ -141,9 +141,10 @@ def physics_problems(molecule: "Molecule") -> list[str]:
             problems.append(f"{label} has cross-relaxation, which is modelled between spins 1/2 only. Remove it.")
     for name, spin in spins.items():
         if (cross := molecule.cross_rate(name)) > (1 + 1e-9) / spin.T1:
+            shown, limit = told_apart(TIME, spin.T1, 1 / cross, digits=4)
             problems.append(
-                f"spins.{name}.T1 is {TIME.format(spin.T1, 6)}, but its cross-relaxation alone gives "
-                f"{TIME.format(1 / cross, 4)}. Lower the noe or the rates, or shorten T1."
+                f"spins.{name}.T1 is {shown}, but its cross-relaxation alone gives {limit}. "
+                "Lower the noe or the rates, or shorten T1."
             )
         if spin.pump and spin.size != 2 and (spin.size, spin.pump.method) != (3, "optical"):
             problems.append(

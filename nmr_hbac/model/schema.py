@@ -103,6 +103,13 @@ class Table(BaseModel):
         return path
 
 
+def split_keys(text: str, spins: Iterable[str]) -> list[str]:
+    """Dotted keys between commas. A comma in the name of one of the `spins`, such as H2,6, separates nothing."""
+    names = sorted((re.escape(name) for name in spins if "," in name), key=len, reverse=True)
+    part = "|".join([*(rf"(?<=[.-]){name}(?=[.-])" for name in names), "[^,]"])
+    return [key.strip() for key in re.findall(f"(?:{part})+", text, re.IGNORECASE) if key.strip()]
+
+
 def _child_name(word: str, options: Mapping[str, Any]) -> str | None:
     with contextlib.suppress(InputError):
         return find_word(word, options) or find_word(isotope_name(word), options)
@@ -235,6 +242,13 @@ def _table_in(annotation: Any) -> type[Table] | None:
     return next(filter(None, map(_table_in, typing.get_args(annotation))), None)
 
 
+def told_apart(kind: Kind, value: float, bound: float, digits: int = 6) -> tuple[str, str]:
+    """A value and the bound that it passes, for a message: with enough digits that they do not read the same."""
+    while digits < 17 and kind.format(value, digits) == kind.format(bound, digits):
+        digits += 1
+    return kind.format(value, digits), kind.format(bound, digits)
+
+
 def read_quantity(
     kind: Kind, value: Any, info: ValidationInfo, low: float = -math.inf, high: float = math.inf
 ) -> float:
@@ -247,7 +261,7 @@ def read_quantity(
         rule = "finite" if not math.isfinite(number) else f"at most {kind.format(high)}"
         if number < low:
             rule = "above zero" if low == units.SMALLEST else f"at least {kind.format(low)}"
-        shown = quoted(value) if isinstance(value, str) else kind.format(number, 6)
+        shown = quoted(value) if isinstance(value, str) else told_apart(kind, number, min(max(number, low), high))[0]
         raise InputError(f"is {shown}, but must be {rule}. Check the number and its unit.")
     return number
 
@@ -275,7 +289,7 @@ def number(low: float = -units.LARGEST, high: float = units.LARGEST, *, whole: b
         if isinstance(value, str):
             value = units.FRACTION.parse(value) if "%" in value else parse_number(value)
         if not is_number(value) or not low <= value <= high or (whole and value != int(value)):
-            wanted = f"a whole number from {low:.0f} to {high:.0f}" if whole else f"a number from {low:g} to {high:g}"
+            wanted = f"a {'whole ' * whole}number from {low:.15g} to {high:.15g}"
             raise InputError(f"is {quoted(value)}, but must be {wanted}. Correct it.")
         return int(value) if whole else value
 

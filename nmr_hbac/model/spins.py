@@ -9,13 +9,24 @@ from pydantic_core.core_schema import ValidationInfo
 from nmr_hbac.errors import InputError
 from nmr_hbac.model import units
 from nmr_hbac.model.isotopes import ELECTRON, ISOTOPES
-from nmr_hbac.model.schema import Delay, Frequency, IsotopeName, Lifetime, Quantity, Table, Width, number, word
+from nmr_hbac.model.schema import (
+    Delay,
+    Frequency,
+    IsotopeName,
+    Lifetime,
+    Quantity,
+    Table,
+    Width,
+    number,
+    told_apart,
+    word,
+)
 from nmr_hbac.model.tensors import FrequencyOrTensor, GOrTensor, ShiftOrTensor, Tensor
 from nmr_hbac.model.units import TIME, Shift
 
 ROLES = ("target", "scratch", "reset", "spectator")
 
-Polarization = Annotated[float, number(-0.999999999, 0.999999999)]
+Polarization = Annotated[float, number(-1, 1)]
 Rate = Annotated[float, Quantity(units.RATE, 0)]
 
 
@@ -66,10 +77,8 @@ class Spin(Table):
     @classmethod
     def _check_t2(cls, t2: float | None, info: ValidationInfo) -> float | None:
         if t2 is not None and t2 > 2 * info.data.get("T1", math.inf) * (1 + 1e-12):
-            limit = TIME.format(2 * info.data["T1"], 6)
-            raise InputError(
-                f"is {TIME.format(t2, 6)}, but T2 cannot exceed 2·T1 = {limit}. Check the unit, or raise T1."
-            )
+            shown, limit = told_apart(TIME, t2, 2 * info.data["T1"])
+            raise InputError(f"is {shown}, but T2 cannot exceed 2·T1 = {limit}. Check the unit, or raise T1.")
         return t2
 
     @field_validator("T2star")
@@ -77,7 +86,8 @@ class Spin(Table):
     def _check_t2star(cls, star: float | None, info: ValidationInfo) -> float | None:
         t2 = info.data.get("T2") or info.data.get("T1", math.inf)
         if star is not None and "T2" in info.data and star > t2:
-            raise InputError(f"is {TIME.format(star, 6)}, but cannot exceed T2 = {TIME.format(t2, 6)}. Check the unit.")
+            shown, limit = told_apart(TIME, star, t2)
+            raise InputError(f"is {shown}, but cannot exceed T2 = {limit}. Check the unit.")
         return star
 
     @model_validator(mode="after")
@@ -89,7 +99,7 @@ class Spin(Table):
                 electron_keys and not electron,
                 f"has {', '.join(electron_keys)}, which only an electron takes. Remove it.",
             ),
-            (whole % 0.5, f"has spin = {whole:g}, which is no multiple of 1/2. Correct it."),
+            (whole % 0.5, f"has spin = {whole}, which is no multiple of 1/2. Correct it."),
             (
                 self.quadrupole is not None and (electron or whole == 0.5),
                 "has a quadrupole, but only a nucleus above spin 1/2 has one. Remove it, or check the isotope.",

@@ -2,13 +2,16 @@ import math
 
 import numpy as np
 import pytest
-from support import REFERENCE, random_pulse
+from support import REFERENCE, molecule, random_pulse, spin
 
+from nmr_hbac.design.sweep_grid import Setup, applied, make_grid, parse_vary
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.molecule_file import load_molecule, load_spectrometer
 from nmr_hbac.model import units
 from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.model.schema import split_keys
 from nmr_hbac.model.sequence import Drive, Pulse, Rotate, Saturate, Sequence, Wait
+from nmr_hbac.model.spectrometer import Spectrometer
 
 TCE = load_molecule(REFERENCE / "trichloroethylene.toml")
 
@@ -63,3 +66,13 @@ def test_a_copy_takes_text_or_numbers_and_is_validated():
 def test_steps_built_in_python_are_checked_too(build):
     with pytest.raises(InputError):
         build()
+
+
+def test_a_spins_name_may_hold_the_signs_that_separate_keys_and_values():
+    system = molecule({"C=O": spin("13C", "target"), "H2,6": spin("1H", "reset")}, {"C=O H2,6": "4 Hz"})
+    keys = ["spins.C=O.T1", "spins.H2,6.T1", "couplings.C=O-H2,6.J"]
+    assert split_keys(" , ".join(keys), system.spins) == keys
+    vary = parse_vary([f"{keys[0]}=20s,30s", f"{keys[1]} = 1s,2s"])
+    grid = make_grid([Setup(system, Spectrometer())], vary, [",".join(keys[:2]).split(",")])
+    last = applied(*grid.at(1)).molecule
+    assert (len(grid), last.spins["C=O"].T1, last.spins["H2,6"].T1) == (2, 30, 2)
