@@ -34,6 +34,6 @@ def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES) -> str:
     ).best()
     if match is None or "\0" in (text := str(match)):
         raise InputError(
-            f"{path}: this is not a text file, or is UTF-16 with no byte-order mark. Save it as plain text, in UTF-8."
+            f"{path}: this is not a text file. Save it as plain text, in UTF-8. (UTF-16 needs its byte-order mark.)"
         )
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

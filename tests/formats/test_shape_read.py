@@ -160,6 +160,25 @@ def test_two_columns_named_rf_get_a_warning(read):
         read("0 1023\n", "hard.RF")
 
 
+@pytest.mark.parametrize("rows", ["0.2500 1.0000 -0.5000", "0,25 1 -0,5", "2,5e-01 1,0e+00 -5,0e-01", ".25, 1, -.5,"])
+def test_a_real_xepr_shape_may_have_one_column(read, rows):
+    shape = read('begin shape12 "Shape 12"\n' + rows.replace(" ", "\n") + "\nend shape12")
+    assert (shape.amplitude.tolist(), shape.phase.tolist()) == ([0.25, 1, 0.5], [0, 0, 180])
+
+
+def test_a_stale_count_of_varian_steps_gets_a_warning(read):
+    with pytest.warns(HbacWarning, match="line 1: the header gives 2 steps.* hold 4"):
+        assert read("# STEPS 2\n0 4095 0\n0 4095 1\n0 819 1\n0 0 1\n0 0 1\n").amplitude.tolist() == [1, 0.2, 0, 0]
+
+
+@pytest.mark.parametrize(
+    "second", ["##XYPOINTS= (XY..XY)\n7, 0\n##END=\n", jcamp("1, 0\n", header="##$A= (0..1)\n0 0\n")]
+)
+def test_of_two_bruker_tables_the_first_is_read_with_a_warning(read, second):
+    with pytest.warns(HbacWarning, match="a second table follows"):
+        assert_allclose(read(jcamp() + second).waveform, WAVEFORM, atol=1e-15)
+
+
 def test_xepr_blocks(read):
     text = CLEAN["xepr"] + "\nbegin shape12\n-1,0\nend shape12\n"
     assert_allclose(read(text, block=12).waveform, [-1], atol=1e-15)
@@ -193,7 +212,8 @@ def test_header_encoding_in_the_c_locale(tmp_path, encoding):
         (jcamp(header="##NPOINTS= 2\n"), 2, "NPOINTS is 2"),
         (jcamp(header="##NPOINTS= 1e30\n"), 2, "NPOINTS is 1e30"),
         (jcamp("", header=""), 3, "0 slices"),
-        (jcamp() + jcamp(), 10, "follow ##END"),
+        (jcamp() + "1, 0\n", 8, "follow ##END"),
+        ("begin shape10\n0.5\n1,0\nend shape10\n", 2, "the same columns"),
         (jcamp("1, 0\nnan, 0\n1, 0\n"), 5, "finite"),
         (jcamp("1, 0\n1, 1e999\n1, 0\n"), 5, "finite"),
         (jcamp("1, 0\n1\n1, 0\n"), 5, "not a row"),

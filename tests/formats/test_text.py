@@ -38,7 +38,7 @@ def test_one_sign_among_numbers_is_read_as_it_was_written(read, encoding):
         assert read(text.encode(encoding)) == text
 
 
-@given(st.text("0123456789.,;#\"=- \nµ°±Å−α“C", max_size=40))
+@given(st.text('0123456789.,;#"=- \nµ°±Å−α“C', max_size=40))
 def test_unicode_files_come_back_whole(read, text):
     assert read(text.encode("utf-8")) == text
     assert read(text.encode("utf-16")) == text

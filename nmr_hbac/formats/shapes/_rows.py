@@ -115,10 +115,7 @@ def table(
     for row in rows:
         found = cells(row, len(names) if last is None else None)
         if len(found) not in (len(names), len(names) - (last is not None)):
-            raise row.unexpected(
-                f"is not a row of {', '.join(names)}. Check that the file is whole, "
-                "and that commas do not serve both as separators and as decimal marks."
-            )
+            raise row.unexpected(f"is not a row of {', '.join(names)}. {row_remedy(row, len(found) > len(names))}")
         for cell in found:
             values.append(number(row, cell))
             if "," in cell and not decimal_comma:
@@ -130,6 +127,13 @@ def table(
         row, cell = doubtful
         raise row.error(f"{cell} could be {cell.replace(',', '.')} or {cell.replace(',', '')}. Write one of those.")
     return np.array(values).reshape(-1, len(names)).T
+
+
+def row_remedy(row: Line, too_many: bool) -> str:
+    """What to do about a row that has too many cells, or too few."""
+    if too_many and "," in row.text:
+        return "Check that commas do not serve both as separators and as decimal marks."
+    return "Check that the file is whole, and that every row has the same columns."
 
 
 def check_scale(rows: Sequence[Line], values: NDArray[np.float64], full: float, name: str, remedy: str) -> None:

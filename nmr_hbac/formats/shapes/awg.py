@@ -6,7 +6,17 @@ import re
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nmr_hbac.formats.shapes._rows import Line, cells, check_count, check_rows, iq_waveform, is_number, number, table
+from nmr_hbac.formats.shapes._rows import (
+    Line,
+    cells,
+    check_count,
+    check_rows,
+    iq_waveform,
+    is_number,
+    number,
+    row_remedy,
+    table,
+)
 from nmr_hbac.formats.shapes._shape import Shape, Source
 from nmr_hbac.formats.shapes._writing import polar, within_full_scale
 from nmr_hbac.model.waveform import check_positive
@@ -73,10 +83,8 @@ def _columns(header: Line, rows: list[Line], delimiter: str, names: list[str]) -
     for row in rows:
         found = _split(row.text, delimiter)
         if len(found) <= max(places.values()) or any(found[len(names) :]):
-            raise row.unexpected(
-                f"does not have the {len(names)} columns of the header. Check that the file is whole, "
-                "and that commas do not serve both as separators and as decimal marks."
-            )
+            remedy = row_remedy(row, len(found) > len(names))
+            raise row.unexpected(f"does not have the {len(names)} columns of the header. {remedy}")
         values.extend(number(row, found[index]) for index in places.values())
     return dict(zip(places, np.array(values).reshape(len(rows), -1).T, strict=True))
 

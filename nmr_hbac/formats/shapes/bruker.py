@@ -1,5 +1,6 @@
 """Bruker shapes: a JCAMP-DX header, then rows of amplitude (percent) and phase (degrees)."""
 
+import itertools
 import re
 
 from numpy.typing import ArrayLike
@@ -38,7 +39,7 @@ def read(source: Source) -> Shape:
         )
     if "DATATYPE" in labels and _plain(labels["DATATYPE"][1]) not in _DATA_TYPES:
         raise labels["DATATYPE"][0].unexpected("is not Shape Data. Give an RF shape, from TopSpin's lists/wave folder.")
-    rows, end = _rows(lines[start:])
+    rows, end = _rows(lines[start:], source.doubts)
     if declared := labels.get("NPOINTS") or labels.get("$SHAPENPOINTS"):
         _check_declared(*declared, len(rows), end)
     check_count(end, len(rows))
@@ -58,14 +59,22 @@ def _label(line: Line) -> tuple[str, str]:
     return _plain(label), value.strip()
 
 
-def _rows(lines: list[Line]) -> tuple[list[Line], Line]:
+def _rows(lines: list[Line], doubts: list[str]) -> tuple[list[Line], Line]:
     """The rows from the XYPOINTS line, which may hold the first, to the END line; and that line."""
     end = next((index for index, line in enumerate(lines) if _label(line)[0] == "END"), None)
     if end is None:
         raise lines[-1].error("the file ends here with no ##END, so it is cut short. Copy it again.")
-    for line in lines[end + 1 :]:
-        if _label(line)[0] == "XYPOINTS" or line.text[0] in "+-.0123456789":
+    rest = lines[end + 1 :]
+    second = next((line for line in rest if _label(line)[0] == "XYPOINTS"), None)
+    # Rows with no label before them may be the end of this very shape.
+    for line in itertools.takewhile(lambda line: not (second and _label(line)[0]), rest):
+        if line.text[0] in "+-.0123456789":
             raise line.error("more data follow ##END. Keep one shape in each file, and end it with ##END=.")
+    if second:
+        doubts.append(
+            f"line {second.number}: a second table follows ##END, and only the first is read. "
+            "If you need the second, put it in a file of its own."
+        )
     inline = _label(lines[0])[1].rpartition(")")[2].strip()
     return [Line(lines[0].number, inline)] * bool(inline) + lines[1:end], lines[end]
 

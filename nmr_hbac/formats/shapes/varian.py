@@ -34,7 +34,7 @@ def read(source: Source) -> Shape:
     _check_integers(rows, gate, 7, "the gate")
     repeats = duration.astype(int)
     check_count(rows[-1], int(repeats.sum()))
-    _check_declared(comments, rows, repeats)
+    _check_declared(comments, rows, repeats, source.doubts)
     scale = _scale(rows, amplitude, repeats)
     check_scale(rows, amplitude, scale, "the amplitude", "Scale it down, and check that the phase comes first.")
     on = gate % 2 == 1
@@ -52,19 +52,22 @@ def _check_integers(rows: list[Line], values: NDArray[np.float64], top: int, nam
     if (wrong := (values < 0) | (values > top) | (values != np.floor(values))).any():
         first = int(wrong.argmax())
         raise rows[first].error(
-            f"{name} is {values[first]:g}, but in a Varian .RF it is a whole number from 0 to {top}. {_USE_RF}"
+            f"{name} is {values[first]:.15g}, but in a Varian .RF it is a whole number from 0 to {top}. {_USE_RF}"
         )
 
 
-def _check_declared(comments: list[Line], rows: list[Line], repeats: NDArray[np.int64]) -> None:
-    """A comment that counts the steps may mean slices or rows."""
+def _check_declared(comments: list[Line], rows: list[Line], repeats: NDArray[np.int64], doubts: list[str]) -> None:
+    """A comment that counts the steps may mean slices or rows. Too few rows are a file cut short; more are not."""
+    played = int(np.count_nonzero(repeats))
     for line in comments:
         steps = _STEPS.match(line.text)
-        if steps and int(steps[1]) not in (repeats.sum(), np.count_nonzero(repeats), len(rows)):
-            raise line.error(
-                f"the header gives {steps[1]} steps, but the rows up to line {rows[-1].number} hold {repeats.sum()}. "
-                "Copy the file again, or correct the header."
+        if steps and int(steps[1]) not in (repeats.sum(), played, len(rows)):
+            problem = (
+                f"the header gives {steps[1]} steps, but the rows up to line {rows[-1].number} hold {repeats.sum()}."
             )
+            if int(steps[1]) > played:
+                raise line.error(f"{problem} Copy the file again, or correct the header.")
+            doubts.append(f"line {line.number}: {problem} All of them are read. Check that none was added by mistake.")
 
 
 def _scale(rows: list[Line], amplitude: NDArray[np.float64], repeats: NDArray[np.int64]) -> float:

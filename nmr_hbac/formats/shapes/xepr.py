@@ -1,11 +1,12 @@
-"""Bruker Xepr (SpinJet) .shp files: numbered blocks of I,Q rows."""
+"""Bruker Xepr (SpinJet) .shp files: numbered blocks of I,Q rows, or of I alone."""
 
 import re
 
-from numpy.typing import ArrayLike
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from nmr_hbac.errors import InputError
-from nmr_hbac.formats.shapes._rows import Line, check_count, iq_waveform, table, uncommented
+from nmr_hbac.formats.shapes._rows import Line, cells, check_count, check_rows, iq_waveform, number, table, uncommented
 from nmr_hbac.formats.shapes._shape import Shape, Source
 from nmr_hbac.formats.shapes._writing import header_text, polar, within_full_scale
 
@@ -13,6 +14,8 @@ SAMPLE_RATE = 1.6e9
 
 _FIRST_BLOCK = 10
 _EDGE = re.compile(r"(begin|end)\s+shape\s*([0-9]{1,9})\b", re.IGNORECASE)
+_REAL_WITH_COMMA = re.compile(r"[-+]?([01](,[0-9]+)?|[0-9],[0-9]+[eE][-+]?[0-9]+)")
+_NO_PAIR = re.compile(r"^[^,]*$|,0[0-9]|^-0,|,[0-9]{2,}[eE]")
 
 
 def recognizes(source: Source) -> bool:
@@ -29,7 +32,23 @@ def read(source: Source) -> Shape:
     if source.block is None and len(blocks) > 1:
         source.doubts.append(f"of the blocks {listed}, only the first is read. Name a block to choose one.")
     rows = blocks[chosen]
-    return Shape("xepr", *polar(iq_waveform(rows, *table(rows, ("I", "Q")))), blocks=tuple(blocks))
+    return Shape("xepr", *polar(iq_waveform(rows, *_i_and_q(rows))), blocks=tuple(blocks))
+
+
+def _i_and_q(rows: list[Line]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """A real shape may have the column I alone."""
+    if _has_one_column(rows):
+        check_rows(rows)
+        return np.array([number(row, row.text.rstrip(",; \t")) for row in rows]), np.zeros(len(rows))
+    i, q = table(rows, ("I", "Q"))
+    return i, q
+
+
+def _has_one_column(rows: list[Line]) -> bool:
+    """The row 0,1 is I and Q. Commas are decimal only if no row has two numbers for certain, and one cannot have."""
+    if all(len(cells(row)) == 1 for row in rows):
+        return True
+    return all(_REAL_WITH_COMMA.fullmatch(row.text) for row in rows) and any(_NO_PAIR.search(row.text) for row in rows)
 
 
 def _blocks(lines: list[Line]) -> dict[int, list[Line]]:
