@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from nmr_hbac.cli.common import ForceFlag, JsonFlag, print_json, print_table, say
-from nmr_hbac.errors import InputError
+from nmr_hbac.errors import InputError, warn
 from nmr_hbac.formats.output import check_file, write_file
 
 if TYPE_CHECKING:
@@ -80,26 +80,38 @@ def acqus(
     stated = {named.isotope: named for named in (_stated_pair(found, text) for text in pair or ())}
     pairs = [stated.get(isotope) or found.pair(isotope) for isotope in found.channels]
     ask = bool(out) and not json and sys.stdin.isatty()
+    doubts = [_doubt(found, each, named=each.isotope in stated) for each in pairs if each.doubt]
+    for doubt in doubts:
+        warn(doubt)
+    offered = [each for each in pairs if each.complete and (each.isotope in stated or not each.doubt)]
     confirmed = [
         each
-        for each in pairs
-        if each.complete
-        and (each.isotope in stated or yes or (ask and typer.confirm(f"{each}. Is this its 90° pulse?")))
+        for each in offered
+        if each.isotope in stated or yes or (ask and typer.confirm(f"{each}. Is this its 90° pulse?"))
     ]
     if out:
         write_file(out, spectrometer_text(found.spectrometer(confirmed, base)))
     if json:
         entries = [vars(each) | {"confirmed": each in confirmed} for each in pairs]
-        return print_json({"probe": found.probe, "program": found.program, "pairs": entries, "file": out})
-    rows = [(each, "confirmed" if each in confirmed else "not confirmed") for each in pairs]
+        about = {"probe": found.probe, "program": found.program}
+        return print_json(about | {"pairs": entries, "file": out, "warnings": [*found.warnings, *doubts]})
+    rows = [
+        (each, "confirmed" if each in confirmed else "not a 90° pulse" if each.doubt else "not confirmed")
+        for each in pairs
+    ]
     print_table(("", ""), rows, title=f"{found.path}: probe {found.probe!r}, pulse program {found.program!r}")
-    if any(each.complete and each not in confirmed for each in pairs):
+    if any(each not in confirmed for each in offered):
         say("Which pulse goes with which power is only a convention, and a wrong pair can destroy a probe.")
         say("Check each against the pulse program. Then give --yes, or name the right one, as in --pair 13C=P3,PLW2.")
-    if any(each.complete and not each.watts for each in pairs):
+    if any(not each.watts for each in offered):
         say("Where the file gives no watts, measure the power and add it as p90_power.")
     say(f"Wrote {out}, with the confirmed pairs only." if out else "Give --out FILE to write a spectrometer file.")
     say("An acqus holds no probe limits: take max_power, max_energy and max_duty_cycle from the probe's data sheet.")
+
+
+def _doubt(found: "Acqus", pair: "Pair", *, named: bool) -> str:
+    remedy = "It is taken, as --pair names it: check it." if named else "It is left out: name another with --pair."
+    return f"{found.path}: {pair.doubt} {remedy}"
 
 
 def _stated_pair(found: "Acqus", text: str) -> "Pair":

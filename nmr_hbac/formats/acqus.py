@@ -8,15 +8,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from nmr_hbac.errors import InputError
+from nmr_hbac.errors import InputError, warn
 from nmr_hbac.formats.text import read_text
 from nmr_hbac.model.isotopes import isotope_name
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.units import FREQUENCY
 
 _MAX_BYTES = 2**20
 # Bruker's own pulse programs use these for the 90° pulses of f1, f2 and f3, at the powers 1, 2 and 3.
 _CONVENTION = {1: 1, 2: 3, 3: 21}
 _OFF_DB = 120
+# A hard 90° pulse nutates at 250 Hz to 500 kHz. Operators also set P1 to a tiny flip, or to a long soft pulse.
+_SHORTEST_P90, _LONGEST_P90 = 0.5e-6, 1e-3
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,16 @@ class Pair:
         """Whether the pulse and its power are both set."""
         return bool(self.p90) and (self.watts is not None or self.decibels is not None)
 
+    @property
+    def doubt(self) -> str | None:
+        """Why this pulse cannot be a hard 90° pulse, if its length shows that."""
+        if not self.p90 or _SHORTEST_P90 <= self.p90 <= _LONGEST_P90:
+            return None
+        return (
+            f"P{self.pulse} = {self.p90 * 1e6:g} us cannot be the 90° pulse of {self.isotope} on an ordinary probe: it "
+            f"would take a field of {FREQUENCY.format(0.25 / self.p90, 3)}."
+        )
+
     def __str__(self) -> str:
         pulse = f"P{self.pulse} = {self.p90 * 1e6:g} us" if self.p90 else "no pulse"
         if self.watts:
@@ -54,6 +67,8 @@ class Acqus:
     program: str
     channels: dict[str, int]
     parameters: dict[str, Any]
+    warnings: tuple[str, ...] = ()
+    """One for each channel that was left out."""
 
     def pair(self, isotope: str, pulse: int | None = None, power: int | None = None) -> Pair:
         """A nucleus's pulse and power by their numbers, or else by convention. The file cannot confirm either."""
@@ -118,15 +133,20 @@ def read_acqus(path: str | Path) -> Acqus:
         raise InputError(f"{path}: line {len(lines)}: the file ends with no ##END, so it is cut short. Copy it again.")
     parameters = _parameters(path, lines)
     channels: dict[str, int] = {}
+    unknown = []
     for index in range(1, 9):
+        nucleus = str(parameters.get(f"NUC{index}") or "off").strip()
         try:
-            channels.setdefault(isotope_name(parameters.get(f"NUC{index}", "off")), index)
-        except InputError:
-            continue
+            if nucleus.lower() != "off":
+                channels.setdefault(isotope_name(nucleus), index)
+        except InputError as error:
+            unknown.append(f"{path}: channel f{index} is left out: NUC{index} {error}")
     if not channels:
-        raise InputError(f"{path}: none of NUC1 to NUC8 is a known isotope. Give the acqus of another experiment.")
+        raise InputError(*unknown, f"{path}: no channel carries a known isotope. Give the acqus of another experiment.")
+    for problem in unknown:
+        warn(problem)
     probe, program = (" ".join(str(parameters.get(key) or "").split()) for key in ("PROBHD", "PULPROG"))
-    return Acqus(path, probe, program, channels, parameters)
+    return Acqus(path, probe, program, channels, parameters, tuple(unknown))
 
 
 def _parameters(path: Path, lines: list[str]) -> dict[str, Any]:

@@ -64,6 +64,24 @@ def test_channels_match_by_nucleus_and_keep_their_limits(cli, acqus, tmp_path):
     assert (proton.max_rf, proton.max_power) == (9e3, 30)
 
 
+@pytest.mark.parametrize("length", ["0.1", "80000"])
+def test_a_pulse_that_cannot_be_90_degrees_is_written_only_if_it_is_named(cli, acqus, tmp_path, length):
+    acqus.write_text(ACQUS.replace("11 11 22", f"11 {length} 22"), encoding="utf-8")
+    run = cli("acqus", acqus, "--yes", "--out", tmp_path / "s.toml", "--json")
+    assert f"P1 = {length} us cannot be the 90° pulse of 1H" in run.json["warnings"][0] and "cannot be" in run.err
+    assert calibrations(tmp_path / "s.toml") == {"1H": (None, None), "13C": (9.5e-6, 70)}
+    assert "cannot be" in cli("acqus", acqus, "--pair", "1H=P1,PLW1", "--out", tmp_path / "named.toml").err
+    assert calibrations(tmp_path / "named.toml")["1H"] == (float(f"{length}e-6"), 20)
+
+
+def test_a_rare_nucleus_is_read_and_an_unknown_one_is_named(cli, acqus, tmp_path):
+    acqus.write_text(ACQUS.replace("<1H>", "<119Sn>").replace("<13C>", "<8Li>"), encoding="utf-8")
+    run = cli("acqus", acqus, "--yes", "--out", tmp_path / "s.toml", "--json")
+    assert calibrations(tmp_path / "s.toml") == {"119Sn": (11e-6, 20)}
+    (warning,) = run.json["warnings"]
+    assert 'f2 is left out: NUC2 is "8Li"' in warning and "8Li" in run.err
+
+
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-8-sig", "utf-16"])
 def test_any_encoding(acqus, encoding):
     acqus.write_bytes(ACQUS.replace("\n", "\r\n").encode(encoding))
