@@ -1,14 +1,15 @@
 """Measured integrals by round, as a spreadsheet, a script or a person saves them."""
 
-import csv
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from nmr_hbac.errors import InputError, suggest
+from nmr_hbac.formats.csv_rows import DELIMITERS, cells_of, has_content, numbered_rows
 from nmr_hbac.formats.text import read_text
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import find_word
@@ -22,12 +23,14 @@ THERMAL = -1
 
 _MAX_TITLE_LINES = 200
 _MAX_PROBLEMS = 20
-_DELIMITERS = (";", "\t", ",", "|", " ")
 _ROUND = ("round", "rounds")
 _SCANS = ("scans", "scan", "ns", "nt")
 _NOTES = ("note", "notes", "comment", "comments", "remark", "remarks")
 _REFERENCE = ("thermal", "reference", "ref")
-_MISSING = ("", "-", "–", "—", "na", "n/a", "#n/a")
+_MISSING = ("", "-", "–", "—", "--", "na", "n/a", "n.a.", "#n/a", "nan", "-nan", "<na>", "nd", "n.d.", "none", "null")
+_BAR = re.compile(r"±|\+/-")
+_NEUTRAL_UNIT = re.compile(r"(?<=\S)\s*[(\[](?:a\.? ?u\.?|arb\.?(?: units?)?|-|#)[)\]]$", re.IGNORECASE)
+_SCALING_UNIT = re.compile(r"%|‰|per ?cent|db|log|thousand|million|10|e[+-]?\d|^\W*[kM]\W*$", re.IGNORECASE)
 _ERROR = r"(?:errors?|err|sigma|σ|std|sd|uncertainty|±|\+/-)"
 _ERROR_COLUMN = re.compile(rf"{_ERROR}|(.+?)[\s_.-]*\(?{_ERROR}\)?|{_ERROR}[\s_.-]*\(?(.+?)\)?", re.IGNORECASE)
 _NUMERIC = re.compile(r"[+−-]?[.,]?\d")
@@ -60,33 +63,25 @@ class Measurements:
 
 def load_data(path: str | Path, molecule: Molecule) -> Measurements:
     """Read a CSV with a `round` column, a column for each measured spin, and perhaps errors and scan counts."""
-    lines = read_text(Path(path), MAX_DATA_BYTES).split("\n")
+    text = read_text(Path(path), MAX_DATA_BYTES)
     try:
-        return _Reader(lines, molecule).measurements(str(path))
+        return _Reader(numbered_rows(text), molecule).measurements(str(path))
     except InputError as error:
         raise error.within(path) from None
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    line = " ".join(line.split()) if delimiter == " " else line
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
-        cells = [line]
-    return [cell.replace("\u200b", "").strip().strip("“”").removeprefix("'").strip() for cell in cells]
-
-
-def _header(lines: list[str], molecule: Molecule) -> tuple[int, str, list[str]]:
+def _header(rows: list[tuple[int, str]], molecule: Molecule) -> tuple[int, str, list[str]]:
     """The index, delimiter and cells of the header. A title may hold the word "round" too, but fits less well."""
     found = []
-    for index, line in enumerate(lines[:_MAX_TITLE_LINES]):
-        for delimiter in _DELIMITERS if "round" in line.lower() and len(line) < 10_000 else ():
-            cells = _cells(line.lstrip().removeprefix("#") if line.lstrip().startswith("#") else line, delimiter)
+    for index, (_, row) in enumerate(rows[:_MAX_TITLE_LINES]):
+        for delimiter in DELIMITERS if "round" in row.lower() and len(row) < 10_000 else ():
+            cells = cells_of(row.lstrip().removeprefix("#") if row.lstrip().startswith("#") else row, delimiter)
+            cells = [_NEUTRAL_UNIT.sub("", cell) for cell in cells]
             if len(cells) > 1 and any(cell.lower() in _ROUND for cell in cells):
                 known = any(find_word(cell, molecule.spins) for cell in cells)
-                below = next((text for text in lines[index + 1 : index + 50] if _has_content(text)), "")
-                row = _cells(below, delimiter)
-                fits = len(row) == len(cells) and any(map(_NUMERIC.match, row))
+                below = [text for _, text in rows[index + 1 : index + 50] if has_content(text) and _has_digit(text)]
+                first = cells_of(below[0], delimiter) if below else []
+                fits = len(first) == len(cells) and any(map(_NUMERIC.match, first))
                 found.append(((delimiter != " " or fits, known, fits), index, delimiter, cells))
     if not found:
         raise InputError(
@@ -96,26 +91,67 @@ def _header(lines: list[str], molecule: Molecule) -> tuple[int, str, list[str]]:
     return max(found, key=lambda candidate: candidate[0])[1:]
 
 
-def _has_content(line: str) -> bool:
-    return bool(line.strip(' \t;,|"\u00a0')) and not line.lstrip(' "').startswith("#")
+def _has_digit(text: str) -> bool:
+    return any(map(str.isdigit, text))
 
 
 class _Reader:
-    def __init__(self, lines: list[str], molecule: Molecule) -> None:
+    def __init__(self, rows: list[tuple[int, str]], molecule: Molecule) -> None:
         self.molecule = molecule
-        index, self.delimiter, self.header = _header(lines, molecule)
-        self.line = index + 1
-        body = [(number, line) for number, line in enumerate(lines[index + 1 :], index + 2) if _has_content(line)]
+        index, self.delimiter, self.header = _header(rows, molecule)
+        self.line, titles = rows[index][0], cells_of(rows[index][1].lstrip(" #"), self.delimiter)
+        body = [(number, row) for number, row in rows[index + 1 :] if has_content(row)]
         if len(body) > MAX_ROWS:
             raise InputError(f"holds {len(body)} rows, past the limit of {MAX_ROWS}. Average the repeated rounds.")
-        rows = ((number, _cells(line, self.delimiter)) for number, line in body)
-        self.rows = [(number, cells) for number, cells in rows if cells != self.header]
+        split = ((number, cells_of(row, self.delimiter)) for number, row in body)
+        self.rows = [(number, cells) for number, cells in split if cells != titles]
         self.columns = self._columns()
+        if self.rows and self._holds_units(*self.rows[0]):
+            del self.rows[0]
         # Which decimal mark the file uses, by the numbers that can be read in one way only.
-        numbers = [cells[i] for _, cells in self.rows for i in self.columns.values() if i < len(cells)]
+        numbers = [cell for _, cell in self._cells_under(self.columns)]
         self.marks = {
             m for m in ",." for c in numbers if _decimal_mark(c) == m and not re.fullmatch(_GROUPED.format(m), c)
         }
+
+    def _cells_under(self, keys: Iterable[tuple[str, str]]) -> list[tuple[int, str]]:
+        """The line and the text of each cell in these columns."""
+        indices = [self.columns[key] for key in keys if key in self.columns]
+        return [(line, cells[index]) for line, cells in self.rows for index in indices if index < len(cells)]
+
+    def _holds_units(self, line: int, cells: list[str]) -> bool:
+        """Whether the row under the header gives units, as in -,a.u.,a.u. One that would scale a value is refused."""
+        read = {key: cells[index] for key, index in self.columns.items() if index < len(cells)}
+        label = read.get(("round", ""), "")
+        if _NUMERIC.match(label) or label.lower() in _REFERENCE or any(map(_is_number, read.values())):
+            return False
+        for (kind, _), cell in read.items():
+            if kind in ("value", "error") and _SCALING_UNIT.search(cell):
+                raise InputError(
+                    f"line {line}: the unit {quoted(cell)} would scale its column. "
+                    "Give integrals and their errors as plain numbers, in one unit."
+                )
+        return True
+
+    def _check_thousands(self) -> None:
+        """Refuse 5.180 beside 950 among raw integrals or scans: a spreadsheet may have grouped its thousands.
+
+        If all of a spin's integrals have that form, their ratios are the same either way. Between commas, or beside
+        a number that shows the decimal mark, there is no doubt.
+        """
+        raw = any(cell.lower() in _REFERENCE for _, cell in self._cells_under([("round", "")]))
+        if self.delimiter == "," or self.marks or not raw:
+            return
+        spins = [[("value", name), ("error", name)] for kind, name in self.columns if kind == "value"]
+        for keys in (*spins, [("scans", "")]):
+            cells = [(line, part.strip()) for line, cell in self._cells_under(keys) for part in _BAR.split(cell)]
+            whole = next((cell for _, cell in cells if re.fullmatch(r"[+−-]?(?![01]$)\d+", cell)), None)
+            for line, cell in cells if whole else ():
+                if re.fullmatch(_GROUPED.format(",."), cell):
+                    raise InputError(
+                        f"line {line}: {keys[0][1] or 'scans'} holds {cell}, which is ambiguous beside {whole}: its "
+                        f"mark could separate thousands or decimals. Write {re.sub('[,.]', '', cell)} or {cell}0."
+                    )
 
     def _columns(self) -> dict[tuple[str, str], int]:
         """The index of each column, by what it holds and for which spin."""
@@ -186,14 +222,14 @@ class _Reader:
         try:
             number = parse_number(cell)
         except InputError as error:
-            remedy = " Leave a cell empty if it was not measured." if cell.lower() == "nan" else ""
+            remedy = "" if _has_digit(cell) and cell[0] != "#" else " Leave a cell empty if it was not measured."
             raise InputError(f"{what} {error}{remedy}") from None
         if not (abs(number) < 1e30 and (not number or abs(number) > 1e-30)):
             raise InputError(f"{what} holds {quoted(cell)}, which is outside any measurable range. Correct it.")
         return number
 
     def _whole(self, cell: str, what: str, low: int, high: int) -> int:
-        number = self._number(cell, what) if any(map(str.isdigit, cell)) else math.nan
+        number = self._number(cell, what) if _has_digit(cell) else math.nan
         if not (low <= number <= high and number % 1 == 0):
             other = ', or "thermal" for a reference' if what == "round" else ""
             raise InputError(f"{what} is {quoted(cell)}, but must be a whole number from {low} to {high}{other}.")
@@ -205,13 +241,15 @@ class _Reader:
             commas = self.delimiter == "," and len(cells) > len(self.header)
             remedy = "With decimal commas, separate the cells by semicolons" if commas else "Give each column a cell"
             raise InputError(f"the header has {len(self.header)} cells, but this row has {len(cells)}. {remedy}.")
-        row = {key: "" if cells[index].lower() in _MISSING else cells[index] for key, index in self.columns.items()}
+        row = {key: _unless_missing(cells[index]) for key, index in self.columns.items()}
+        if not any(row.values()):
+            return []
         label = row["round", ""]
         number = THERMAL if label.lower() in _REFERENCE else self._whole(label, "round", 0, MAX_ROUNDS)
         entries = []
         for name in (name for (kind, name), cell in row.items() if kind == "value" and cell):
             scans = self._whole(row["scans", ""], "scans", 1, 10**9) if ("scans", "") in row else 1
-            value, *bar = re.split(r"±|\+/-", row["value", name], maxsplit=1)
+            value, *bar = _BAR.split(row["value", name], maxsplit=1)
             text = row.get(("error", name)) or "".join(bar).strip()
             error = self._number(text, f"the error of {name}") if text else math.nan
             if error <= 0:
@@ -220,6 +258,7 @@ class _Reader:
         return entries
 
     def measurements(self, source: str) -> Measurements:
+        self._check_thousands()
         entries, problems = [], []
         for line, cells in self.rows:
             try:
@@ -252,6 +291,15 @@ class _Reader:
                     )
                 units[own] = scans[own] * total / scans[reference].sum()
         return Measurements(spins, rounds, values / units, None if bare.all() else errors / abs(units), scans, source)
+
+
+def _unless_missing(cell: str) -> str:
+    """The cell, or nothing if it says that there is no value, as NaN and NaN ± NaN do."""
+    return "" if all(part.strip().lower() in _MISSING for part in _BAR.split(cell)) else cell
+
+
+def _is_number(cell: str) -> bool:
+    return bool(_NUMERIC.match(cell)) and not re.match(r"1/|10\^", cell)
 
 
 def _decimal_mark(cell: str) -> str:

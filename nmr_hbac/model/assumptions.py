@@ -25,7 +25,8 @@ _CLAUSE_END = r"(?: (?:here|at all|anywhere))?(?= ?(?:[.,;:!()–—]|- |$)| (?:
 _DENIAL = re.compile(rf"\b(?:{'|'.join(_DENIALS)}){_CLAUSE_END}", re.IGNORECASE)
 _EXCEPTION = re.compile(
     r"\b(?:except\w*|apart from|aside from|other than|besides|beyond|save|bar(?:ring)?|unless|only|however"
-    r"|(?:al)?though|but(?! (?:measured|fitted|taken|read|calculated|computed)\b)|(?:is|are|was|were)(?= ?(?:[.;]|$)))\b",
+    r"|(?:al)?though|but(?! (?:measured|fitted|taken|read|calculated|computed)\b)"
+    r"|(?:is|are|was|were)(?= ?(?:[.;]|$)))\b",
     re.IGNORECASE,
 )
 

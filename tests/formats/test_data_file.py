@@ -43,6 +43,13 @@ def read(tmp_path_factory):
         ("# " + CLEAN.replace(",\n", ",-\n").replace(",", "  ").replace("\n4", "\n# later\n4.0e+00"), "utf-8"),
         ("".join(f"{i - 1 if i else ''},{line}\n" for i, line in enumerate(CLEAN.splitlines())), "utf-8"),
         (CLEAN.replace("H\n", "H,operator\n").replace("0.998", '0.998,"a, b"'), "utf-8"),
+        (CLEAN.replace("H\n", "H,notes\n").replace("0.998", '0.998,"run 1\n\n# a ""new"" tube, 5 mm"'), "utf-8"),
+        (CLEAN.replace("H\n", "H,notes\n").replace("0.998", '0.998,"never closed'), "utf-8"),
+        (CLEAN.replace("C1,H", '"C1\n(a.u.)",H [a.u.]'), "utf-8"),
+        (CLEAN.replace(",\n", ",NaN\n") + "5,nan ± nan,None\nNaN,NaN,NaN\n", "utf-8"),
+        (CLEAN.replace("H\n", "H\n-,-,-\n"), "utf-8"),
+        (COMMAS.replace("H\n", "H\nn;a.u.;× thermal\n"), "cp1252"),
+        (CLEAN.replace(",\n", ",-\n").replace("H\n", "H\n- a.u. a.u.\n").replace(",", " "), "utf-8"),
     ],
 )
 def test_every_form_gives_the_same_numbers(read, text, encoding):
@@ -70,6 +77,17 @@ def test_raw_integrals_are_divided_by_scans_and_the_reference(read):
 
 
 @pytest.mark.parametrize(
+    "rows", ["thermal;2.000\n1;5.000", "thermal;2000\n1;5000", "thermal;1\n1;2.500", "thermal;2\n1;5.000\n2;5.25"]
+)
+def test_raw_integrals_whose_ratio_is_not_in_doubt_are_read(read, rows):
+    assert read(f"round;C1\n{rows}").values[:2].tolist() == [1, 2.5]
+
+
+def test_a_missing_value_in_the_first_column_costs_no_other(read):
+    assert read("H,C1,round\n#N/A,3.5,1\n").values.tolist() == [3.5]
+
+
+@pytest.mark.parametrize(
     ("text", "message"),
     [
         ("", "no header"),
@@ -79,7 +97,17 @@ def test_raw_integrals_are_divided_by_scans_and_the_reference(read):
         ("round,C1,c1\n1,2,3", "comes twice"),
         ("round,C1,H error\n1,2,3", "no column H"),
         ("round,C1\n1,2\n2,abc", 'line 3: C1 holds "abc"'),
-        ("round,C1\n1,nan", "Leave a cell empty"),
+        ("round,C1\n1,nan", "no measured round"),
+        ("C1,round\n#DIV/0!,1\n2,2", "line 2: C1 .*Leave a cell empty"),
+        ('round,C1,notes\n1,2,"a\nb"\n2,x,c', 'line 4: C1 holds "x"'),
+        ('round,C1,notes\n1,2,"tube\n2,3,\n3,4,5 mm"', "line 2: a quote opens here and closes on line 4"),
+        ("round,C1,error\n-,a.u.,%\n1,2,3", 'line 2: the unit "%"'),
+        ("round,C1\n,×10^3\n1,2", "line 2: the unit"),
+        ("round,C1\ntermal,50\n1,200", "line 2: round"),
+        ("round;scans;C1\nthermal;64;5.180\n1;8;950\n2;8;1.911", "line 2: C1 holds 5.180, which is ambiguous"),
+        ("round;C1\nthermal;518\n1;1,911", "line 3: C1 holds 1,911, which is ambiguous"),
+        ("round\tC1\terror\nthermal\t5.180\t40\n1\t9.500\t40", "5.180, which is ambiguous"),
+        ("round;scans;C1\nthermal;1.000;5000\n1;8;95", "scans holds 1.000, which is ambiguous"),
         ("round,C1\n1,inf", "line 2: C1"),
         ("round,C1\n1.5,2", "line 2: round"),
         ("round,C1\n-1,2", "line 2: round"),

@@ -15,7 +15,7 @@ SAMPLE_RATE = 1.6e9
 _FIRST_BLOCK = 10
 _EDGE = re.compile(r"(begin|end)\s+shape\s*([0-9]{1,9})\b", re.IGNORECASE)
 _REAL_WITH_COMMA = re.compile(r"[-+]?([01](,[0-9]+)?|[0-9],[0-9]+[eE][-+]?[0-9]+)")
-_NO_PAIR = re.compile(r"^[^,]*$|,0[0-9]|^-0,|,[0-9]{2,}[eE]")
+_NO_PAIR = re.compile(r"^[^,]*$|,0[0-9]|^-0,|^[-+]?[2-9],|,[0-9]{2,}[eE]")
 
 
 def recognizes(source: Source) -> bool:
