@@ -16,8 +16,8 @@ from nmr_hbac.model.tensors import Orientation, Tensor, along
 from nmr_hbac.theory.limits import limit_from_resets
 
 PLANCK_OVER_BOLTZMANN = 6.62607015e-34 / 1.380649e-23
-_PURE_EXPONENT = 20.0
-"""Stands for artanh(1): its tanh is exactly 1 in double precision, and it keeps every sum of energies finite."""
+_PURE_EXPONENT = 400.0
+"""Stands for artanh(1): in double precision it leaves the upper level exactly empty, yet sums of it stay finite."""
 
 
 class Constants(NamedTuple):
