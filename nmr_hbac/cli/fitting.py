@@ -1,7 +1,7 @@
 """The command that holds a prediction against measured integrals."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -17,6 +17,9 @@ from nmr_hbac.cli.common import (
     progress,
     say,
 )
+
+if TYPE_CHECKING:
+    from nmr_hbac.design.fitting import Fit
 
 
 def fit(
@@ -63,22 +66,32 @@ def fit(
     if json:
         return print_json(result.to_dict())
     say(f"{spins}\n{measured}\n")
+    _print_result(result)
+    say(f"Wrote molecule.toml, fit.png, .pdf and .csv, and result.json, to {out}." if out else _OUT_HINT)
+
+
+def _print_result(result: "Fit") -> None:
     if result.fitted:
-        rows = [(key, e.parameter.format(e.parameter.start), e) for key, e in result.fitted.items()]
-        print_table(["key", "start", "fitted"], rows)
-    else:
-        points = result.to_dict()["points"]
-        cells = [(p["spin"], p["round"], f"{p['measured']:.4g}", f"{p['predicted']:.4g}") for p in points]
-        print_table(["spin", "round", "measured", "predicted"], cells)
-    reduced = result.reduced_chi_squared
-    quality = (
-        "the noise is estimated from them" if reduced is None else f"χ² is {reduced:.3g} for each degree of freedom"
-    )
-    say(f"\nThe residuals are {result.rms:.3g} times thermal (rms); {quality}.")
+        rows = [(key, e.parameter.format(e.parameter.start), result.shown(key)) for key, e in result.fitted.items()]
+        print_table(["key", "start", "closest, but not to be trusted" if result.misses else "fitted"], rows)
+    if result.misses or not result.fitted:
+        names = ["measured", "predicted", *["fitted"] * bool(result.fitted)]
+        cells = [(p["spin"], p["round"], *(f"{p[name]:.4g}" for name in names)) for p in result.to_dict()["points"]]
+        print_table(["spin", "round", *names], cells, title=" " * bool(result.fitted))
+    quality = ""
+    if result.reduced_chi_squared is not None:
+        quality = f"; χ² is {result.reduced_chi_squared:.3g} for each degree of freedom"
+    elif not result.misses and result.degrees_of_freedom:
+        quality = "; the noise is estimated from them"
+    say(f"\nThe residuals are {result.rms:.3g} times thermal (rms){quality}.")
+    if result.misses:
+        return say("The model misses the data.")
     for key, estimate in result.fitted.items():
         if estimate.parameter.key.split(".")[0] == "b1":
-            say(f"{key} is not part of the molecule: the field is {estimate.value:.1%} of nominal. Recalibrate it.")
-    say(f"Wrote molecule.toml, fit.png, .pdf and .csv, and result.json, to {out}." if out else _OUT_HINT)
+            # Only a value that the data pin down, and that differs from nominal, is a reason to touch the console.
+            differs = abs(estimate.value - 1) > max(3 * estimate.error, 1e-3)
+            advice = " Recalibrate it." if result.convincing else " These data do not settle that: measure a nutation."
+            say(f"{key} is not part of the molecule: the field is {estimate.value:.1%} of nominal.{advice * differs}")
 
 
 _OUT_HINT = "Give --out DIR for the figure and the updated molecule."

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from nmr_hbac.design.misfit import may_miss, misses
 from nmr_hbac.design.parameters import Parameter, Parameters
 from nmr_hbac.design.regression import Problem, Solution, solve
 from nmr_hbac.dynamics import ensemble
@@ -19,12 +20,14 @@ from nmr_hbac.dynamics.threads import parallel_map
 from nmr_hbac.errors import HbacWarning, InputError, warn
 from nmr_hbac.formats.data_file import THERMAL, Measurements, load_data
 from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.model.schema import split_keys
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
 
 _CORRELATED = 0.99
-_POOR = 0.1
-"""Without stated errors, a fit is poor if it misses by this share of the signal."""
+_PAST_THE_LIMIT = 1.1
+"""A signal counts as above the cooling limit from this factor on, which leaves room for noise."""
+_AFTER_A_MISS = "The fit does not show whether the molecule, the sequence, the set-up or the reference is the cause."
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ class Fit:
     fitted: dict[str, Estimate]
     correlations: np.ndarray
     data: Measurements
-    """With the errors that the fit went by, and with raw integrals in units of the fitted references."""
+    """The values as they were measured. Errors that were not stated are estimated, unless the model misses."""
     predicted: dict[str, np.ndarray]
     """With the values that the fit started from."""
     curves: dict[str, np.ndarray]
@@ -56,6 +59,15 @@ class Fit:
     """None unless the data state their errors."""
     degrees_of_freedom: int
     warnings: tuple[str, ...]
+    misses: bool = False
+    """Whether the model misses the data by more than their noise. Then the fitted values cannot be trusted."""
+    convincing: bool = False
+    """Whether there is no warning, and not even a hint of a miss."""
+
+    def shown(self, key: str) -> str:
+        """A fitted value as text. After a miss it has no error bar, which would claim an accuracy that it lacks."""
+        estimate = self.fitted[key]
+        return estimate.parameter.format(estimate.value) if self.misses else str(estimate)
 
     @property
     def residuals(self) -> np.ndarray:
@@ -68,15 +80,17 @@ class Fit:
 
     def to_dict(self) -> dict[str, Any]:
         data = self.data
-        columns = data.spins, data.rounds, data.values, data.errors, _at(self.predicted, data), _at(self.curves, data)
+        errors = np.full(len(data.values), None) if data.errors is None else data.errors
+        columns = data.spins, data.rounds, data.values, errors, _at(self.predicted, data), _at(self.curves, data)
         names = ("spin", "round", "measured", "error", "predicted", "fitted")
         points = [
             dict(zip(names, row, strict=True)) for row in zip(*(np.asarray(c).tolist() for c in columns), strict=True)
         ]
         return {
             "fitted": {
-                k: {"value": e.value, "error": e.error, "start": e.parameter.start} for k, e in self.fitted.items()
+                key: {"value": e.value, "error": e.error, "start": e.parameter.start} for key, e in self.fitted.items()
             },
+            "misses": self.misses,
             "correlations": self.correlations.tolist(),
             "reduced_chi_squared": self.reduced_chi_squared,
             "degrees_of_freedom": self.degrees_of_freedom,
@@ -86,8 +100,10 @@ class Fit:
         }
 
     def __repr__(self) -> str:
-        lines = [f"{self.molecule.name} misses {len(self.data.values)} integrals by {self.rms:.3g} times thermal (rms)"]
-        return "\n".join([*lines, *(f"  {key} = {estimate}" for key, estimate in self.fitted.items())])
+        verdict = "misses" if self.misses else "fits"
+        head = f"{self.molecule.name} {verdict} {len(self.data.values)} integrals, leaving {self.rms:.3g} times thermal"
+        note = ", not to be trusted" if self.misses else ""
+        return "\n".join([f"{head} (rms)", *(f"  {key} = {self.shown(key)}{note}" for key in self.fitted)])
 
 
 def fit(
@@ -102,11 +118,11 @@ def fit(
     """Weighted least squares over the dotted keys in `free`, such as `spins.H.T1`, `couplings.C1-C2.J` or `b1.13C`.
 
     The model is `simulate`'s polarization after each round, over the spin's thermal one. With nothing free, the
-    prediction is only laid over the data.
+    prediction is only laid over the data. Check the result's `misses` before you use a fitted value.
     """
     molecule.check_size()
     data = data if isinstance(data, Measurements) else load_data(data, molecule)
-    asked = [key.strip() for key in (free.split(",") if isinstance(free, str) else free) if key.strip()]
+    asked = split_keys(free if isinstance(free, str) else ",".join(free), molecule.spins)
     parameters = Parameters(molecule, sequence, asked)
     references = [name for name in data.names if (data.rounds[data.spins == name] == THERMAL).any()]
     if len(data.values) - len(references) < len(parameters.items) + (data.errors is None and bool(asked)):
@@ -138,21 +154,31 @@ def fit(
     # The caller's spelling of a key leads to its result.
     spelled = {Parameters(molecule, sequence, [key]).items[0].key: key for key in reversed(asked)}
     fitted = {spelled[key]: estimate for key, estimate in fitted.items()}
+    curves = model.curves(updated, b1)
+    missed = misses(data, _at(curves, data), solution)
     result = Fit(
-        _with_source(updated, fitted, data.source),
-        fitted,
-        correlations,
-        replace(data, values=data.values / solution.gains, errors=solution.sigmas / solution.gains),
-        predicted,
-        model.curves(updated, b1),
-        solution.chi_squared / solution.freedom if problem.stated and solution.freedom else None,
-        solution.freedom,
-        (),
+        molecule=updated,
+        fitted=fitted,
+        correlations=correlations,
+        # The residuals of a model that misses are no estimate of the noise.
+        data=data if problem.stated or missed else replace(data, errors=solution.sigmas),
+        predicted=predicted,
+        curves=curves,
+        reduced_chi_squared=solution.chi_squared / solution.freedom if problem.stated and solution.freedom else None,
+        degrees_of_freedom=solution.freedom,
+        warnings=(),
+        misses=bool(missed),
     )
-    cautions = (*_doubts(result, parameters, solution), *_misfit(result))
+    cautions = _doubts(result, parameters, solution)
+    if missed:
+        distrust = " The fitted values and their errors cannot be trusted." if fitted else ""
+        cautions += [*_above_the_limit(result), *missed[:-1], f"{missed[-1]}{distrust} {_AFTER_A_MISS}"]
+    elif fitted and not solution.freedom:
+        cautions.append("there are as many free values as integrals, so nothing tests the model. Measure more rounds.")
     for caution in cautions:
         warn(caution)
-    return replace(result, warnings=cautions)
+    convincing = not cautions and not may_miss(data, _at(curves, data), solution)
+    return replace(result, molecule=_with_source(result), warnings=tuple(cautions), convincing=convincing)
 
 
 class _Model:
@@ -202,11 +228,15 @@ def _at(curves: dict[str, np.ndarray], data: Measurements) -> np.ndarray:
 
 def _check_units(data: Measurements, predicted: np.ndarray) -> None:
     for name in data.names:
-        measured, expected = (np.abs(values[data.spins == name]).max() for values in (data.values, predicted))
+        own = (data.spins == name) & (data.rounds != THERMAL)
+        measured, expected = (np.abs(values[own]).max(initial=0) for values in (data.values, predicted))
         if measured > 100 * max(expected, 1) or (measured < 1e-3 * expected and expected > 0.1):
+            remedy = 'Divide the integrals by the thermal one, or add a row whose round is "thermal".'
+            if (data.rounds[data.spins == name] == THERMAL).any():
+                remedy = "Check that the thermal row has the others' scale, and check the scans and decimal marks."
             raise InputError(
                 f"{data.source}: {name} reaches {measured:.3g} times its thermal signal, where {expected:.3g} is "
-                'predicted. Divide the integrals by the thermal one, or add a row whose round is "thermal".'
+                f"predicted. {remedy}"
             )
 
 
@@ -266,24 +296,31 @@ def _doubts(result: Fit, parameters: Parameters, solution: Solution) -> list[str
     return list(dict.fromkeys(found))
 
 
-def _misfit(result: Fit) -> list[str]:
-    from scipy.stats import chi2
-
-    data, reduced, freedom = result.data, result.reduced_chi_squared, result.degrees_of_freedom
-    remedy = "Check the sequence and the data's units, or free other keys."
-    if reduced is not None:
-        if chi2.sf(reduced * freedom, freedom) > 1e-3:
-            return []
-        return [f"the model misses the data by {math.sqrt(reduced):.3g} times their stated errors. {remedy}"]
-    found = []
+def _above_the_limit(result: Fit) -> list[str]:
+    """A signal that neither the model nor perfect cooling reaches is most likely divided by too small a reference."""
+    molecule, data, found = result.molecule, result.data, []
+    most = max(molecule.limit, *map(abs, molecule.thermal.values()))
     for name in data.names:
-        miss, size = (np.sqrt(np.mean(values[data.spins == name] ** 2)) for values in (result.residuals, data.values))
-        if miss > _POOR * max(size, 1.0):
-            found.append(f"the model misses {name} by {miss:.3g} times thermal (rms). If that is not noise: {remedy}")
+        limit = most / abs(molecule.thermal[molecule.resolve(name)])
+        measured = np.abs(data.values[data.spins == name]).max()
+        if measured > _PAST_THE_LIMIT * max(limit, np.abs(result.curves[name]).max()):
+            found.append(
+                f"{name} reaches {measured:.3g} times its thermal signal, but the cooling limit is {limit:.3g}. The "
+                "thermal reference may not have been relaxed: it needs 5 T1 before each scan, and the same "
+                "receiver gain."
+            )
     return found
 
 
-def _with_source(molecule: Molecule, fitted: dict[str, Estimate], source: str) -> Molecule:
-    values = "; ".join(f"{key} = {estimate}" for key, estimate in fitted.items())
-    note = f"Fitted to {Path(source).name}, in place of any value named below: {values}. " if fitted else ""
-    return molecule.model_copy(update={"source": (note + molecule.source).strip()})
+def _with_source(result: Fit) -> Molecule:
+    """Values from a fit that misses are recorded as assumed, so that every later result quotes that."""
+    molecule, file = result.molecule, Path(result.data.source).name
+    values = "; ".join(f"{key} = {result.shown(key)}" for key in result.fitted)
+    if not values:
+        return molecule
+    if result.misses:
+        earlier = molecule.source.rstrip(". \n") + ". " if molecule.source.strip() else ""
+        source = f"{earlier}Assumed, in place of any value named above, from a fit that misses {file}: {values}."
+    else:
+        source = f"Fitted to {file}, in place of any value named below: {values}. {molecule.source}"
+    return molecule.model_copy(update={"source": source.strip()})

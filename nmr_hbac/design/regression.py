@@ -46,6 +46,10 @@ class Solution:
     """Other minima that fit about as well."""
     gains: np.ndarray
     sigmas: np.ndarray
+    residuals: np.ndarray
+    """With the gains, and weighted. Their sum of squares is `chi_squared`."""
+    basis: np.ndarray
+    """Orthonormal columns: the changes of the weighted signals that the coordinates and the gains can make."""
     chi_squared: float
     freedom: int
     converged: bool
@@ -97,6 +101,8 @@ def solve(problem: Problem, progress: Callable[[str, float], None]) -> Solution:
         ],
         gains=search.gains(search.signal(x)),
         sigmas=search.sigmas * (1.0 if problem.stated else math.sqrt(variance)),
+        residuals=search.residuals(x),
+        basis=left,
         chi_squared=chi_squared,
         freedom=freedom,
         converged=search.converged[x.tobytes()],

@@ -13,13 +13,13 @@ from nmr_hbac.report.style import COLORS, Plot, literal, new_figure
 def fit_plot(result: Fit) -> Plot:
     """A column for each spin: the data with both curves, and below them what the fit leaves over."""
     data, count = result.data, len(result.data.names)
-    assert data.errors is not None
     size = (max(6.0, 3.6 * count), 5.2)
     figure, panels = new_figure(2, count, size=size, sharex=True, squeeze=False, height_ratios=(3, 1))
     for name, (top, bottom), color in zip(data.names, panels.T, itertools.cycle(COLORS)):
         own = (data.spins == name) & (data.rounds != THERMAL)
         shown = thinned(len(result.curves[name]))
-        points = {"yerr": data.errors[own], "fmt": "o", "ms": 4, "lw": 1, "color": color, "zorder": 3}
+        errors = None if data.errors is None else data.errors[own]
+        points = {"yerr": errors, "fmt": "o", "ms": 4, "lw": 1, "color": color, "zorder": 3}
         top.plot(shown, result.predicted[name][shown], "--", color="0.45", lw=1.2, label="predicted")
         if result.fitted:
             top.plot(shown, result.curves[name][shown], color="black", lw=1.2, label="fitted")
@@ -33,9 +33,11 @@ def fit_plot(result: Fit) -> Plot:
     panels[0, 0].legend(frameon=False, fontsize="small")
     panels[1, 0].set_ylabel("residual")
     figure.align_ylabels()
-    values = [literal(f"{key} = {estimate}") for key, estimate in result.fitted.items()]
+    values = [literal(f"{key} = {result.shown(key)}") for key in result.fitted]
     across = max(2, count)
     lines = [",   ".join(values[first : first + across]) for first in range(0, min(len(values), 4 * across), across)]
+    if result.misses:
+        lines.insert(0, "The model misses the data" + ": these values cannot be trusted" * bool(values))
     figure.suptitle("\n".join([literal(result.molecule.name), *lines]), fontsize="medium")
     rows = result.to_dict()["points"]
     return Plot(figure, list(rows[0]), [list(row.values()) for row in rows])
