@@ -61,7 +61,7 @@ def levels(
     from nmr_hbac.formats.molecule_file import load_molecule
 
     if not 0 < weakest <= 1:
-        raise InputError(f"--weakest is {weakest:g}, but must be above 0 and at most 1. Correct it.")
+        raise InputError(f"--weakest is {weakest:.15g}, but must be above 0 and at most 1. Correct it.")
     _check_plot(plot, force)
     spins = load_molecule(molecule)
     spins.check_size()

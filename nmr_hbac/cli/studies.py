@@ -42,8 +42,9 @@ def sweep(
 ) -> None:
     """Run predict or design over grids of values and lists of molecules. A rerun does only what is missing."""
     from nmr_hbac.design.sweep import sweep as run
+    from nmr_hbac.design.sweep_grid import parse_vary
 
-    keys, groups = _varied(vary or []), [[key.strip() for key in group.split(",")] for group in together or []]
+    keys, groups = parse_vary(vary or []), [[key.strip() for key in group.split(",")] for group in together or []]
     if not keys and len(molecules) == 1:
         raise InputError("sweep needs --vary, as in --vary spins.H.T1=2s,4s,8s, or several molecules.")
     with progress() as report:
@@ -82,18 +83,6 @@ def sweep(
         say(f"\n{result!r}\nWrote {out / 'sweep.csv'}{' and sweep.png' * bool(result.best)}.")
     if not result.best:
         raise typer.Exit(1)
-
-
-def _varied(options: list[str]) -> dict[str, str]:
-    keys: dict[str, str] = {}
-    for option in options:
-        key, equals, values = (part.strip() for part in option.partition("="))
-        if not (key and equals):
-            raise InputError(f'--vary is "{option}", but needs KEY=VALUES. Write it as in spins.H.T1=2s,4s,8s.')
-        if key in keys:
-            raise InputError(f"--vary gives {key} twice. List all of its values in one.")
-        keys[key] = values
-    return keys
 
 
 COMMANDS = [sweep]

@@ -195,7 +195,7 @@ def orient(
     `method` is "microwaves" or "endor". By default it is ENDOR if the spectrometer has RF channels for the nuclei.
     """
     if not 2 <= step <= 45:
-        raise InputError(f"step is {step:g}, but must be from 2 to 45 degrees. Correct it.")
+        raise InputError(f"step is {step:.15g}, but must be from 2 to 45 degrees. Correct it.")
     tables = itertools.chain(molecule.spins.values(), molecule.couplings)
     if molecule.orientation is None or not any(isinstance(value, Tensor) for table in tables for _, value in table):
         raise InputError(

@@ -293,7 +293,7 @@ def simulate(
     )
     for scale in scales.values():
         if not 0 < scale <= 10:
-            raise InputError(f"b1 is {scale:g}, but must be above 0 and at most 10. Give 0.95 for a field 5 % low.")
+            raise InputError(f"b1 is {scale:.15g}, but must be above 0 and at most 10. Give 0.95 for a field 5 % low.")
     experiment = Experiment(molecule, with_resonators(sequence, spectrometer or Spectrometer()), ENGINES[engine])
     for gate in sequence.gates:
         if names := told_apart(molecule, gate.permutation(molecule)):

@@ -54,7 +54,8 @@ def _levels(system: System, state: qutip.Qobj | None) -> list[Level]:
     energies = system.energies.copy()
     for isotope in set(molecule.isotopes) - molecule.laboratory_isotopes:
         energies -= system.absolute_carrier(isotope) * system.total_z(isotope)
-    names = ["".join(map(str, digits)) for digits in system.levels.T]
+    # A spin of more than ten levels goes on with letters, so that each spin keeps one place in the name.
+    names = ["".join(np.base_repr(digit, 36) for digit in digits) for digits in system.levels.T]
     return list(map(Level, names, energies.tolist(), populations.tolist(), (np.diag(vectors) ** 2).tolist()))
 
 

@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 from charset_normalizer import from_bytes
 
@@ -9,11 +10,15 @@ from nmr_hbac.errors import InputError
 
 MAX_FILE_BYTES = 64 * 2**20
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+# The library prefers whatever looks most like prose, and in a table of numbers that is "Â±" rather than "±". With a
+# sample of one byte it goes only by which encodings the whole file is valid in. Text of one byte a letter holds no
+# zero byte, and only wider text needs a real sample, for its byte order.
+_NARROW: dict[str, Any] = {"cp_isolation": ["utf_8", "utf_16", "cp1252"], "chunk_size": 1}
+_WIDE: dict[str, Any] = {"cp_isolation": ["utf_16", "utf_32", "utf_16_le", "utf_16_be"], "chunk_size": 512}
 
 
 def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES) -> str:
-    """The text of a file in UTF-8, cp1252, or UTF-16 or UTF-32 with a byte-order mark. Newlines come out plain."""
+    """The text of a file in UTF-8, UTF-16, UTF-32 or cp1252, with plain newlines and no byte-order mark."""
     try:
         if path.is_dir():
             raise InputError(f"{path}: this is a folder. Name the file inside it.")
@@ -27,13 +32,8 @@ def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES) -> str:
         raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', error)}). Check the path.") from None
     if len(data) > max_bytes:
         raise InputError(f"{path}: larger than the limit of {max_bytes / 2**20:g} MB. Check that it is the right file.")
-    # The library prefers whatever looks most like prose, and in a table of numbers that is "Â±" rather than "±".
-    # With a sample of one byte and no threshold, it goes only by which encodings the whole file is valid in.
-    match = from_bytes(
-        data, cp_isolation=_ENCODINGS, steps=1, chunk_size=1, threshold=math.inf, preemptive_behaviour=False
-    ).best()
+    settings = _WIDE if b"\0" in data else _NARROW
+    match = from_bytes(data, steps=1, threshold=math.inf, preemptive_behaviour=False, **settings).best()
     if match is None or "\0" in (text := str(match)):
-        raise InputError(
-            f"{path}: this is not a text file. Save it as plain text, in UTF-8. (UTF-16 needs its byte-order mark.)"
-        )
+        raise InputError(f"{path}: this is not a text file. Save it as plain text, in UTF-8.")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

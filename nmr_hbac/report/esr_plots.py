@@ -22,7 +22,7 @@ def levels_plot(molecule: Molecule, *, weakest: float = 1e-3) -> Plot:
     isotopes = [molecule.spins[name].isotope for name in molecule.sites]
     groups: dict[tuple, list] = {}
     for level in found:
-        digits = list(zip(isotopes, map(int, level.name), strict=True))
+        digits = list(zip(isotopes, (int(digit, 36) for digit in level.name), strict=True))
         rotating = (isotope for isotope in molecule.isotopes if isotope not in molecule.laboratory_isotopes)
         groups.setdefault(tuple(sum(d for i, d in digits if i == one) for one in rotating), []).append(level)
     ordered = sorted(groups.values(), key=lambda group: np.mean([level.energy for level in group]))

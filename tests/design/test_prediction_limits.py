@@ -110,7 +110,9 @@ def test_the_verdict_separates_the_bath_from_one_unitary():
     assert "by 50%, but the bath adds nothing" in fluorines.verdict
     assert "by 37%, all of it from the bath" in predict(TCE).verdict
     spins = {"C": spin("13C", "target", "inf s"), **{f"H{k}": spin("1H", "reset", shift=f"{k} kHz") for k in (1, 2, 3)}}
-    both = predict(molecule(spins | {"N": spin("15N", "scratch", "inf s")}, {f"C {n}": "90 Hz" for n in [*spins, "N"][1:]}))
+    both = predict(
+        molecule(spins | {"N": spin("15N", "scratch", "inf s")}, {f"C {n}": "90 Hz" for n in [*spins, "N"][1:]})
+    )
     assert (
         f"could give 50% (the Sørensen bound), and the bath adds {both.reached / both.bounds['sorensen'] - 1:.0%}"
         in (both.verdict)

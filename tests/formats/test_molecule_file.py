@@ -40,7 +40,7 @@ def problems(path, load=load_molecule):
     return [line.removeprefix(f"{path}: ") for line in lines]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
 def test_however_it_was_saved(saved, encoding, newline):
     typed = changed(TCE, '"298 K"', '"24,85\u00a0°C"', '"0.6 s"', '"600000 µs"').replace("\n", newline)

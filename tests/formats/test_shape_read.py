@@ -75,6 +75,7 @@ SAVED = {
     "bom": lambda text: text.encode("utf-8-sig"),
     "cp1252": lambda text: text.encode("cp1252"),
     "utf-16": lambda text: text.encode("utf-16"),
+    "utf-16 with no mark": lambda text: text.encode("utf-16-le"),
     "crlf": lambda text: text.replace("\n", "\r\n"),
     "no final newline": str.rstrip,
     "blank lines": lambda text: text.replace("\n", " \n\n"),

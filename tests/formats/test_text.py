@@ -38,6 +38,12 @@ def test_one_sign_among_numbers_is_read_as_it_was_written(read, encoding):
         assert read(text.encode(encoding)) == text
 
 
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf_16_needs_no_byte_order_mark(read, encoding):
+    for text in (form.format(sign) for form in FORMS[1:] for sign in "µ°±Å"):
+        assert read(text.encode(encoding)) == text
+
+
 @given(st.text('0123456789.,;#"=- \nµ°±Å−α“C', max_size=40))
 def test_unicode_files_come_back_whole(read, text):
     assert read(text.encode("utf-8")) == text
@@ -55,7 +61,7 @@ def test_line_endings_become_plain(read):
     assert read(b"a\r\nb\rc\n\x1a") == "a\nb\nc\n"
 
 
-@pytest.mark.parametrize("data", [b"PK\x03\x04\0\0", b"\x81\x8d", "1 2\n".encode("utf-16-le")])
+@pytest.mark.parametrize("data", [b"PK\x03\x04\0\0", b"\x81\x8d"])
 def test_other_bytes_are_refused_with_the_remedy(read, data):
     with pytest.raises(InputError, match=r"saved: this is not a text file.*in UTF-8"):
         read(data)
