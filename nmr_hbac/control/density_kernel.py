@@ -1,8 +1,11 @@
 """The kernel with relaxation: eight density matrices at a time, as real coefficients of product operators.
 
 Each driven qubit is a digit in base 4, for 1, X, Y and Z, so its turn is a 3 × 3 rotation. That takes a seventh of
-the arithmetic of turning a complex matrix from both sides. The drift is a stack of sparse factors. The arguments are
-those of `kernel`, with the inverses and the transposes of the factors for the way back.
+the arithmetic of turning a complex matrix from both sides. The drift is a stack of sparse factors. It stands between
+the turns: the half steps before the first turn and after the last are the encoding's.
+
+Relaxation cannot be undone, for what has decayed is lost in rounding. So `forward` keeps a checkpoint every `interval`
+steps, and `backward` plays each stretch again from its checkpoint, onto a tape. The other arguments are `kernel`'s.
 """
 
 from typing import Any
@@ -26,27 +29,51 @@ def _rotation(turn: Any) -> Any:
 
 
 @inlined
-def _rotate(work: np.ndarray, at: int, stride: int, rotation: Any) -> Any:
-    """Turn one triple of elements, and return what they were."""
-    one, two, three = rotation
-    x, y, z = load(work, at + stride), load(work, at + 2 * stride), load(work, at + 3 * stride)
-    store(work, at + stride, one[0] * x + one[1] * y + one[2] * z)
-    store(work, at + 2 * stride, two[0] * x + two[1] * y + two[2] * z)
-    store(work, at + 3 * stride, three[0] * x + three[1] * y + three[2] * z)
-    return x, y, z
+def _turn(work: np.ndarray, state: int, size: int, sites: np.ndarray, notes: np.ndarray, way: float) -> None:
+    """Turn every driven qubit of a state in place, or turn them back if `way` is −1."""
+    for site in range(len(sites)):
+        (one, two, three), stride = _rotation(quaternion(notes, site, way)), sites[site, 1]
+        for triple in range(size // 4):
+            at = state + triple + 3 * (triple & -stride)
+            x, y, z = load(work, at + stride), load(work, at + 2 * stride), load(work, at + 3 * stride)
+            store(work, at + stride, one[0] * x + one[1] * y + one[2] * z)
+            store(work, at + 2 * stride, two[0] * x + two[1] * y + two[2] * z)
+            store(work, at + 3 * stride, three[0] * x + three[1] * y + three[2] * z)
 
 
 @inlined
-def _drift(work: np.ndarray, source: int, target: int, size: int, factors: Any, factor: int) -> None:
-    """Rows come sorted by length, each with its place, so that the processor foresees where they end."""
+def _torques(work: np.ndarray, state: int, costate: int, size: int, sites: np.ndarray, notes: np.ndarray) -> None:
+    """Gather each qubit's torque, from the state and the costate just after a turn."""
+    for site in range(len(sites)):
+        stride = sites[site, 1]
+        yz, zy, zx, xz, xy, yx = spread(0.0), spread(0.0), spread(0.0), spread(0.0), spread(0.0), spread(0.0)
+        for triple in range(size // 4):
+            at = state + triple + 3 * (triple & -stride)
+            rx, ry, rz = load(work, at + stride), load(work, at + 2 * stride), load(work, at + 3 * stride)
+            at += costate - state
+            lx, ly, lz = load(work, at + stride), load(work, at + 2 * stride), load(work, at + 3 * stride)
+            yz, zx, xy = yz + ry * lz, zx + rz * lx, xy + rx * ly
+            zy, xz, yx = zy + rz * ly, xz + rx * lz, yx + ry * lx
+        add_torque(notes, site, (yz - zy) * 2.0, (zx - xz) * 2.0, (xy - yx) * 2.0)
+
+
+@inlined
+def _drift(work: np.ndarray, source: int, target: int, size: int, factors: Any) -> None:
+    """Apply one factor or two; the start of `work` holds the state between two.
+
+    Rows come sorted by length, each with its place, so that the processor foresees where they end.
+    """
     values, columns, rows, places = factors
-    entry = rows[factor * size]
-    for row in range(factor * size, (factor + 1) * size):
-        total, end = spread(0.0), rows[np.uintp(row + 1)]
-        while entry < end:
-            total = total + load(work, source + columns[np.uintp(entry)]) * values[np.uintp(entry)]
-            entry += 1
-        store(work, target + places[np.uintp(row)], total)
+    entry = rows[0]
+    for first in range(0, len(places), size):
+        into = target if first + size == len(places) else 0
+        for row in range(first, first + size):
+            total, end = spread(0.0), rows[np.uintp(row + 1)]
+            while entry < end:
+                total = total + load(work, source + columns[np.uintp(entry)]) * values[np.uintp(entry)]
+                entry += 1
+            store(work, into + places[np.uintp(row)], total)
+        source = into
 
 
 @compiled
@@ -60,21 +87,25 @@ def forward(
     final: np.ndarray,
     work: np.ndarray,
     notes: np.ndarray,
+    checkpoints: np.ndarray,
+    interval: int,
 ) -> None:
-    size = start.shape[1]
+    """Carry `start` to `final`. `checkpoints` (chunk, stretch, element, lane) may have no stretches, to keep none."""
+    size, stretches = start.shape[1], checkpoints.shape[1]
     for chunk in range(len(start)):
-        state, spare = 0, size + 1
+        state, spare, step, kept = size + 1, 2 * size + 2, 0, 0
         copy(start, size * chunk, work, state, size)
-        for step in range(fields.shape[1]):
-            prepare(fields, step, sites, turns, chunk, notes)
+        for piece in range(fields.shape[1]):
+            prepare(fields, piece, sites, turns, chunk, notes)
             for _ in range(repeat):
-                for site in range(len(sites)):
-                    rotation, stride = _rotation(quaternion(notes, site, 1.0)), sites[site, 1]
-                    for triple in range(size // 4):
-                        _rotate(work, state + triple + 3 * (triple & -stride), stride, rotation)
-                for factor in range(len(drift[3]) // size):
-                    _drift(work, state, spare, size, drift, factor)
+                if step:
+                    _drift(work, state, spare, size, drift)
                     state, spare = spare, state
+                _turn(work, state, size, sites, notes, 1.0)
+                if step == kept * interval and kept < stretches:
+                    copy(work, state, checkpoints, size * (chunk * stretches + kept), size)
+                    kept += 1
+                step += 1
         copy(work, state, final, size * chunk, size)
 
 
@@ -84,34 +115,39 @@ def backward(
     repeat: int,
     sites: np.ndarray,
     turns: np.ndarray,
-    undrift: Any,
-    final: np.ndarray,
+    drift: Any,
+    transposed: Any,
     costates: np.ndarray,
     work: np.ndarray,
     notes: np.ndarray,
+    checkpoints: np.ndarray,
+    interval: int,
     gradient: np.ndarray,
 ) -> None:
-    size, steps = final.shape[1], fields.shape[1]
-    apart, (inverses, transposes) = 2 * size + 2, undrift
-    for chunk in range(len(final)):
-        state, spare = 0, size + 1
-        copy(final, size * chunk, work, state, size)
-        copy(costates, size * chunk, work, state + apart, size)
-        for step in range(steps - 1, -1, -1):
-            prepare(fields, step, sites, turns, chunk, notes)
-            for _ in range(repeat):
-                for factor in range(len(inverses[3]) // size):
-                    _drift(work, state, spare, size, inverses, factor)
-                    _drift(work, state + apart, spare + apart, size, transposes, factor)
-                    state, spare = spare, state
-                for site in range(len(sites)):
-                    undo, stride = _rotation(quaternion(notes, site, -1.0)), sites[site, 1]
-                    x, y, z = spread(0.0), spread(0.0), spread(0.0)
-                    for triple in range(size // 4):
-                        at = state + triple + 3 * (triple & -stride)
-                        rx, ry, rz = _rotate(work, at, stride, undo)
-                        lx, ly, lz = _rotate(work, at + apart, stride, undo)
-                        x, y, z = x + (ry * lz - rz * ly), y + (rz * lx - rx * lz), z + (rx * ly - ry * lx)
-                    add_torque(notes, site, x * 2.0, y * 2.0, z * 2.0)
-            add_gradient(gradient, steps, step, sites, turns, chunk, notes)
-        copy(work, state + apart, costates, size * chunk, size)
+    """Add to `gradient`, and carry `costates` to the start. `work` holds three states, and then the tape."""
+    size, slices, stretches = costates.shape[1], fields.shape[1], checkpoints.shape[1]
+    room = size + 1
+    for chunk in range(len(costates)):
+        costate, spare = room, 2 * room
+        copy(costates, size * chunk, work, costate, size)
+        for stretch in range(stretches - 1, -1, -1):
+            first, end, state = stretch * interval, min((stretch + 1) * interval, slices * repeat), 3 * room
+            pieces = range(first // repeat, (end - 1) // repeat + 1)
+            copy(checkpoints, size * (chunk * stretches + stretch), work, state, size)
+            for piece in pieces:
+                prepare(fields, piece, sites, turns, chunk, notes)
+                for _ in range(max(piece * repeat, first + 1), min((piece + 1) * repeat, end)):
+                    _drift(work, state, state + room, size, drift)
+                    state += room
+                    _turn(work, state, size, sites, notes, 1.0)
+            for piece in range(pieces.stop - 1, pieces.start - 1, -1):
+                prepare(fields, piece, sites, turns, chunk, notes)
+                for step in range(min((piece + 1) * repeat, end) - 1, max(piece * repeat, first) - 1, -1):
+                    _torques(work, state, costate, size, sites, notes)
+                    state -= room
+                    _turn(work, costate, size, sites, notes, -1.0)
+                    if step:
+                        _drift(work, costate, spare, size, transposed)
+                        costate, spare = spare, costate
+                add_gradient(gradient, slices, piece, sites, turns, chunk, notes)
+        copy(work, costate, costates, size * chunk, size)

@@ -6,19 +6,20 @@ A driven spin l is the symmetric subspace of 2l qubits, so the kernels need to t
 import itertools
 import math
 from functools import cached_property, lru_cache, reduce
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import expm
 
-from nmr_hbac.control import density_kernel, kernel
 from nmr_hbac.dynamics.operators import line_heights
-from nmr_hbac.dynamics.system import System, blocks, sealed
+from nmr_hbac.dynamics.system import System, blocks, commutator, sealed
 
 _NEGLIGIBLE = 1e-13
 # What a dropped entry of a superoperator may add up to over a pulse.
 _DROPPED = 1e-6
+# The error that applying couplings and relaxation one after the other may add up to. Beyond it they act together.
+_SPLITTING_ERROR = 0.01
 _DENSE = 64
 
 
@@ -36,14 +37,14 @@ def _thinned(matrix: Any, smallest: float) -> sparse.csr_array:
 
 
 class Encoding:
-    """The kernels start with a turn and end with a whole drift; `half` a drift on each side makes that symmetric."""
+    """A pulse begins and ends with half a drift, which the maps to and from the kernel's numbers apply."""
 
-    kernel: ModuleType
     size: int
     """Real numbers in a state."""
     strides: list[int]
     drift: Any
-    undrift: Any
+    adjoint: Any
+    """Of the drift: it carries a costate one step back."""
     work: int
     """Vector operations for one step, forwards and backwards."""
 
@@ -54,7 +55,7 @@ class Encoding:
         self.qubits = [site for site in self.driven for _ in range(system.dims[site] - 1)]
         for site in self.driven:
             couplings += np.diag(self.heights[site] * system.z[site])
-        self.half = np.zeros_like(couplings, dtype=complex)
+        self.couplings, self.half = couplings, np.zeros_like(couplings, dtype=complex)
         for block in blocks(sparse.csr_array(couplings)):
             energies, vectors = np.linalg.eigh(couplings[np.ix_(block, block)])
             self.half[np.ix_(block, block)] = vectors * np.exp(-1j * math.pi * step * energies) @ vectors.T
@@ -64,37 +65,39 @@ class Encoding:
         parts = [np.eye(size) for size in self.resting] + [_symmetric_subspace(system.dims[k]) for k in self.driven]
         places = np.arange(system.size).reshape(system.dims).transpose(order).ravel()
         self.embed = reduce(np.kron, parts)[:, np.argsort(places)]
-        # Outside the symmetric subspace the drift is free, and it is chosen to stay as sparse as it is within.
-        whole = self.half @ self.half
-        free = np.diag(whole.diagonal()[self.embed.argmax(axis=1)])
-        self.whole = sealed(
-            _thinned(self.embed @ (whole - np.diag(whole.diagonal())) @ self.embed.T + free, _NEGLIGIBLE)
-        )
+        self.whole = sealed(self._embedded(self.half @ self.half))
 
-    def encode(self, states: np.ndarray) -> np.ndarray:
+    def _embedded(self, matrix: np.ndarray) -> sparse.csr_array:
+        """Outside the symmetric subspace a matrix is free, and it is chosen to stay as sparse as it is within."""
+        free = np.diag(matrix.diagonal()[self.embed.argmax(axis=1)])
+        return _thinned(self.embed @ (matrix - np.diag(matrix.diagonal())) @ self.embed.T + free, _NEGLIGIBLE)
+
+    def encode(self, states: np.ndarray, *, costates: bool = False) -> np.ndarray:
+        """The kernel's numbers for states before the pulse, or for `costates` after it."""
         raise NotImplementedError
 
-    def decode(self, numbers: np.ndarray) -> np.ndarray:
+    def decode(self, numbers: np.ndarray, *, costates: bool = False) -> np.ndarray:
+        """The states after the pulse, or the `costates` before it, from the kernel's numbers."""
         raise NotImplementedError
 
 
 class _Vectors(Encoding):
-    kernel = kernel
+    """The kernel ends with a whole drift, of which `decode` takes half back. Being unitary, that is exact."""
 
     def __init__(self, system: System, isotopes: tuple[str, ...], step: float) -> None:
         super().__init__(system, isotopes, step)
         self.size, self._enter = 2 * len(self.embed), self.embed @ self.half
         self.strides = [2**k for k in range(len(self.qubits))][::-1]
-        self.drift, self.undrift = (
+        self.drift, self.adjoint = (
             (matrix.data.astype(complex), matrix.indices.astype(np.intp), matrix.indptr.astype(np.intp))
             for matrix in (self.whole, sparse.csr_array(self.whole.conj().T))
         )
         self.work = len(self.qubits) * (15 * self.size + 120) + 14 * self.whole.nnz
 
-    def encode(self, states: np.ndarray) -> np.ndarray:
+    def encode(self, states: np.ndarray, *, costates: bool = False) -> np.ndarray:
         return (states @ self._enter.T).view(float)
 
-    def decode(self, numbers: np.ndarray) -> np.ndarray:
+    def decode(self, numbers: np.ndarray, *, costates: bool = False) -> np.ndarray:
         return numbers.view(complex) @ self._enter.conj()
 
 
@@ -122,10 +125,18 @@ def _stacked(factors: list[Any]) -> tuple[np.ndarray, ...]:
     return matrix.data, *(part.astype(np.intp) for part in (matrix.indices, matrix.indptr, np.concatenate(places)))
 
 
+def _exponential(matrix: sparse.csr_array) -> sparse.csr_array:
+    """Block by block, with all blocks of one size at once."""
+    groups, dense = sorted(blocks(matrix), key=len), matrix.toarray()
+    for _, alike in itertools.groupby(groups, len):
+        indices = np.array(list(alike))
+        places = indices[:, :, None], indices[:, None, :]
+        dense[places] = expm(dense[places]) if indices.shape[1] > 1 else np.exp(dense[places])
+    return sparse.csr_array(dense)
+
+
 class _Densities(Encoding):
     """For states that start without coherence: of the undriven spins' operators, only those that they can reach."""
-
-    kernel = density_kernel
 
     def __init__(self, system: System, isotopes: tuple[str, ...], step: float, steps: int) -> None:
         super().__init__(system, isotopes, step)
@@ -144,33 +155,41 @@ class _Densities(Encoding):
         turning, decay, self._out = turning[kept][:, kept], decay[kept][:, kept], sealed(out[:, kept])
         self._into = sealed(self._out.conj().T)
 
-        feed = decay - sparse.diags_array(decay.diagonal())
-        relax, unrelax = (sparse.diags_array(np.exp(way * decay.diagonal())) + way * feed for way in (1, -1))
-        factors, inverses = [turning, relax], [unrelax, turning.T]
-        if (merged := _thinned(relax @ turning, smallest)).nnz <= turning.nnz + relax.nnz + len(kept):
-            factors, inverses = [merged], [_thinned(turning.T @ unrelax, smallest)]
-        self.drift, self.undrift = _stacked(factors), (_stacked(inverses), _stacked([f.T for f in factors[::-1]]))
+        # Couplings and relaxation are cheaper apart. But a spin that flips within a step averages its couplings away.
+        if abs(turning @ decay - decay @ turning).max() * steps / 2 > _SPLITTING_ERROR:
+            coherent = (basis.conj().T @ commutator(self._embedded(self.couplings * step).toarray()) @ basis).real
+            edge = _exponential((_thinned(coherent[kept][:, kept], _NEGLIGIBLE) + decay) / 2)
+            self.half, factors = np.eye(system.size), [_thinned(edge @ edge, smallest)]
+        else:
+            edge = _exponential(decay / 2)
+            factors = [turning, _thinned(edge @ edge, smallest)]
+            if (merged := _thinned(edge @ turning @ edge, smallest)).nnz <= turning.nnz + factors[1].nnz + len(kept):
+                factors = [merged]
+        self._edges = {False: sealed(_thinned(edge, _NEGLIGIBLE)), True: sealed(_thinned(edge.T, _NEGLIGIBLE))}
+        self.drift, self.adjoint = _stacked(factors), _stacked([factor.T for factor in factors[::-1]])
         self.size, self.strides = len(kept), [4**k for k in range(len(self.qubits))][::-1]
         self.work = len(self.qubits) * (10 * self.size + 160) + 9 * len(self.drift[0]) + 3 * len(self.drift[3])
 
     @cached_property
-    def _dense(self) -> np.ndarray | None:
-        """For a small system, `decode` as one real matrix, whose transpose encodes."""
-        return self._decoded(np.eye(self.size)).view(float) if self.size <= _DENSE else None
+    def _dense(self) -> dict[bool, np.ndarray]:
+        """For a small system, `decode` of states and of costates as real matrices. Each transpose encodes the other."""
+        kinds = (False, True) if self.size <= _DENSE else ()
+        return {costates: self._decoded(np.eye(self.size), costates).view(float) for costates in kinds}
 
-    def _turned(self, states: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    def _half_coupled(self, states: np.ndarray, costates: bool) -> np.ndarray:
+        matrix = self.half.conj().T if costates else self.half
         return (matrix @ states.reshape(-1, *matrix.shape) @ matrix.conj().T).reshape(len(states), -1)
 
-    def _decoded(self, numbers: np.ndarray) -> np.ndarray:
-        return self._turned((self._out @ numbers.T).T, self.half.conj().T)
+    def _decoded(self, numbers: np.ndarray, costates: bool) -> np.ndarray:
+        return self._half_coupled((self._out @ (self._edges[costates] @ numbers.T)).T, costates)
 
-    def encode(self, states: np.ndarray) -> np.ndarray:
-        if self._dense is not None:
-            return np.ascontiguousarray(states, dtype=complex).view(float) @ self._dense.T
-        return (self._into @ self._turned(states, self.half).T).real.T
+    def encode(self, states: np.ndarray, *, costates: bool = False) -> np.ndarray:
+        if self._dense:
+            return np.ascontiguousarray(states, dtype=complex).view(float) @ self._dense[not costates].T
+        return (self._edges[costates] @ (self._into @ self._half_coupled(states, costates).T).real).T
 
-    def decode(self, numbers: np.ndarray) -> np.ndarray:
-        return self._decoded(numbers) if self._dense is None else (numbers @ self._dense).view(complex)
+    def decode(self, numbers: np.ndarray, *, costates: bool = False) -> np.ndarray:
+        return (numbers @ self._dense[costates]).view(complex) if self._dense else self._decoded(numbers, costates)
 
 
 @lru_cache(maxsize=32)

@@ -17,12 +17,18 @@ from nmr_hbac.control.training import Training
 from nmr_hbac.dynamics.fields import convolve
 from nmr_hbac.dynamics.operators import line_heights
 from nmr_hbac.dynamics.threads import parallel_map, serial_blas
+from nmr_hbac.errors import InputError
+from nmr_hbac.model.units import TIME
 
 # Among equally good pulses, the gentler wins: this is the loss for full power throughout.
 _POWER_COST = 5e-4
 _MAX_REPEAT = 64
 # A line should move by less than this many cycles in a step through the couplings.
 _COUPLING_PHASE = 0.2
+# A driven spin should relax by less than this in a step. The rate at which RF saturates it is off by a twelfth of the
+# square. An undriven spin needs no such limit, as its relaxation commutes with the turns.
+_DECAY_IN_A_STEP = 0.1
+_MOST_RELAXING_STEPS = 4e6
 
 
 @dataclass
@@ -67,6 +73,20 @@ def fewest_repeats(shaping: Shaping, training: Training) -> int:
     return math.ceil(shaping.step * max(math.hypot(rf, offset) / 0.5, coupling / _COUPLING_PHASE))
 
 
+def _repeats_for_relaxation(shaping: Shaping) -> int:
+    """The fewest steps in a slice that resolve the relaxation of the driven spins."""
+    spins = shaping.system.molecule.spins
+    times = {name: min(spin.T1, spin.t2) for name, spin in spins.items() if spin.isotope in shaping.isotopes}
+    fastest = min(times, key=times.__getitem__)
+    repeats = shaping.step / times[fastest] / _DECAY_IN_A_STEP
+    if repeats * shaping.slices > _MOST_RELAXING_STEPS:
+        raise InputError(
+            f"spins.{fastest} relaxes in {TIME.format(times[fastest], 3)}, too fast to follow through a pulse of "
+            f"{TIME.format(shaping.duration, 3)} on its channel. Check the units of its T1 and T2, or leave it out."
+        )
+    return math.ceil(repeats)
+
+
 class Problem:
     """The weighted mean of an objective's losses over a training ensemble, as a function of the parameters."""
 
@@ -76,7 +96,8 @@ class Problem:
         self.shaping, self.training, self.objective, self.tally = shaping, training, objective, tally or Tally()
         self.weights = training.weights
         self._power = _POWER_COST / (shaping.slices * len(shaping.limits) * shaping.limits[:, None] ** 2) + 0j
-        self._prepare(max(repeat, fewest_repeats(shaping, training)))
+        for_relaxation = _repeats_for_relaxation(shaping) if objective.relaxing else 1
+        self._prepare(max(repeat, fewest_repeats(shaping, training), for_relaxation))
 
     def _start(self) -> np.ndarray:
         start = self.objective.start

@@ -1,8 +1,8 @@
 """The split-operator kernel: eight state vectors at a time through a pulse, and back again for the gradient.
 
 A step turns each qubit exactly, about its field and its own offset, and then applies the drift, which holds only the
-couplings, as a sparse matrix. The backward pass undoes the steps, so no state is stored. Element i of a state has its
-real parts in group 2i and its imaginary parts in group 2i + 1.
+couplings, as a sparse matrix. The steps are unitary, so the backward pass undoes them and stores no state. Element i of
+a state has its real parts in group 2i and its imaginary parts in group 2i + 1.
 """
 
 from typing import Any
@@ -79,7 +79,7 @@ def backward(
     repeat: int,
     sites: np.ndarray,
     turns: np.ndarray,
-    undrift: Any,
+    adjoint: Any,
     final: np.ndarray,
     costates: np.ndarray,
     work: np.ndarray,
@@ -99,8 +99,8 @@ def backward(
         for step in range(steps - 1, -1, -1):
             prepare(fields, step, sites, turns, chunk, notes)
             for _ in range(repeat):
-                _drift(work, state, spare, size, undrift)
-                _drift(work, state + apart, spare + apart, size, undrift)
+                _drift(work, state, spare, size, adjoint)
+                _drift(work, state + apart, spare + apart, size, adjoint)
                 state, spare = spare, state
                 for site in range(len(sites)):
                     undo, stride = quaternion(notes, site, -1.0), sites[site, 1]

@@ -99,7 +99,7 @@ class Shaping:
 
     def random(self, generator: np.random.Generator, turns: float) -> np.ndarray:
         """A start near the lines, whose typical field would make this many turns during the pulse."""
-        near = 1 / np.hypot(1, (self._distances * self.duration / (2 * turns)) ** 2).ravel()[self._modes]
+        near = 1 / np.hypot(1, (self._distances.ravel()[self._modes] * self.duration / (2 * turns)) ** 2)
         channel = self._modes // self._length
         sizes = np.minimum(turns, 0.4 * self.limits * self.duration) / np.sqrt(np.bincount(channel, near**2))
         return generator.normal(size=self.size) * np.repeat(near * sizes[channel], 2) * 2 * np.pi / math.sqrt(2)

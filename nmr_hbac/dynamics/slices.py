@@ -129,7 +129,8 @@ class SlicedPulse:
     def _propagate(self, real: np.ndarray, level: int) -> np.ndarray:
         gaps, weights = _rule(level)
         steps = self._played.steps
-        small, terms = self._rate * steps.max() * gaps.max(), 1
+        # The series for relaxation is cut by its longest application. That at a slice's edge has twice its weight.
+        small, terms = self._rate * steps.max() * max(weights.max(), 2 * weights[0]), 1
         while small ** (terms + 1) / math.factorial(terms + 1) * len(steps) * len(gaps) > self._tolerance / 3:
             terms += 1
         real = np.array(real, order="C")
@@ -162,7 +163,15 @@ class SlicedPulse:
                 if earlier is not None and np.linalg.norm(result - earlier) < self._tolerance:
                     return level - 1
                 earlier = result
-        raise InputError(
-            f"A pulse of {steps.sum():g} s needs more than {_MAX_PIECES:g} steps to simulate. Check the unit of its "
-            "duration, or use a saturate step."
+        raise InputError(self._why_too_many_steps())
+
+    def _why_too_many_steps(self) -> str:
+        duration, spins = float(self._played.steps.sum()), self._system.molecule.spins
+        problem = f"A pulse of {duration:g} s needs more than {_MAX_PIECES:g} steps to simulate"
+        if self._rate * duration < _MAX_PIECES / 100:
+            return f"{problem}. Check the unit of its duration, or use a saturate step."
+        time, name = min((min(spin.T1, spin.t2), name) for name, spin in spins.items())
+        return (
+            f"{problem}, because spins.{name} relaxes in {time:g} s. Check the units of both, or use a saturate step. "
+            "A spin that flips so fast averages its couplings away, and can be left out."
         )

@@ -58,8 +58,7 @@ def test_gradient_matches_finite_differences(case, kind):
     gradient = problem(point)[1]
     for direction in np.random.default_rng(5).normal(size=(3, len(point))) * 1e-5:
         measured = (problem(point + direction)[0] - problem(point - direction)[0]) / 2
-        # The backward pass undoes relaxation to first order in a step.
-        allowed = (1e-4 if kind == "relaxing" else 1e-6) * np.linalg.norm(gradient) * 1e-5 + 1e-14
+        allowed = 1e-6 * np.linalg.norm(gradient) * 1e-5 + 1e-14
         assert abs(gradient @ direction - measured) < allowed
 
 
