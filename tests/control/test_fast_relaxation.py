@@ -37,7 +37,6 @@ def with_electron(T1, T2):
     return load_molecule("malonyl").with_values(values), ["e"], 2e-7
 
 
-# Three spins that all cross-relax keep couplings and relaxation in separate factors.
 OVERHAUSER = molecule(
     {
         name: spin("1H", role, "0.5 s", shift=f"{k} ppm")
