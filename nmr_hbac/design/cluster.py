@@ -4,18 +4,22 @@ import asyncio
 import itertools
 import logging
 import os
-from collections.abc import Callable, Generator, Iterable, Iterator
+import time
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
 from functools import cache
 from importlib import metadata
 from typing import Any
 
+from nmr_hbac.dynamics.threads import POLL_SECONDS, wait_for
 from nmr_hbac.errors import InputError, warn
 
 CONNECT_SECONDS = 4.0
 _DEFAULT_PORT = 8786
 _IN_FLIGHT = 2000
+# How long a worker that has died may take to be restarted.
+_RESTART_SECONDS = 20.0
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 
@@ -25,16 +29,17 @@ def cluster_map(address: str) -> Iterator[Map]:
     """Connect to a scheduler, and yield `map(function, items)`, which returns the results in order.
 
     The function and the items must be picklable. Each job runs on one thread. The jobs of a worker that dies run
-    again on the others; an exception in a job is raised here.
+    again on the others. An exception in a job is raised here, and an InputError if the scheduler gives a job up.
     """
     with connected(address) as client:
 
         def mapped(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
             results = {}
-            for index, result in cluster_results(client, function, items):
-                if isinstance(result, Exception):
-                    raise result
-                results[index] = result
+            with closing(_attempts(client, function, enumerate(items))) as attempts:
+                for index, result in attempts:
+                    if isinstance(result, Exception):
+                        raise result
+                    results[index] = result
             return [results[index] for index in range(len(results))]
 
         yield mapped
@@ -55,7 +60,8 @@ def connected(address: str) -> Iterator[Any]:
         try:
             full = _full_address(address)
             with ThreadPoolExecutor(1) as thread:
-                workers = thread.submit(asyncio.run, _count_workers(full)).result()
+                wait_for([counting := thread.submit(asyncio.run, _count_workers(full))])
+            workers = counting.result()
             client = distributed.Client(full, timeout=CONNECT_SECONDS, set_as_default=False)
         except InputError:
             raise
@@ -97,12 +103,45 @@ async def _count_workers(address: str) -> int:
 
 
 def cluster_results(
-    client: Any, function: Callable[[Any], Any], items: Iterable[Any]
+    client: Any, function: Callable[[Any], Any], items: Sequence[Any]
 ) -> Generator[tuple[int, Any], None, None]:
-    """Each item's index with its result, or with the exception that ended it, in the order of arrival."""
-    from distributed import as_completed
+    """Each item's index with its result, or with the exception that ended it, in the order of arrival.
 
-    waiting, version, address = enumerate(items), release(), client.scheduler.address
+    The scheduler blames a death on every job that the worker held. So if it gives up several, each runs again alone.
+    """
+    blamed = {}
+    with closing(_attempts(client, function, enumerate(items))) as attempts:
+        for index, result in attempts:
+            if isinstance(result, _WorkersDied):
+                blamed[index] = result
+            else:
+                yield index, result
+    retry = len(blamed) > 1
+    for index, error in blamed.items():
+        if retry := retry and _has_a_worker(client):
+            yield from _attempts(client, function, iter([(index, items[index])]))
+        else:
+            yield index, error
+
+
+def _has_a_worker(client: Any) -> bool:
+    """Now, or once a dead one has been restarted."""
+    deadline = time.monotonic() + _RESTART_SECONDS
+    with suppress(OSError):
+        while client.status == "running" and time.monotonic() < deadline:
+            if client.nthreads():
+                return True
+            time.sleep(POLL_SECONDS)
+    return False
+
+
+def _attempts(
+    client: Any, function: Callable[[Any], Any], waiting: Iterator[tuple[int, Any]]
+) -> Generator[tuple[int, Any], None, None]:
+    """Submit each numbered item once. Dask's `as_completed` waits in short spells, so Ctrl-C gets through."""
+    from distributed import KilledWorker, as_completed
+
+    version, address = release(), client.scheduler.address
     places: dict[Any, int] = {}
     running = as_completed(loop=client.loop)
 
@@ -124,6 +163,12 @@ def cluster_results(
                     f"--scheduler {address}: the cluster cannot run the job ({error}). "
                     f"Install nmr-hbac {version} for the scheduler and every worker."
                 ) from None
+            except KilledWorker:
+                result = _WorkersDied(
+                    f"--scheduler {address}: each worker that took this job died, and the scheduler gave it up. The "
+                    "usual cause is too little memory: see the workers' logs, and raise --memory-limit or lower "
+                    "--nthreads of `dask worker`."
+                )
             except Exception as error:
                 result = error
             if client.status != "running":
@@ -138,6 +183,10 @@ def cluster_results(
 
 def _lost(address: str) -> InputError:
     return InputError(f"--scheduler {address}: the connection was lost. Check the scheduler, and run this again.")
+
+
+class _WorkersDied(InputError):
+    pass
 
 
 class _OtherRelease(Exception):

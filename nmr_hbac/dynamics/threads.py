@@ -2,8 +2,8 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable, Collection, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -13,7 +13,16 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+POLL_SECONDS = 0.2
+"""The longest that any wait lasts. On Windows, Ctrl-C is noticed only when a wait ends."""
+
 _local = threading.local()
+
+
+def wait_for(futures: Collection[Future]) -> None:
+    """Until all are done, or Ctrl-C."""
+    while wait(futures, POLL_SECONDS).not_done:
+        pass
 
 
 def thread_count() -> int:
@@ -76,7 +85,7 @@ def split_map(function: Callable[[Item], Result], items: list[Item]) -> list[Res
     finally:
         # Also after Ctrl-C, no job may still be writing.
         started = [other for other in others if not other.cancel()]
-        wait(started)
+        wait_for(started)
     for other in started:
         other.result()
     return [results[index] for index in range(len(items))]
@@ -88,4 +97,12 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> l
     if len(items) < 2 or (count := thread_count()) == 1:
         return [function(item) for item in items]
     with serial_blas():
-        return list(_pool(count, os.getpid()).map(function, items))
+        futures, results = [_pool(count, os.getpid()).submit(function, item) for item in items], []
+        try:
+            for future in futures:
+                wait_for([future])
+                results.append(future.result())
+        finally:
+            for future in futures:
+                future.cancel()
+        return results

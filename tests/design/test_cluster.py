@@ -11,9 +11,10 @@ import time
 import pytest
 from support import molecule, spin
 
-from nmr_hbac.design import cluster
+from nmr_hbac.design import cluster, pulse_search
 from nmr_hbac.design.cluster import cluster_map, connected
 from nmr_hbac.design.sweep import sweep
+from nmr_hbac.design.sweep_point import Outcome
 from nmr_hbac.errors import HbacWarning, InputError
 from nmr_hbac.formats.molecule_file import molecule_text
 
@@ -24,8 +25,8 @@ PAIR = molecule({"C": spin("13C", "target", "30 s"), "H": spin("1H", "reset", "2
 
 
 class Cluster:
-    def __init__(self, folder):
-        self.folder, self.processes = folder, {}
+    def __init__(self, folder, **environment):
+        self.folder, self.processes, self.environment = folder, {}, environment
         self.start("scheduler", "scheduler", "--port", "0", "--scheduler-file", folder / "scheduler.json")
 
     def start(self, name, *arguments):
@@ -34,7 +35,7 @@ class Cluster:
         self.processes[name] = subprocess.Popen(
             [sys.executable, "-m", "dask", *arguments, *local],
             cwd=self.folder / name,
-            env=os.environ | {"OMP_NUM_THREADS": "4"},
+            env=os.environ | {"OMP_NUM_THREADS": "4"} | self.environment,
             stderr=subprocess.DEVNULL,
         )
 
@@ -55,8 +56,8 @@ class Cluster:
 
 
 @pytest.fixture
-def running(tmp_path):
-    started = Cluster(tmp_path)
+def running(tmp_path, request):
+    started = Cluster(tmp_path, **getattr(request, "param", {}))
     yield started
     for process in started.processes.values():
         process.kill()
@@ -110,6 +111,42 @@ def test_map_and_what_can_go_wrong_with_it(running, monkeypatch):
 
         with pytest.raises(InputError, match="connection was lost"):
             mapped(time.sleep, items())
+
+
+GIVES_UP_AT_ONCE = {"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0"}
+
+
+@pytest.mark.parametrize("running", [GIVES_UP_AT_ONCE], indirect=True)
+def test_a_point_that_kills_workers_costs_only_itself(running, monkeypatch):
+    def point(job):
+        """The two jobs of the first worker die together. A second worker joins only then."""
+        if job.molecule.spins["H"].T1 == 1:
+            time.sleep(0.5)
+            os._exit(1)
+        time.sleep(1)
+        return Outcome({"reached": job.molecule.spins["H"].T1})
+
+    def another_worker(client):
+        running.add_workers(f"worker {len(running.processes)}")
+        return has_a_worker(client)
+
+    has_a_worker = cluster._has_a_worker
+    running.add_workers("first")
+    monkeypatch.setattr(sys.modules[sweep.__module__], "run_point", point)
+    monkeypatch.setattr(cluster, "_has_a_worker", another_worker)
+    deadly, innocent = sweep(PAIR, {"spins.H.T1": [1, 2]}, scheduler=running.address).points
+    assert deadly.error.startswith(f"--scheduler {running.address}: each worker that took this job died")
+    assert (innocent.error, innocent.reached) == (None, 2)
+
+
+@pytest.mark.parametrize("running", [GIVES_UP_AT_ONCE], indirect=True)
+def test_a_design_whose_workers_die_ends_with_a_message(cli, running, tmp_path, monkeypatch):
+    running.add_workers("only")
+    monkeypatch.setattr(pulse_search, "_Job", lambda *_: 1)
+    monkeypatch.setattr(pulse_search, "_advance", os._exit)
+    run = cli("design", "chloroform", "--effort", 0.02, "--scheduler", running.address, "--out", tmp_path / "out")
+    assert (run.status, (tmp_path / "out").exists()) == (2, False)
+    assert "each worker that took this job died" in run.err and "Traceback" not in run.err
 
 
 @pytest.mark.parametrize("listens", [False, True])
