@@ -56,7 +56,7 @@ def hyperfine_group() -> Group:
         _PARK,
         "Ours come from the paper's g and hyperfine tensors. They must agree within 0.1 MHz, the last digit of the "
         "tensors' principal values. The paper lists a fourth orientation (95.8°, 86.3°), whose couplings its own "
-        "tensors do not reproduce. That disagreement stands, and the row is not used as a test.",
+        "tensors do not reproduce. That disagreement stands, and is left out of the count.",
         figures,
     )
 
@@ -98,9 +98,9 @@ def gates_group() -> Group:
         ),
         _simulated(
             "five spins, one ideal round, with every B set to zero",
-            *(_FIVE_IDEAL, _five_spin_round(_secular(five), Refresh()), "in part", "equal"),
-            "The gates and resets then act on populations alone.",
-            tolerance=0.0005,
+            *(_FIVE_IDEAL, _five_spin_round(_secular(five), Refresh()), "in part", "context"),
+            "The case above again, changed to show why it disagrees, so not a test of its own. The gates and resets "
+            "then act on populations alone.",
         ),
         _simulated(
             "five spins, ENDOR, one round with all relaxation",

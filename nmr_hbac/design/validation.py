@@ -27,6 +27,13 @@ from nmr_hbac.formats.sequence_file import load_sequence
 
 # The rounds that each design aims at; None is the steady state.
 _DESIGNS = {"malonyl": None, "malonyl-endor": samples.ROUNDS}
+# The kinds of published figure, from the one that tests most of our model to the one that tests least.
+_KINDS = {
+    "measurement": "measurements",
+    "simulation": "simulations of cooling",
+    "calculation": "projections of hyperfine tensors",
+    "closed form": "closed forms of ideal cooling",
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,13 +50,30 @@ class Validation:
     def counts(self) -> dict[str, int]:
         return dict(Counter(figure.status for figure in self.figures))
 
+    @property
+    def tests_by_kind(self) -> dict[str, dict[str, int]]:
+        """For each kind of published figure, how many `tests` there are, and how many of them `agree`."""
+        count = Counter((figure.kind, figure.status) for figure in self.figures)
+        return {
+            kind: {"agree": count[kind, "agrees"], "tests": count[kind, "agrees"] + count[kind, "disagrees"]}
+            for kind in _KINDS
+        }
+
     def to_dict(self) -> dict[str, Any]:
-        groups = [group.to_dict() for group in self.groups]
-        return {"designs": self.designs, "counts": self.counts, "groups": groups, "versions": self.versions}
+        return {
+            "designs": self.designs,
+            "counts": self.counts,
+            "tests_by_kind": self.tests_by_kind,
+            "groups": [group.to_dict() for group in self.groups],
+            "versions": self.versions,
+        }
 
     def __repr__(self) -> str:
-        count = Counter(self.counts)
-        text = f"{count['agrees']} of {count['agrees'] + count['disagrees']} tests agree with the published figure."
+        """Never one total, in which the many easy tests would hide the few hard ones."""
+        count, kinds = Counter(self.counts), self.tests_by_kind
+        shares = [f"{n['agree']} of {n['tests']} {_KINDS[kind]}" for kind, n in kinds.items() if n["tests"]]
+        text = f"Ours agree with the published figure in: {'; '.join(shares) or 'no test'}."
+        text += " Nothing is tested against a measurement." * (not kinds["measurement"]["tests"])
         if aims := count["reaches"] + count["falls short"]:
             text += f" {count['reaches']} of {aims} figures of our designs reach the paper's."
         text += f" {count['context']} rows are context only."

@@ -14,9 +14,11 @@ _TERMS = {
     "published as": "What the authors' figure is: a measurement, a simulation, a calculation from other published "
     "values, or a closed form. Ours is always computed. No design of ours has been tried on hardware.",
     "authors' inputs": "Whether ours comes from the authors' own inputs: yes, in part, or no.",
+    "what each kind tests": "A closed form tests sorts and refreshes, with no relaxation and no pulses. A calculation "
+    "tests the geometry of tensors, with no dynamics. Only a simulation tests cooling in a real spin system.",
     "agrees, disagrees": "A test of our model, by the rule that stands above its table. A bound is marked < or >.",
     "reaches, falls short": "Our design against the authors' design.",
-    "context": "The settings differ, or rest on assumed values, so the row tests nothing.",
+    "context": "The settings differ, rest on assumed values, or repeat another row's case, so the row tests nothing.",
 }
 
 

@@ -62,6 +62,12 @@ def test_our_values_match_independent_ones(result):
     assert [figure.what for figure in result.figures if figure.failed] == ["five spins, one ideal round"]
 
 
+def test_tests_are_counted_by_kind_and_each_case_once(result):
+    counted = {kind: (n["agree"], n["tests"]) for kind, n in result.to_dict()["tests_by_kind"].items()}
+    assert counted == {"measurement": (0, 0), "simulation": (1, 2), "calculation": (16, 16), "closed form": (20, 20)}
+    assert "1 of 2 simulations" in repr(result) and "37" not in repr(result)
+
+
 def test_nothing_is_judged_on_other_inputs_or_without_a_value(result):
     measured = [figure for figure in result.figures if figure.kind == "measurement"]
     assert {figure.published for figure in measured} == {4.61, 2.5, 1.69, None}
