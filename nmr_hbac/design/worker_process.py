@@ -34,7 +34,7 @@ class WorkerProcess:
         try:
             from loky import ProcessPoolExecutor
 
-            with _starting, _child_environment():
+            with _starting, _child_environment(), _ctrl_c_held_back():
                 self._executor = ProcessPoolExecutor(1, initializer=_set_up, initargs=(os.getpid(),), env=_ENVIRONMENT)
                 self.latest: Future = self._executor.submit(_load, module)
                 """The job that it was last given."""
@@ -103,6 +103,23 @@ def _child_environment() -> Iterator[None]:
         for name in wanted:
             del os.environ[name]
         os.environ.update(before)
+
+
+@contextlib.contextmanager
+def _ctrl_c_held_back() -> Iterator[None]:
+    """On POSIX a child inherits this, and so prints no traceback if Ctrl-C comes while it starts."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    # Loky would start this itself, and starting it lets Ctrl-C through again.
+    resource_tracker.ensure_running()
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _set_up(parent: int) -> None:
