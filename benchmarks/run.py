@@ -19,7 +19,7 @@ QUICK = {
     "gradient": "grape.gradient",
     "compression": "grape.compression",
     "kernel": "grape.kernel",
-    "lindblad": "lindblad.against_mesolve",
+    "lindblad": "lindblad.against_qutip",
     "ppa": "ppa.against_sorts",
     "commands": "commands.quick",
     "threads": "commands.threads",
