@@ -53,7 +53,7 @@ class Validation:
     @property
     def tests_by_kind(self) -> dict[str, dict[str, int]]:
         """For each kind of published figure, how many `tests` there are, and how many of them `agree`."""
-        count = Counter((figure.kind, figure.status) for figure in self.figures)
+        count: Counter[tuple[str, str]] = Counter((figure.kind, figure.status) for figure in self.figures)
         return {
             kind: {"agree": count[kind, "agrees"], "tests": count[kind, "agrees"] + count[kind, "disagrees"]}
             for kind in _KINDS

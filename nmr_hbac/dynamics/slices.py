@@ -17,6 +17,10 @@ from nmr_hbac.errors import InputError
 # Of one pulse. Errors add up over the rounds, so small systems, which can afford it, get a margin.
 _TOLERANCE = 1e-6
 _SMALL_TOLERANCE, _SMALL = 2e-7, 16
+# Of all the relaxation within a pulse: many pulses that each relax a little must add up to the right decay.
+_RELATIVE_TOLERANCE = 1e-4
+# The rounding error of one piece, or of one radian of precession.
+_ROUNDING = 1e-14
 _KEPT_BYTES = 400e6
 _MAX_PIECES = 5e7
 
@@ -117,7 +121,8 @@ class SlicedPulse:
         matrix = system.relaxation
         self._matrix = matrix.data.copy(), matrix.indices.astype(np.uint32), matrix.indptr.astype(np.uint32)
         self._rate = 2 * float(np.abs(system.dissipator.diagonal()).max())
-        self._tolerance = _SMALL_TOLERANCE if system.size <= _SMALL else _TOLERANCE
+        self._loosest = _SMALL_TOLERANCE if system.size <= _SMALL else _TOLERANCE
+        self._tolerance = min(self._loosest, _RELATIVE_TOLERANCE * self._rate * float(played.steps.sum()))
         self._keep = len(played.steps) * system.size**2 * 8 < _KEPT_BYTES
         self._slices: dict[int, tuple] = {}
         self.level = level or self._converged_level()
@@ -154,15 +159,21 @@ class SlicedPulse:
         probe = np.diag(random.normal(size=size)) + random.normal(size=(size, size)) / size
         probe -= np.eye(size) * probe.trace() / size
         probe = np.eye(size) / size + probe / np.linalg.norm(probe) / math.sqrt(size)
-        earlier = None
+        energies = self._diagonalized(next(iter(self._played.batches(self._system))))[0]
+        radians = 2 * math.pi * float(np.abs(energies).max() * steps.sum())
+        results: dict[int, np.ndarray] = {}
         for level in itertools.count(1):
             if len(steps) * 2 ** (level - 2) > _MAX_PIECES:
                 break
-            if self._rate * steps.max() * _rule(level)[0].max() < 0.5:
+            gaps = _rule(level)[0]
+            if self._rate * steps.max() * gaps.max() < 0.5:
                 result = self._propagate(probe, level)
-                if earlier is not None and np.linalg.norm(result - earlier) < self._tolerance:
-                    return level - 1
-                earlier = result
+                tolerance = min(max(self._tolerance, _ROUNDING * (len(steps) * len(gaps) + radians)), self._loosest)
+                # The points of levels 1 and 2 can all fall on whole turns and agree by chance, so level 3 judges both.
+                for earlier, found in results.items() if level > 2 else ():
+                    if np.linalg.norm(result - found) < tolerance:
+                        return earlier
+                results = (results if level == 2 else {}) | {level: result}
         raise InputError(self._why_too_many_steps())
 
     def _why_too_many_steps(self) -> str:

@@ -95,9 +95,10 @@ def test_a_short_round_with_coherences_against_the_dense_fixed_point():
     assert list(steady.values()) == pytest.approx(oracle.read(state / state.trace()), rel=1e-6)
 
 
-def test_relaxation_within_very_short_pulses_adds_up_rightly():
+@pytest.mark.parametrize("turns", [1, 2, 8])
+def test_relaxation_within_very_short_pulses_adds_up_rightly(turns):
     molecule = pair(carbon=400.0, proton=np.inf, T2=20.0).with_values({"couplings.C-H.J": 1e-6})
-    turn = Pulse(1e-6, {"13C": Drive([1], 1e6)})
+    turn = Pulse(1e-6, {"13C": Drive([1], turns * 1e6)})
     # Over a whole turn the spin spends half its time across the field, and what T1 brings back cancels.
     result = simulate(molecule, Sequence([turn], 2_000_000))
     assert result.gain == pytest.approx(np.exp(-2 * (1 / 400 + 1 / 20) / 2), rel=1e-4)
