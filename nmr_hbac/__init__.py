@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from nmr_hbac import theory as theory
+    from nmr_hbac.api import collapse_operators as collapse_operators
+    from nmr_hbac.api import compare as compare
+    from nmr_hbac.api import fit as fit
+    from nmr_hbac.api import hamiltonian as hamiltonian
+    from nmr_hbac.api import predict as predict
+    from nmr_hbac.api import simulate as simulate
     from nmr_hbac.console.package import export as export
-    from nmr_hbac.design.comparison import compare as compare
     from nmr_hbac.design.designer import design_experiment as design_experiment
-    from nmr_hbac.design.fitting import fit as fit
     from nmr_hbac.design.outcome import Design as Design
     from nmr_hbac.design.prediction import Prediction as Prediction
-    from nmr_hbac.design.prediction import predict as predict
     from nmr_hbac.design.single_pulse import design_pulse as design_pulse
     from nmr_hbac.design.sweep import sweep as sweep
-    from nmr_hbac.dynamics.operators import collapse_operators as collapse_operators
-    from nmr_hbac.dynamics.operators import hamiltonian as hamiltonian
     from nmr_hbac.dynamics.simulation import Simulation as Simulation
-    from nmr_hbac.dynamics.simulation import simulate as simulate
     from nmr_hbac.errors import HbacWarning as HbacWarning
     from nmr_hbac.errors import InputError as InputError
     from nmr_hbac.formats.molecule_file import load_molecule as load_molecule
@@ -35,16 +35,14 @@ if TYPE_CHECKING:
     from nmr_hbac.report.plotting import plot as plot
 
 _HOMES = {
+    "api": ("collapse_operators", "compare", "fit", "hamiltonian", "predict", "simulate"),
     "console.package": ("export",),
-    "design.comparison": ("compare",),
     "design.designer": ("design_experiment",),
-    "design.fitting": ("fit",),
     "design.outcome": ("Design",),
-    "design.prediction": ("Prediction", "predict"),
+    "design.prediction": ("Prediction",),
     "design.single_pulse": ("design_pulse",),
     "design.sweep": ("sweep",),
-    "dynamics.operators": ("collapse_operators", "hamiltonian"),
-    "dynamics.simulation": ("Simulation", "simulate"),
+    "dynamics.simulation": ("Simulation",),
     "errors": ("HbacWarning", "InputError"),
     "formats.molecule_file": ("load_molecule", "load_spectrometer"),
     "formats.sequence_file": ("load_sequence",),

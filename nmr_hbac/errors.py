@@ -1,6 +1,9 @@
 """The one error and the one warning that users see."""
 
 import difflib
+import itertools
+import sys
+import traceback
 import warnings
 from collections.abc import Iterable
 
@@ -21,7 +24,11 @@ class HbacWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, HbacWarning, stacklevel=3)
+    """Warn at the user's own line: Python shows a warning once for each line, and each call of theirs needs it."""
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
+    modules = (frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames)
+    ours = itertools.takewhile(lambda module: module in (__package__, "contextlib"), modules)
+    warnings.warn(message, HbacWarning, stacklevel=len(list(ours)) + 1)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

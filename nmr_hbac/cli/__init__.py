@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import typer
 
 from nmr_hbac.errors import HbacWarning, InputError
+from nmr_hbac.formats.inputs import guarding_inputs
 
 # Each module lists its command functions in COMMANDS.
 _MODULES = (
@@ -45,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), guarding_inputs():
         warnings.simplefilter("always", HbacWarning)
         shown: set[str] = set()
 

@@ -16,7 +16,7 @@ SpectrometerOpt = Annotated[
     str | None, typer.Option("--spectrometer", metavar="FILE", help="A spectrometer file, in place of the default.")
 ]
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
-ForceFlag = Annotated[bool, typer.Option("--force", help="Replace earlier results of the same names.")]
+ForceFlag = Annotated[bool, typer.Option("--force", help="Replace an earlier result, but never an input.")]
 OutOpt = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write.")]
 OptionalOutOpt = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="A folder to write the results to.")]
 

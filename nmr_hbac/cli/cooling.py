@@ -19,7 +19,6 @@ from nmr_hbac.cli.common import (
     say,
 )
 from nmr_hbac.dynamics.importing import lasting_imports
-from nmr_hbac.errors import InputError
 
 RoundsOpt = Annotated[int | None, typer.Option(help="Aim for the most after this many rounds, not the steady state.")]
 TimeOpt = Annotated[
@@ -30,18 +29,10 @@ CoolOpt = Annotated[str, typer.Option(metavar="A,B", help="Cool these spins, not
 SeedOpt = Annotated[int, typer.Option(help="The same seed gives the same pulses.")]
 
 
-def _seconds(text: str, option: str) -> float:
+def _goal(rounds: int | None, time: str | None, snr: bool, cool: str) -> dict[str, Any]:
     from nmr_hbac.model.units import TIME
 
-    try:
-        return TIME.parse(text)
-    except InputError as error:
-        raise InputError(f"{option} {error}") from None
-
-
-def _goal(rounds: int | None, time: str | None, snr: bool, cool: str) -> dict[str, Any]:
-    names = tuple(name.strip() for name in cool.split(",") if name.strip())
-    return {"rounds": rounds, "time": None if time is None else _seconds(time, "--time"), "snr": snr, "cool": names}
+    return {"rounds": rounds, "time": TIME.argument("--time", time), "snr": snr, "cool": cool}
 
 
 def _show(sections: Iterable[Any]) -> None:
@@ -71,20 +62,21 @@ def design(
     json: JsonFlag = False,
 ) -> None:
     """Design the pulses and waits that cool a molecule, and verify them."""
+    from nmr_hbac.formats.folders import claimed
     from nmr_hbac.formats.molecule_file import load_molecule, spectrometer_for
-    from nmr_hbac.formats.output import check_folder
+    from nmr_hbac.formats.results import DESIGN
     from nmr_hbac.formats.sequence_file import load_sequence
 
     spins, goal = load_molecule(molecule), _goal(rounds, time, snr, cool)
     spins.check_size()
     console, protocol = spectrometer_for(spins, spectrometer), load_sequence(sequence, spins) if sequence else None
-    check_folder(out, force=force)
 
     from nmr_hbac.design.sizing import helper_count
     from nmr_hbac.design.workers import helpers
 
     # The helpers import the library while this process does.
-    with helpers(0 if scheduler else helper_count(spins, effort), "nmr_hbac.report.page"), progress() as report:
+    count = 0 if scheduler else helper_count(spins, effort)
+    with claimed(out, DESIGN, force=force), helpers(count, "nmr_hbac.report.page"), progress() as report:
         with lasting_imports():
             from nmr_hbac.design import designer
             from nmr_hbac.report.cooling_tables import design_sections
@@ -129,34 +121,12 @@ def predict(
     json: JsonFlag = False,
 ) -> None:
     """Say in seconds what a molecule gives with perfect gates, and why."""
-    from nmr_hbac.formats.molecule_file import load_molecule, spectrometer_for
-    from nmr_hbac.formats.output import check_folder, output_folder
+    from nmr_hbac.api import ranked_predictions
 
-    loaded, goal = [load_molecule(name) for name in molecules], _goal(rounds, time, snr, cool)
-    consoles = [spectrometer_for(spins, spectrometer) for spins in loaded]
-    for spins in loaded:
-        spins.check_size()
-    if out:
-        check_folder(out, force=force)
-
-    with lasting_imports():
-        from nmr_hbac.design import prediction
-        from nmr_hbac.report.cooling_tables import prediction_sections
-        from nmr_hbac.report.summary import sources_line
-
-    results = [
-        prediction.predict(spins, spectrometer=console, roles=roles, max_gates=max_gates, **goal)
-        for spins, console in zip(loaded, consoles, strict=True)
-    ]
-    results.sort(key=lambda result: -result.reached)
-    if out:
-        from nmr_hbac.report.figures import write_prediction_figures
-
-        with output_folder(out, force=force) as folder:
-            for rank, result in enumerate(results, 1):
-                place = folder if rank == 1 else folder / f"rank-{rank}"
-                result.write(place)
-                write_prediction_figures(result, place)
+    goal = _goal(rounds, time, snr, cool)
+    results = ranked_predictions(
+        molecules, spectrometer, out, force=force, importing=lasting_imports, roles=roles, max_gates=max_gates, **goal
+    )
     if json:
         ranking = {"ranking": [result.to_dict(lazy=True) for result in results]} if len(results) > 1 else {}
         return print_json(results[0].to_dict(lazy=True) | ranking)
@@ -166,6 +136,10 @@ def predict(
             for rank, r in enumerate(results, 1)
         ]
         return print_table(["", "molecule", "reached", "gain", "verdict"], rows)
+
+    from nmr_hbac.report.cooling_tables import prediction_sections
+    from nmr_hbac.report.summary import sources_line
+
     (best,) = results
     say(best.molecule)
     _show(prediction_sections(best))
@@ -193,16 +167,16 @@ def pulse(
     json: JsonFlag = False,
 ) -> None:
     """Design one robust pulse for one gate. Ctrl-C keeps the best so far."""
+    from nmr_hbac.formats.folders import check_folder
     from nmr_hbac.formats.molecule_file import load_molecule, spectrometer_for
-    from nmr_hbac.formats.output import check_folder
-    from nmr_hbac.formats.sequence_file import load_sequence
+    from nmr_hbac.formats.results import PULSE
+    from nmr_hbac.formats.sequence_file import first_pulse
+    from nmr_hbac.model.units import TIME
 
-    spins, length = load_molecule(molecule), _seconds(duration, "--duration")
+    spins, length = load_molecule(molecule), TIME.argument("--duration", duration)
     spins.check_size()
-    console, before = spectrometer_for(spins, spectrometer), load_sequence(earlier, spins).pulses if earlier else [None]
-    if not before:
-        raise InputError(f"{earlier}: this sequence holds no shaped pulse. Name one that does.")
-    check_folder(out, force=force)
+    console, start = spectrometer_for(spins, spectrometer), first_pulse(earlier, spins) if earlier else None
+    check_folder(out, PULSE, force=force)
 
     with lasting_imports():
         from nmr_hbac.design.single_pulse import design_pulse
@@ -221,11 +195,11 @@ def pulse(
             starts=starts,
             seed=seed,
             goal=goal,
-            earlier=before[0],
+            earlier=start,
             force=force,
             progress=report,
+            report=write_pulse_figures,
         )
-    write_pulse_figures(result, out)
     if json:
         print_json(result.to_dict())
     else:

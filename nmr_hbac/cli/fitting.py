@@ -38,31 +38,27 @@ def fit(
     json: JsonFlag = False,
 ) -> None:
     """Lay the prediction over measured integrals, and fit values of the molecule and B1 to them."""
+    from nmr_hbac import api
     from nmr_hbac.formats.data_file import load_data
-    from nmr_hbac.formats.molecule_file import load_molecule, load_spectrometer, molecule_text
-    from nmr_hbac.formats.output import check_folder, json_text, output_folder, write_file
+    from nmr_hbac.formats.molecule_file import load_molecule
     from nmr_hbac.formats.sequence_file import load_sequence
 
     spins = load_molecule(molecule)
     spins.check_size()
     steps = load_sequence(sequence, spins, reset=reset, wait=wait)
     measured = load_data(data, spins)
-    console = load_spectrometer(spectrometer) if spectrometer else None
-    if out:
-        check_folder(out, force=force)
-
-    from nmr_hbac.design import fitting
-
     with progress() as report:
         slow = report if steps.pulses or spins.dimension > 16 else None
-        result = fitting.fit(spins, steps, measured, free=",".join(free or []), spectrometer=console, progress=slow)
-    if out:
-        from nmr_hbac.report.fit_plot import fit_plot
-
-        with output_folder(out, force=force) as folder:
-            write_file(folder / "molecule.toml", molecule_text(result.molecule))
-            fit_plot(result).save(folder / "fit")
-            write_file(folder / "result.json", json_text(result.to_dict()))
+        result = api.fit(
+            spins,
+            steps,
+            measured,
+            free=free or [],
+            spectrometer=spectrometer or None,
+            progress=slow,
+            out=out,
+            force=force,
+        )
     if json:
         return print_json(result.to_dict())
     say(f"{spins}\n{measured}\n")

@@ -9,6 +9,7 @@ import typer
 
 from nmr_hbac.cli.common import ForceFlag, JsonFlag, print_json, print_table, say
 from nmr_hbac.errors import InputError, warn
+from nmr_hbac.formats.inputs import reading_to_update
 from nmr_hbac.formats.output import check_file, write_file
 
 if TYPE_CHECKING:
@@ -73,10 +74,11 @@ def acqus(
     from nmr_hbac.formats.acqus import read_acqus
     from nmr_hbac.formats.molecule_file import load_spectrometer, spectrometer_text
 
+    with reading_to_update():
+        base = load_spectrometer(spectrometer) if spectrometer else None
+    found = read_acqus(file)
     if out:
         check_file(out, force=force)
-    base = load_spectrometer(spectrometer) if spectrometer else None
-    found = read_acqus(file)
     stated = {named.isotope: named for named in (_stated_pair(found, text) for text in pair or ())}
     pairs = [stated.get(isotope) or found.pair(isotope) for isotope in found.channels]
     ask = bool(out) and not json and sys.stdin.isatty()
@@ -90,7 +92,7 @@ def acqus(
         if each.isotope in stated or yes or (ask and typer.confirm(f"{each}. Is this its 90° pulse?"))
     ]
     if out:
-        write_file(out, spectrometer_text(found.spectrometer(confirmed, base)))
+        write_file(out, spectrometer_text(found.spectrometer(confirmed, base)), force=force)
     if json:
         entries = [vars(each) | {"confirmed": each in confirmed} for each in pairs]
         about = {"probe": found.probe, "program": found.program}

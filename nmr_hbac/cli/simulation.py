@@ -1,6 +1,5 @@
 """Commands that run sequences."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -46,26 +45,15 @@ def simulate(
     json: JsonFlag = False,
 ) -> None:
     """Run a sequence on a molecule with the Lindblad equation."""
+    from nmr_hbac.api import played_sequence
     from nmr_hbac.formats.molecule_file import load_molecule, load_spectrometer
     from nmr_hbac.formats.output import check_file
-    from nmr_hbac.formats.sequence_file import load_sequence
     from nmr_hbac.model.protocols import PROTOCOLS
-    from nmr_hbac.model.sequence import Sequence, Sort
+    from nmr_hbac.model.sequence import Sort
     from nmr_hbac.model.units import TIME
 
     spins = load_molecule(molecule)
-    spins.check_size()
-
-    def played(time: float | str | None) -> Sequence:
-        steps = load_sequence(sequence, spins, reset=reset, wait=time)
-        return steps if rounds is None else replace(steps, rounds=rounds)
-
-    best = None
-    if wait and wait.lower() == "best":
-        from nmr_hbac.design.comparison import best_wait
-
-        best = best_wait(spins, played)
-    steps = played(wait if best is None else best)
+    steps, best = played_sequence(spins, sequence, rounds=rounds, reset=reset, wait=wait)
     console = load_spectrometer(spectrometer) if spectrometer else None
     if plot:
         check_file(plot, force=force)
@@ -105,26 +93,18 @@ def compare(
     molecule: MoleculeArg, out: OptionalOutOpt = None, force: ForceFlag = False, json: JsonFlag = False
 ) -> None:
     """Compare the standard protocols on a molecule, with instant resets and with their best waits."""
+    from nmr_hbac import api
     from nmr_hbac.formats.molecule_file import load_molecule
-    from nmr_hbac.formats.output import check_folder, json_text, output_folder, write_file
 
     spins = load_molecule(molecule)
-    spins.check_size()
-    if out:
-        check_folder(out, force=force)
-
-    from nmr_hbac.design import comparison
-    from nmr_hbac.report.comparison_plot import comparison_plot, comparison_table
-
     with progress() as report:
         # Small molecules take a moment, and need no running commentary.
-        result = comparison.compare(spins, progress=report if spins.dimension > 32 else None)
-    if out:
-        with output_folder(out, force=force) as folder:
-            comparison_plot(result).save(folder / "comparison")
-            write_file(folder / "result.json", json_text(result.to_dict()))
+        result = api.compare(spins, progress=report if spins.dimension > 32 else None, out=out, force=force)
     if json:
         return print_json(result.to_dict())
+
+    from nmr_hbac.report.comparison_plot import comparison_table
+
     header, rows, title = comparison_table(result)
     print_table(header, rows, title=f"{spins}\n{title}\n")
     remarks: dict[str, list[str]] = {}

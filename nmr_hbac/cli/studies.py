@@ -1,11 +1,15 @@
 """Commands that run many cases."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from nmr_hbac.cli.common import JsonFlag, OutOpt, SpectrometerOpt, print_json, print_table, progress, say
 from nmr_hbac.errors import InputError
+
+if TYPE_CHECKING:
+    from nmr_hbac.design.sweep import Sweep
 
 _SHOWN_POINTS = 40
 
@@ -44,14 +48,14 @@ def sweep(
     from nmr_hbac.design.sweep import sweep as run
     from nmr_hbac.design.sweep_grid import parse_vary
 
-    keys, groups = parse_vary(vary or []), [[key.strip() for key in group.split(",")] for group in together or []]
+    keys = parse_vary(vary or [])
     if not keys and len(molecules) == 1:
         raise InputError("sweep needs --vary, as in --vary spins.H.T1=2s,4s,8s, or several molecules.")
     with progress() as report:
         result = run(
             molecules,
             keys,
-            together=groups,
+            together=together or [],
             out=out,
             spectrometer=spectrometer,
             design=design,
@@ -62,13 +66,8 @@ def sweep(
             scheduler=scheduler,
             force=force,
             progress=report,
+            report=_draw,
         )
-    if result.best:
-        from nmr_hbac.report.sweep_plot import sweep_plot
-
-        plot = sweep_plot(result)
-        plot.write(out / "sweep.png")
-        plot.write(out / "sweep.pdf")
     if json:
         print_json(result.to_dict())
     else:
@@ -83,6 +82,15 @@ def sweep(
         say(f"\n{result!r}\nWrote {out / 'sweep.csv'}{' and sweep.png' * bool(result.best)}.")
     if not result.best:
         raise typer.Exit(1)
+
+
+def _draw(result: "Sweep", folder: Path) -> None:
+    if result.best:
+        from nmr_hbac.report.sweep_plot import sweep_plot
+
+        plot = sweep_plot(result)
+        plot.write(folder / "sweep.png")
+        plot.write(folder / "sweep.pdf")
 
 
 COMMANDS = [sweep]

@@ -7,7 +7,6 @@ import typer
 from nmr_hbac.cli.common import ForceFlag, JsonFlag, OutOpt, print_json, say
 from nmr_hbac.cli.theory_limit import limit
 from nmr_hbac.cli.theory_ppa import ppa
-from nmr_hbac.formats.output import check_folder, output_folder
 
 
 def figures(
@@ -19,11 +18,12 @@ def figures(
     as_json: JsonFlag = False,
 ) -> None:
     """Redraw the figures of arXiv:1412.6637, each as PNG, PDF and CSV."""
-    check_folder(out, force=force)
-    from nmr_hbac.report.paper import FIGURES, paper_figure
+    from nmr_hbac.formats.folders import output_folder
 
-    plots = {name: paper_figure(name) for name in only or FIGURES}
     with output_folder(out, force=force) as draft:
+        from nmr_hbac.report.paper import FIGURES, paper_figure
+
+        plots = {name: paper_figure(name) for name in only or FIGURES}
         for name, plot in plots.items():
             plot.save(draft / name)
         files = [out / file.name for file in sorted(draft.iterdir())]

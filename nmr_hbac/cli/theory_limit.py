@@ -83,7 +83,7 @@ def limit(
     """Give the cooling limit and the other closed forms, for a molecule or for --d, --m and --bath."""
     from nmr_hbac.theory import Register
 
-    register = None
+    register, pure_reset = None, False
     spins = reset_spin or [0.5]
     if molecule is not None:
         given = d, scratch_qubits, scratch_spin, m, bath, reset_spin, frequency, temperature, gap_ratio
@@ -92,7 +92,10 @@ def limit(
                 f"{molecule}: a molecule sets the scratch, resets, bath and temperature itself. "
                 "Give the molecule or those options, not both. For unequal resets, repeat --bath."
             )
+        from nmr_hbac.model.molecule import PURE_EXPONENT
+
         register, gap_ratio, fields = _from_molecule(molecule)
+        pure_reset = any(reset.x == PURE_EXPONENT for reset in register.resets)
         d, m, spins = register.d, register.m, [reset.spin for reset in register.resets]
     else:
         d, m = options.dimension(d, scratch_qubits, scratch_spin), options.reset_count(m, bath, reset_spin)
@@ -111,6 +114,8 @@ def limit(
         if "temperature" in fields:
             ratio = 1.0 if gap_ratio is None else gap_ratio
             fields["steady_temperature"] = register.steady_temperature(fields["temperature"], gap_ratio=ratio)
+    if pure_reset:
+        fields |= {"log_gap": -math.inf, "steady_temperature": 0.0}
     if reach is not None:
         fields |= _inverse(reach, d, register, Register.of(1, m, 0.5, spin=spins) if register is None else register)
     if as_json:

@@ -19,19 +19,21 @@ def validate(
     json: JsonFlag = False,
 ) -> None:
     """Set each published figure beside ours, and write the page."""
-    from nmr_hbac.formats.output import check_file, check_folder
+    from nmr_hbac.formats.folders import claimed, output_folder
+    from nmr_hbac.formats.output import check_file
 
-    check_folder(out, force=True)
-    for kind in ("html", "md", "json"):
-        check_file(out / f"validation.{kind}", force=force)
+    with claimed(out, force=True):
+        for kind in ("html", "md", "json"):
+            check_file(out / f"validation.{kind}", force=force)
 
-    from nmr_hbac.design import validation
-    from nmr_hbac.report.page import write_report
-    from nmr_hbac.report.validation_page import group_section, write_validation
+        from nmr_hbac.design import validation
+        from nmr_hbac.report.page import write_report
+        from nmr_hbac.report.validation_page import group_section, write_validation
 
-    with progress() as report:
-        result = validation.validate(designs=out if designs else None, progress=report, report=write_report)
-    write_validation(result, out)
+        with progress() as report:
+            result = validation.validate(designs=out if designs else None, progress=report, report=write_report)
+        with output_folder(out, force=True) as draft:
+            write_validation(result, draft)
     if json:
         return print_json(result.to_dict())
     for section in map(group_section, result.groups):

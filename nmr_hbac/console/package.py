@@ -21,8 +21,9 @@ from nmr_hbac.console.text import UNTRIED, one_line, seconds
 from nmr_hbac.console.varian import Varian
 from nmr_hbac.console.waveforms import Awg, Xepr
 from nmr_hbac.errors import InputError, suggest, warn
+from nmr_hbac.formats.folders import check_folder, output_folder
 from nmr_hbac.formats.molecule_file import load_molecule, spectrometer_for
-from nmr_hbac.formats.output import check_folder, csv_text, json_text, output_folder, write_file
+from nmr_hbac.formats.output import csv_text, json_text, write_file
 from nmr_hbac.formats.sequence_file import load_sequence
 from nmr_hbac.model.sequence import Crush, Rotate, Saturate, Wait
 from nmr_hbac.model.spectrometer import Spectrometer

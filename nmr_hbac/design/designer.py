@@ -1,8 +1,8 @@
 """The main job: a molecule goes in, and a folder with a verified cooling experiment comes out."""
 
 import platform
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
@@ -21,28 +21,38 @@ from nmr_hbac.design.workers import helpers, shared_map
 from nmr_hbac.dynamics.ensemble import line_axes
 from nmr_hbac.dynamics.simulation import Experiment, not_settled
 from nmr_hbac.errors import InputError, warn
-from nmr_hbac.formats.molecule_file import load_molecule, molecule_text, spectrometer_for, spectrometer_text
-from nmr_hbac.formats.output import check_folder, json_text, output_folder, write_file
-from nmr_hbac.formats.sequence_file import load_sequence
+from nmr_hbac.formats.folders import claimed, output_folder
+from nmr_hbac.formats.inputs import guarding_inputs
+from nmr_hbac.formats.molecule_file import (
+    MoleculeSource,
+    SpectrometerSource,
+    as_molecule,
+    load_molecule,
+    molecule_text,
+    spectrometer_for,
+    spectrometer_text,
+)
+from nmr_hbac.formats.output import json_text, write_file
+from nmr_hbac.formats.results import DESIGN
+from nmr_hbac.formats.sequence_file import SequenceSource, as_sequence, load_sequence
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import FORMAT_VERSION
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
 
-_PACKAGES = ("bruker", "varian", "simpson", "xepr", "awg")
 
-
+@guarding_inputs()
 def design_experiment(
-    molecule: Molecule,
+    molecule: MoleculeSource,
     out: str | Path,
     *,
-    spectrometer: Spectrometer | None = None,
+    spectrometer: SpectrometerSource | None = None,
     rounds: int | None = None,
-    time: float | None = None,
+    time: float | str | None = None,
     snr: bool = False,
-    cool: tuple[str, ...] = (),
+    cool: Iterable[str] | str = (),
     max_pulses: int | None = None,
-    sequence: Sequence | None = None,
+    sequence: SequenceSource | None = None,
     earlier: str | Path | None = None,
     effort: float = 1.0,
     seed: int = 0,
@@ -53,12 +63,12 @@ def design_experiment(
 ) -> Design:
     """Find the pulses and waits that cool a molecule, write them to the folder `out`, and simulate those files.
 
-    The goal is the steady state, unless `rounds`, a `time` budget in seconds, or `snr` is given, as for `predict`.
+    The goal is the steady state, unless `rounds`, a `time` budget, or `snr` is given, as for `predict`.
     A `sequence` of perfect gates is turned into pulses as it stands. `earlier` is a design folder to start from.
     `effort` scales the starts and iterations, and `scheduler` is a dask cluster for the starts. `report` is called
     with the result and the folder before the folder appears. An interrupted run goes on when it is called again.
     """
-    out, goal = Path(out), Goal(rounds, time, snr, tuple(cool))
+    molecule, out, goal = as_molecule(molecule), Path(out), Goal.from_arguments(rounds, time, snr, cool)
     check_gate_count(max_pulses, "max_pulses")
     if not 0.01 <= effort <= 1000 or seed < 0:
         raise InputError("effort must be from 0.01 to 1000, and seed 0 or more. Correct them.")
@@ -67,20 +77,22 @@ def design_experiment(
             "a sequence sets the gates and their timing. Leave out the earlier design, time, snr and max_pulses."
         )
     molecule.check_size()
-    check_folder(out, force=force)
     spectrometer, tally = spectrometer_for(molecule, spectrometer), Tally(progress)
-    synthesis = Synthesis(molecule, spectrometer, goal, tally, seed=seed, effort=effort)
-    tally.report("planning the cycle", 0.0)
-    if earlier:
-        start = synthesis.adopted(read_earlier(Path(earlier), molecule))
-    else:
-        start = Draft(synthesis.users_plan(sequence) if sequence else synthesis.own_plan(max_pulses), {})
-    inputs = molecule_text(molecule), spectrometer_text(spectrometer), goal, start.plan, seed, effort, str(earlier)
-    checkpoint = Checkpoint(out, *inputs)
-    if saved := checkpoint.load(molecule):
-        tally.report(f"resuming with {len(saved.pulses)} pulses from the interrupted run", 0.0)
+    protocol = as_sequence(sequence, molecule) if sequence else None
+    adopted = read_earlier(Path(earlier), molecule) if earlier else None
     helping = 0 if scheduler else helper_count(molecule, effort)
-    with _mapping(scheduler, helping) as mapper:
+    with claimed(out, DESIGN, force=force), ExitStack() as workers:
+        synthesis = Synthesis(molecule, spectrometer, goal, tally, seed=seed, effort=effort)
+        tally.report("planning the cycle", 0.0)
+        if adopted:
+            start = synthesis.adopted(adopted)
+        else:
+            start = Draft(synthesis.users_plan(protocol) if protocol else synthesis.own_plan(max_pulses), {})
+        inputs = molecule_text(molecule), spectrometer_text(spectrometer), goal, start.plan, seed, effort, str(earlier)
+        checkpoint = Checkpoint(out, *inputs)
+        if saved := checkpoint.load(molecule):
+            tally.report(f"resuming with {len(saved.pulses)} pulses from the interrupted run", 0.0)
+        mapper = workers.enter_context(_mapping(scheduler, helping))
         prediction = predict(molecule, spectrometer=spectrometer, rounds=rounds, time=time, snr=snr, cool=goal.cool)
         try:
             with tally.running():
@@ -91,7 +103,7 @@ def design_experiment(
                 warn("interrupted. The pulses so far are kept: run the same command again to go on.")
             raise
         tally.report("checking the written files", 0.85)
-        with output_folder(out, force=force) as folder:
+        with output_folder(out, DESIGN, force=force) as folder:
             write_file(folder / "molecule.toml", molecule_text(molecule))
             write_file(folder / "spectrometer.toml", spectrometer_text(spectrometer.completed(molecule)))
             draft = replace(
@@ -103,9 +115,7 @@ def design_experiment(
             if report:
                 tally.report("drawing the report", 0.95)
                 report(result, folder)
-    checkpoint.discard()
-    if stale := [name for name in _PACKAGES if (out / name).is_dir()]:
-        warn(f"{out / stale[0]} was exported from the design that this one replaces. Export again, with --force.")
+        checkpoint.discard()
     if result.problems:
         warn(result.verdict)
     return result

@@ -8,8 +8,10 @@ from pathlib import Path
 
 from nmr_hbac.design.synthesis import Draft
 from nmr_hbac.errors import InputError
+from nmr_hbac.formats.folders import output_folder
+from nmr_hbac.formats.inputs import reading_to_update
 from nmr_hbac.formats.molecule_file import load_molecule
-from nmr_hbac.formats.output import output_folder, write_file
+from nmr_hbac.formats.output import write_file
 from nmr_hbac.formats.sequence_file import load_sequence, write_sequence
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Gate, Pulse
@@ -56,6 +58,7 @@ class Checkpoint:
         self._latest: Draft | None = None
         self._saved = -_SECONDS_BETWEEN_SAVES
 
+    @reading_to_update()
     def load(self, molecule: Molecule) -> Draft | None:
         try:
             return read_draft(self.folder, molecule) if (self.folder / "result.json").is_file() else None

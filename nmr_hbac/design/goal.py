@@ -1,8 +1,9 @@
 """What a cycle is asked to achieve, and the best waits for that."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy.optimize import minimize
@@ -10,6 +11,7 @@ from scipy.optimize import minimize
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import MAX_ROUNDS
+from nmr_hbac.model.units import TIME
 
 _COUNTED_ROUNDS = 300
 
@@ -26,6 +28,12 @@ class Goal:
     time: float | None = None
     snr: bool = False
     cool: tuple[str, ...] = ()
+
+    @classmethod
+    def from_arguments(cls, rounds: int | None, time: float | str | None, snr: bool, cool: Iterable[str] | str) -> Self:
+        """As a user gives it: `time` may be text with its unit, and `cool` names between commas."""
+        names = filter(None, map(str.strip, cool.split(","))) if isinstance(cool, str) else cool
+        return cls(rounds, TIME.argument("time", time), snr, tuple(names))
 
     def __post_init__(self) -> None:
         if (self.rounds is not None) + (self.time is not None) + self.snr > 1:

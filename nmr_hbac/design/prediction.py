@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -107,19 +107,16 @@ def predict(
     spectrometer: Spectrometer | None = None,
     roles: str = "given",
     rounds: int | None = None,
-    time: float | None = None,
+    time: float | str | None = None,
     snr: bool = False,
-    cool: tuple[str, ...] = (),
+    cool: Iterable[str] | str = (),
     max_gates: int | None = None,
 ) -> Prediction:
-    """Search periodic schedules of perfect gates and waits under the molecule's real relaxation.
+    """The best periodic schedule of perfect gates and waits, and never less than one gate, or none, gives.
 
-    The goal is the steady state, unless `rounds`, a `time` budget in seconds, or `snr` (signal-to-noise per unit
-    time) is given. `cool` names several spins to cool. With `roles="auto"` every role but the target's is chosen.
-    The result is never below what one gate, or none, makes of the thermal state. It depends on the spectrometer only
-    through its gradients; the estimate in `real_gates` also takes its fields.
+    It depends on the spectrometer only through its gradients; the estimate in `real_gates` also takes its fields.
     """
-    goal = Goal(rounds, time, snr, tuple(cool))
+    goal = Goal.from_arguments(rounds, time, snr, cool)
     check_gate_count(max_gates, "max_gates")
     if roles.lower() not in ("given", "auto"):
         raise InputError(f'roles is "{roles}", but must be auto or given. Correct it.')

@@ -20,9 +20,19 @@ from nmr_hbac.dynamics.fields import fields, unitary
 from nmr_hbac.dynamics.system import NOMINAL, Member, System
 from nmr_hbac.dynamics.threads import parallel_map
 from nmr_hbac.errors import InputError, suggest, warn
-from nmr_hbac.formats.molecule_file import molecule_text, spectrometer_for, spectrometer_text
-from nmr_hbac.formats.output import json_text, output_folder, write_file
-from nmr_hbac.formats.sequence_file import load_sequence, write_sequence
+from nmr_hbac.formats.folders import output_folder
+from nmr_hbac.formats.inputs import guarding_inputs
+from nmr_hbac.formats.molecule_file import (
+    MoleculeSource,
+    SpectrometerSource,
+    as_molecule,
+    molecule_text,
+    spectrometer_for,
+    spectrometer_text,
+)
+from nmr_hbac.formats.output import json_text, write_file
+from nmr_hbac.formats.results import PULSE
+from nmr_hbac.formats.sequence_file import SequenceSource, first_pulse, load_sequence, write_sequence
 from nmr_hbac.formats.steps import StepReader
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import FORMAT_VERSION
@@ -112,28 +122,34 @@ def _objective(kind: str, systems: list[System], order: np.ndarray) -> Objective
     return state_transfer(*((system.basis * p) @ system.basis.T for p in (thermal, thermal[order])))
 
 
+@guarding_inputs()
 def design_pulse(
-    molecule: Molecule,
+    molecule: MoleculeSource,
     gate: Gate | str,
-    duration: float,
+    duration: float | str,
     out: str | Path,
     *,
-    spectrometer: Spectrometer | None = None,
+    spectrometer: SpectrometerSource | None = None,
     objective: str = "populations",
     slices: int | None = None,
     iterations: int | None = None,
     starts: int = 4,
     seed: int = 0,
     goal: float = 0.9999,
-    earlier: Pulse | None = None,
+    earlier: Pulse | SequenceSource | None = None,
     force: bool = False,
     progress: Callable[[str, float], None] | None = None,
+    report: Callable[[PulseDesign, Path], object] | None = None,
 ) -> PulseDesign:
-    """Find a pulse of `duration` seconds for a gate, robust over the spectrometer's spreads, and write it to `out`.
+    """Find a pulse of this `duration` for a gate, robust over the spectrometer's spreads, and write it to `out`.
 
     The `objective` is "populations" (each basis state's), "state" (the thermal state's image) or "gate" (with phases).
     The run ends when the mean score reaches `goal`, or after `iterations`. Ctrl-C keeps the best pulse so far.
+    `earlier` is a pulse to start from, or a sequence whose first pulse is. `report` is called with the result and the
+    folder before the folder appears.
     """
+    molecule, duration = as_molecule(molecule), TIME.argument("duration", duration)
+    earlier = earlier if earlier is None or isinstance(earlier, Pulse) else first_pulse(earlier, molecule)
     if objective not in OBJECTIVES:
         raise InputError(f'objective is "{objective}", which is not known. {suggest(objective, OBJECTIVES)}')
     rules = {
@@ -163,7 +179,7 @@ def design_pulse(
 
     task, tally = Task(shaping, line_axes(molecule) + spreads, aim), Tally(progress)
     points = [shaping.continue_from(earlier)] if earlier else [task.start(seed, number) for number in range(starts)]
-    with output_folder(Path(out), force=force) as folder:
+    with output_folder(Path(out), PULSE, force=force) as folder:
         point, stopped = _optimize(task, points, iterations, 1 - goal, tally, robust_start=earlier is not None)
         name = describe(gate) if len(describe(gate)) < 30 else "permute"
         write_sequence(
@@ -188,6 +204,8 @@ def design_pulse(
             written, fidelity, min([fidelity, *(other[0] for other in others)]), score, tally.evaluations, stopped
         )
         write_file(folder / "result.json", json_text({"format": FORMAT_VERSION} | result.to_dict()))
+        if report:
+            report(result, folder)
     if score < _GOOD:
         warn(
             f"the pulse scores only {score:.3f}. The couplings suggest about {TIME.format(usual, 2)} or more for "

@@ -1,7 +1,7 @@
 """`predict` or `design` over grids of values and lists of molecules."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,18 +12,16 @@ from nmr_hbac.design.sweep_point import Job, Outcome, Store, design_folder, run_
 from nmr_hbac.design.workers import local_results
 from nmr_hbac.dynamics.threads import thread_count
 from nmr_hbac.errors import InputError, warn
-from nmr_hbac.formats.molecule_file import load_molecule, spectrometer_for
+from nmr_hbac.formats.inputs import guarding_inputs
+from nmr_hbac.formats.molecule_file import MoleculeSource, SpectrometerSource, as_molecule, spectrometer_for
 from nmr_hbac.formats.output import csv_text, json_text, write_file
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.rules import cautions
 from nmr_hbac.model.schema import FORMAT_VERSION, find_word
 from nmr_hbac.model.sequence import MAX_ROUNDS
-from nmr_hbac.model.spectrometer import Spectrometer
 
 MAX_WORKERS = 1024
 _SHOWN_PROBLEMS = 5
-
-Source = Molecule | str | Path
 
 
 @dataclass(frozen=True)
@@ -96,13 +94,14 @@ def describe(grid: Grid, index: int) -> str:
     return " with ".join(filter(None, [setup.molecule.name, ", ".join(f"{k} = {v}" for k, v in values.items())]))
 
 
+@guarding_inputs()
 def sweep(
-    molecules: Source | Sequence[Source],
+    molecules: MoleculeSource | Sequence[MoleculeSource],
     vary: Mapping[str, Any] | None = None,
     *,
-    together: Iterable[Sequence[str]] = (),
+    together: Iterable[Sequence[str] | str] | str = (),
     out: str | Path | None = None,
-    spectrometer: Spectrometer | str | Path | None = None,
+    spectrometer: SpectrometerSource | None = None,
     design: bool = False,
     roles: str = "given",
     rounds: int | None = None,
@@ -111,6 +110,7 @@ def sweep(
     scheduler: str | None = None,
     force: bool = False,
     progress: Callable[[str, float], None] | None = None,
+    report: Callable[[Sweep, Path], object] | None = None,
 ) -> Sweep:
     """Run `predict`, or a full `design`, for each molecule at every combination of values.
 
@@ -118,20 +118,46 @@ def sweep(
     units; or to text such as "2s,4s" or "2s:8s:4:log". The keys in each group of `together` move in step.
 
     Results are saved in `out` as they arrive, and a rerun computes only those that are missing, unless `force` is
-    set. The points run in `workers` processes (by default one a core), or on the dask cluster of `scheduler`.
+    set. The points run in `workers` processes (by default one a core), or on the dask cluster of `scheduler`. `report`
+    is called with the result and `out`, before result.json is written.
 
         sweep("trichloroethylene", {"spins.H.T1": ["2 s", "4 s"]}, out="t1").best
     """
-    report = progress or (lambda what, fraction: None)
     options = _options(design, roles, rounds, seed)
     if workers is not None and (scheduler is not None or not 1 <= workers <= MAX_WORKERS):
         raise InputError(f"workers counts local processes, from 1 to {MAX_WORKERS}. Leave it out with a scheduler.")
     if design and out is None:
         raise InputError("out is missing, but a sweep of designs writes a folder for each. Name a folder.")
-    grid = make_grid(_setups(molecules, spectrometer), vary or {}, together)
+    groups = [together] if isinstance(together, str) else together
+    keys = [[key.strip() for key in group.split(",")] if isinstance(group, str) else group for group in groups]
+    grid = make_grid(_setups(molecules, spectrometer), vary or {}, keys)
     store = None if out is None else Store(Path(out), force=force)
-    _warn_of_idle_keys(grid, design)
+    with store.claimed() if store else nullcontext():
+        _warn_of_idle_keys(grid, design)
+        result = _swept(grid, design, options, store, workers, scheduler, progress or (lambda what, fraction: None))
+        if store:
+            write_file(store.folder / "sweep.csv", csv_text(*result.table()))
+            if report:
+                report(result, store.folder)
+            write_file(store.folder / "result.json", json_text({"format": FORMAT_VERSION} | result.to_dict()))
+    points = result.points
+    for line in _failures(grid, points):
+        warn(f"no result for {line}")
+    for caution in list(dict.fromkeys(text for point in points for text in point.warnings))[:_SHOWN_PROBLEMS]:
+        warn(f"at {sum(caution in point.warnings for point in points)} of {len(points)} points: {caution}")
+    return result
 
+
+def _swept(
+    grid: Grid,
+    design: bool,
+    options: dict[str, Any],
+    store: Store | None,
+    workers: int | None,
+    scheduler: str | None,
+    report: Callable[[str, float], None],
+) -> Sweep:
+    """Compute the points that the store lacks, and save each as it arrives."""
     points, names, jobs = _planned(grid, design, options, report)
     outcomes = {name: found for name, job in jobs.items() if store and (found := store.load(name, job))}
     reused = sum(name in outcomes for name in names)
@@ -149,15 +175,7 @@ def sweep(
             report(f"sweep: {len(outcomes)} of {len(jobs)} points", len(outcomes) / len(jobs))
 
     points = [_with_outcome(p, n, outcomes[n], design) if n else p for p, n in zip(points, names, strict=True)]
-    result = Sweep(grid, tuple(points), design, reused)
-    if store:
-        write_file(store.folder / "sweep.csv", csv_text(*result.table()))
-        write_file(store.folder / "result.json", json_text({"format": FORMAT_VERSION} | result.to_dict()))
-    for line in _failures(grid, points):
-        warn(f"no result for {line}")
-    for caution in list(dict.fromkeys(text for point in points for text in point.warnings))[:_SHOWN_PROBLEMS]:
-        warn(f"at {sum(caution in point.warnings for point in points)} of {len(points)} points: {caution}")
-    return result
+    return Sweep(grid, tuple(points), design, reused)
 
 
 def _with_outcome(point: Point, name: str, outcome: Outcome, design: bool) -> Point:
@@ -175,11 +193,13 @@ def _options(design: bool, roles: str, rounds: int | None, seed: int) -> dict[st
     return {"rounds": rounds} | ({"seed": seed} if design else {"roles": chosen})
 
 
-def _setups(molecules: Source | Sequence[Source], spectrometer: Spectrometer | str | Path | None) -> list[Setup]:
+def _setups(
+    molecules: MoleculeSource | Sequence[MoleculeSource], spectrometer: SpectrometerSource | None
+) -> list[Setup]:
     setups, problems = [], []
     for source in [molecules] if isinstance(molecules, Molecule | str | Path) else molecules:
         try:
-            molecule = source if isinstance(source, Molecule) else load_molecule(source)
+            molecule = as_molecule(source)
             setups.append(Setup(molecule, spectrometer_for(molecule, spectrometer).completed(molecule)))
         except InputError as error:
             problems.append(str(error))

@@ -6,15 +6,16 @@ import tempfile
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from nmr_hbac.design.cluster import release
 from nmr_hbac.errors import HbacWarning, InputError
-from nmr_hbac.formats.output import check_folder, json_text, output_folder, write_file
-from nmr_hbac.formats.text import read_text
+from nmr_hbac.formats.folders import claimed, output_folder
+from nmr_hbac.formats.output import json_text, write_file
+from nmr_hbac.formats.results import DESIGN, SWEEP, read_record
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import FORMAT_VERSION
 from nmr_hbac.model.spectrometer import Spectrometer
@@ -124,24 +125,28 @@ class Store:
     def __init__(self, folder: Path, *, force: bool) -> None:
         self.folder, self._force = folder, force
         self._mark = folder / "points" / "format.json"
-        check_folder(folder, force=force or self._mark.is_file())
-        version = _read_json(self._mark).get("format")
+        version = read_record(self._mark).get("format")
         if is_number(version) and version > FORMAT_VERSION:  # type: ignore[operator]
             raise InputError(
                 f"{self._mark}: format is {version}, newer than the {FORMAT_VERSION} that this release reads. "
                 "Upgrade nmr-hbac, or choose another folder."
             )
 
+    def claimed(self) -> AbstractContextManager[None]:
+        """A sweep's own folder needs no `force`: the sweep goes on there."""
+        return claimed(self.folder, SWEEP, force=self._force or self._mark.is_file())
+
     def begin(self) -> None:
         """Mark the folder as a sweep's, and remove the summaries, so that an interrupted run never looks whole."""
         if not self._mark.is_file():
-            write_file(self._mark, json_text({"format": FORMAT_VERSION}))
+            with output_folder(self.folder, SWEEP, force=self._force) as draft:
+                write_file(draft / self._mark.relative_to(self.folder), json_text({"format": FORMAT_VERSION}))
         for name in self.SUMMARIES:
             (self.folder / name).unlink(missing_ok=True)
 
     def load(self, name: str, job: Job) -> Outcome | None:
         """The saved result, or None if it is missing, damaged or a failure."""
-        saved = {} if self._force else _read_json(self.folder / "points" / f"{name}.json")
+        saved = {} if self._force else read_record(self.folder / "points" / f"{name}.json")
         if saved.get("format") != FORMAT_VERSION or not is_number(saved.get("reached")):
             return None
         if job.design and not (self.folder / design_folder(name) / "result.json").is_file():
@@ -151,7 +156,7 @@ class Store:
 
     def save(self, name: str, outcome: Outcome, about: dict[str, Any]) -> None:
         if outcome.files:
-            with output_folder(self.folder / design_folder(name), force=True) as draft:
+            with output_folder(self.folder / design_folder(name), DESIGN, force=True) as draft:
                 for file, content in outcome.files.items():
                     write_file(draft / file, content)
         record = {"format": FORMAT_VERSION, **about, **outcome.numbers}
@@ -161,11 +166,3 @@ class Store:
 
 def design_folder(name: str) -> str:
     return f"designs/{name}"
-
-
-def _read_json(path: Path) -> dict[str, Any]:
-    try:
-        data = json.loads(read_text(path, 2**20))
-    except (ValueError, RecursionError):
-        return {}
-    return data if isinstance(data, dict) else {}

@@ -15,6 +15,7 @@ from nmr_hbac.design.published import Figure, Group
 from nmr_hbac.design.published_theory import theory_group
 from nmr_hbac.dynamics.simulation import Simulation, simulate
 from nmr_hbac.errors import HbacWarning, InputError
+from nmr_hbac.formats.folders import check_folder
 from nmr_hbac.formats.molecule_file import (
     load_molecule,
     load_spectrometer,
@@ -22,7 +23,6 @@ from nmr_hbac.formats.molecule_file import (
     spectrometer_for,
     spectrometer_text,
 )
-from nmr_hbac.formats.output import check_folder
 from nmr_hbac.formats.sequence_file import load_sequence
 
 # The rounds that each design aims at; None is the steady state.

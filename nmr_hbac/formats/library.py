@@ -20,6 +20,10 @@ def shipped(kind: str) -> dict[str, Path]:
 
 def locate(name: str | Path, kind: str) -> Path:
     """A path, the name of a shipped file, or a design folder that holds a file of this kind."""
+    if not isinstance(name, str | os.PathLike):
+        raise InputError(
+            f"{kind} is a {type(name).__name__}. Give a {kind.title()}, a path or a name from the library."
+        )
     if name == "":
         raise InputError(f"The name of the {kind} is empty. Give a file, or a name from the library.")
     path = Path(name)

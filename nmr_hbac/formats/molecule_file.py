@@ -10,6 +10,14 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.rules import cautions, check_counts
 from nmr_hbac.model.spectrometer import Spectrometer
 
+MoleculeSource = Molecule | str | Path
+SpectrometerSource = Spectrometer | str | Path
+
+
+def as_molecule(source: MoleculeSource) -> Molecule:
+    """A molecule as it is given, or the one that a path or a library name stands for."""
+    return source if isinstance(source, Molecule) else load_molecule(source)
+
 
 def load_molecule(source: str | Path) -> Molecule:
     """Read a molecule from a path, a design folder or a name in the library."""
@@ -43,7 +51,7 @@ def load_spectrometer(source: str | Path) -> Spectrometer:
         raise error.within(path) from None
 
 
-def spectrometer_for(molecule: Molecule, source: str | Path | Spectrometer | None = None) -> Spectrometer:
+def spectrometer_for(molecule: Molecule, source: SpectrometerSource | None = None) -> Spectrometer:
     """The spectrometer given, or else the one that the molecule names, or else the default."""
     if isinstance(source, Spectrometer):
         return source

@@ -1,4 +1,4 @@
-"""Write results so that they are whole or absent, and never over a user's work unasked."""
+"""Single files of results, as JSON, CSV or any text: whole or absent, and never over a user's work unasked."""
 
 import csv
 import io
@@ -6,20 +6,21 @@ import itertools
 import json
 import math
 import os
-import shutil
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from nmr_hbac.errors import InputError
+from nmr_hbac.formats.inputs import check_not_input
 
 _CHUNK_ROWS = 10_000
 
 
 def write_file(path: Path, content: str | bytes, *, force: bool = True) -> None:
     """Write a file atomically; text is UTF-8 with its newlines as given."""
+    check_not_input([path])
     if not force:
         check_file(path, force=False)
     if path.exists() and not path.is_file():
@@ -42,66 +43,15 @@ def write_file(path: Path, content: str | bytes, *, force: bool = True) -> None:
 
 def check_file(path: Path, *, force: bool) -> None:
     """Refuse, before any long work, a file that may not be written."""
+    check_not_input([path])
     if path.is_dir():
         raise InputError(f"{path}: this is a folder. Name a file to write.")
     if path.exists() and not force:
         raise InputError(f"{path}: this file exists. Choose another name, or give --force to replace it.")
 
 
-def check_folder(path: Path, *, force: bool) -> None:
-    """Refuse, before any long work, a folder that may not or cannot be written."""
-    if path.is_dir() and not force and not all(map(_is_draft, path.iterdir())):
-        raise InputError(f"{path}: this folder is not empty. Choose another, or give --force to replace its results.")
-    nearest = next(place for place in (path.absolute(), *path.absolute().parents) if place.exists())
-    if not nearest.is_dir():
-        raise InputError(f"{nearest}: this is a file, where a folder is needed. Choose another output folder.")
-    if not os.access(nearest, os.W_OK):
-        raise InputError(f"{nearest}: this folder cannot be written to. Choose another output folder.")
-
-
-@contextmanager
-def output_folder(path: Path, *, force: bool = False) -> Iterator[Path]:
-    """Yield a draft folder, whose content becomes `path` if the block ends without an error.
-
-    A new folder appears whole, in one rename. In a forced one, files of the same names are replaced and all others
-    stay; its result.json goes first and returns last, so that a half-replaced folder never looks whole.
-    """
-    check_folder(path, force=force)
-    path = path.resolve()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = _draft_beside(path / "results" if path.exists() else path)
-    draft.mkdir()
-    try:
-        yield draft
-        if path.exists():
-            _merge(draft, path)
-        else:
-            draft.rename(path)
-    except OSError as error:
-        if error.filename:
-            error.filename = str(error.filename).replace(str(draft), str(path))
-        raise
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
-
-
-def _merge(draft: Path, path: Path) -> None:
-    result = draft / "result.json"
-    if result.exists():
-        (path / result.name).unlink(missing_ok=True)
-    for file in sorted((file for file in draft.rglob("*") if file.is_file()), key=lambda file: file == result):
-        place = path / file.relative_to(draft)
-        place.parent.mkdir(parents=True, exist_ok=True)
-        file.replace(place)
-
-
 def _draft_beside(path: Path) -> Path:
     return path.with_name(f".{path.name[:40]}.{os.urandom(4).hex()}.partial")
-
-
-def _is_draft(path: Path) -> bool:
-    """Whether this is what a killed run left behind."""
-    return path.name.startswith(".") and path.suffix == ".partial"
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from pydantic import WrapValidator, model_validator
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.library import locate
+from nmr_hbac.formats.molecule_file import MoleculeSource, as_molecule
 from nmr_hbac.formats.output import write_file
 from nmr_hbac.formats.shapes import bruker
 from nmr_hbac.formats.steps import StepReader, step_entry
@@ -30,6 +31,8 @@ from nmr_hbac.model.schema import (
 )
 from nmr_hbac.model.sequence import MAX_ROUNDS, MAX_STEPS, Pulse, Refresh, Sequence, Step
 from nmr_hbac.model.units import FREQUENCY, TIME
+
+SequenceSource = Sequence | str | Path
 
 MAX_SEQUENCE_BYTES = 4 * 2**20
 _PARTS = ("before", "round", "after")
@@ -69,15 +72,26 @@ class _Header(_Resets):
     after: Any = None
 
 
+def as_sequence(
+    source: SequenceSource, molecule: Molecule, *, reset: str | None = None, wait: float | str | None = None
+) -> Sequence:
+    """A sequence as it is given, or the one that a path or a library name stands for, with its resets as asked."""
+    if not isinstance(source, Sequence):
+        return load_sequence(source, molecule, reset=reset, wait=wait)
+    if reset is None and wait is None:
+        return source
+    return _played(_Header(), source, molecule, _Resets().with_values({"reset": reset, "wait": wait}))
+
+
 def load_sequence(
-    source: str | Path, molecule: Molecule, *, reset: str | None = None, wait: float | str | None = None
+    source: str | Path, molecule: MoleculeSource, *, reset: str | None = None, wait: float | str | None = None
 ) -> Sequence:
     """Read a sequence for a molecule, from a path, a design folder or a name in the library.
 
     `reset` ("instant" or "waits") and `wait` (in seconds, or as in "5 s") say how its resets are played, in place of
     what the file says.
     """
-    asked = _Resets().with_values({"reset": reset, "wait": wait})
+    molecule, asked = as_molecule(molecule), _Resets().with_values({"reset": reset, "wait": wait})
     path = locate(source, "sequence")
     data = read_toml(path, MAX_SEQUENCE_BYTES)
     try:
@@ -85,6 +99,12 @@ def load_sequence(
         return _read(data, molecule, path, asked)
     except InputError as error:
         raise error.within(path) from None
+
+
+def first_pulse(source: SequenceSource, molecule: Molecule) -> Pulse:
+    if not (pulses := as_sequence(source, molecule).pulses):
+        raise InputError(f"{source}: this sequence holds no shaped pulse. Name one that does.")
+    return pulses[0]
 
 
 def _read(data: dict[str, Any], molecule: Molecule, path: Path, asked: _Resets) -> Sequence:

@@ -7,6 +7,7 @@ from typing import Any
 from charset_normalizer import from_bytes
 
 from nmr_hbac.errors import InputError
+from nmr_hbac.formats.inputs import note_input
 
 MAX_FILE_BYTES = 64 * 2**20
 
@@ -32,6 +33,7 @@ def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES) -> str:
         raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', error)}). Check the path.") from None
     if len(data) > max_bytes:
         raise InputError(f"{path}: larger than the limit of {max_bytes / 2**20:g} MB. Check that it is the right file.")
+    note_input(path)
     settings = _WIDE if b"\0" in data else _NARROW
     match = from_bytes(data, steps=1, threshold=math.inf, preemptive_behaviour=False, **settings).best()
     if match is None or "\0" in (text := str(match)):

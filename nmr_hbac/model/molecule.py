@@ -16,7 +16,7 @@ from nmr_hbac.model.tensors import Orientation, Tensor, along
 from nmr_hbac.theory.limits import limit_from_resets
 
 PLANCK_OVER_BOLTZMANN = 6.62607015e-34 / 1.380649e-23
-_PURE_EXPONENT = 400.0
+PURE_EXPONENT = 400.0
 """Stands for artanh(1): in double precision it leaves the upper level exactly empty, yet sums of it stay finite."""
 
 
@@ -201,7 +201,7 @@ class Molecule(Table):
         """x = hν/2kT, or artanh of the stated polarization: neighbouring levels stand in the ratio exp(2x)."""
         spin = self.spins[name]
         if spin.polarization is not None:
-            return spin.polarization * _PURE_EXPONENT if abs(spin.polarization) == 1 else math.atanh(spin.polarization)
+            return spin.polarization * PURE_EXPONENT if abs(spin.polarization) == 1 else math.atanh(spin.polarization)
         return PLANCK_OVER_BOLTZMANN * abs(self._signed_gap(name)) / (2 * self.temperature)
 
     def level_exponents(self, name: str) -> np.ndarray:

@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any
+from typing import Any, overload
 
 from nmr_hbac.errors import InputError
 
@@ -36,6 +36,19 @@ class Kind:
 
     def parse(self, text: object) -> float:
         return self.read(text)[0]
+
+    @overload
+    def argument(self, name: str, value: float | str) -> float: ...
+
+    @overload
+    def argument(self, name: str, value: None) -> None: ...
+
+    def argument(self, name: str, value: float | str | None) -> float | None:
+        """The argument of this name in SI units, from a number in those units or from text with its unit."""
+        try:
+            return value if value is None or is_number(value) else self.parse(value)  # type: ignore[return-value]
+        except InputError as error:
+            raise InputError(f"{name} {error}") from None
 
     def read(self, text: object) -> tuple[float, str]:
         """The value in SI units, and the unit that it was written in."""

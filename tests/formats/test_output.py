@@ -2,14 +2,12 @@ import errno
 import json
 import math
 import os
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 
 from nmr_hbac.errors import InputError
-from nmr_hbac.formats.output import Records, csv_text, json_chunks, json_text, output_folder, write_file
+from nmr_hbac.formats.output import Records, csv_text, json_chunks, json_text, write_file
 from nmr_hbac.formats.populations import parse_populations
 
 
@@ -31,51 +29,9 @@ def test_a_full_disk_leaves_the_old_file(tmp_path, monkeypatch, cli):
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("m.toml", "old")]
 
 
-def test_a_full_disk_leaves_no_folder(tmp_path, monkeypatch):
-    fill_the_disk(monkeypatch, after=1)
-    with pytest.raises(OSError, match="No space") as caught, output_folder(tmp_path / "out") as draft:
-        write_file(draft / "molecule.toml", "first")
-        write_file(draft / "result.json", "second")
-    assert caught.value.filename == str(tmp_path / "out/result.json")
-    assert not list(tmp_path.iterdir())
-
-
-KILLED = """
-import os, pathlib, sys
-from nmr_hbac.formats.output import output_folder, write_file
-with output_folder(pathlib.Path(sys.argv[1]), force=True) as draft:
-    for name in ("a.toml", "result.json", "z.toml"):
-        write_file(draft / name, "new")
-    moves, move = iter(range(int(sys.argv[2]))), pathlib.Path.replace
-    pathlib.Path.replace = pathlib.Path.rename = lambda *a: os._exit(9) if next(moves, None) is None else move(*a)
-"""
-
-
-@pytest.mark.parametrize(("before", "moves"), [("absent", 0), ("empty", 0), ("full", 0), ("full", 2)])
-def test_a_kill_leaves_nothing_that_looks_whole(tmp_path, before, moves):
-    out = tmp_path / "out"
-    if before != "absent":
-        out.mkdir()
-    if before == "full":
-        (out / "result.json").write_text("old")
-    assert subprocess.run([sys.executable, "-c", KILLED, out, str(moves)], timeout=60).returncode == 9
-    assert not (out / "result.json").exists()
-    with output_folder(out, force=before == "full") as draft:
-        write_file(draft / "result.json", "again")
-    assert (out / "result.json").read_text() == "again"
-
-
-def test_a_users_work_is_left_alone(tmp_path):
-    (tmp_path / "notes.txt").write_text("mine")
-    with pytest.raises(InputError, match=r"not empty.*--force"), output_folder(tmp_path):
-        pass
-    with pytest.raises(InputError, match="where a folder is needed"), output_folder(tmp_path / "notes.txt/out"):
-        pass
+def test_a_folder_is_no_file(tmp_path):
     with pytest.raises(InputError, match="not an ordinary file"):
         write_file(tmp_path, "text")
-    with output_folder(tmp_path, force=True) as draft:
-        write_file(draft / ("long" * 62), "new")
-    assert sorted(path.read_text() for path in tmp_path.iterdir()) == ["mine", "new"]
 
 
 def test_json_is_strict(tmp_path):

@@ -1,0 +1,250 @@
+"""The public calls that join several layers: they read their arguments, compute, and write files and figures.
+
+Each imports the numerical code only after it has read its input, so that bad input is refused at once.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from nmr_hbac.errors import InputError
+from nmr_hbac.formats.data_file import Measurements, load_data
+from nmr_hbac.formats.folders import claimed, output_folder
+from nmr_hbac.formats.inputs import guarding_inputs
+from nmr_hbac.formats.molecule_file import (
+    MoleculeSource,
+    SpectrometerSource,
+    as_molecule,
+    molecule_text,
+    spectrometer_for,
+)
+from nmr_hbac.formats.output import json_text, write_file
+from nmr_hbac.formats.results import COMPARISON, FIT, PREDICTION, ResultKind
+from nmr_hbac.formats.sequence_file import SequenceSource, as_sequence
+from nmr_hbac.model.isotopes import isotope_name
+from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.units import FRACTION, Shift
+
+if TYPE_CHECKING:
+    from qutip import Qobj
+
+    from nmr_hbac.design.comparison import Comparison
+    from nmr_hbac.design.fitting import Fit
+    from nmr_hbac.design.prediction import Prediction
+    from nmr_hbac.dynamics.simulation import Simulation
+
+Progress = Callable[[str, float], None]
+
+
+def simulate(
+    molecule: MoleculeSource,
+    sequence: SequenceSource,
+    *,
+    engine: str = "fast",
+    b1: float | str | Mapping[str, float | str] = 1.0,
+    spectrometer: SpectrometerSource | None = None,
+    steady_state: bool = False,
+    whole_line: bool = True,
+    rounds: int | None = None,
+    reset: str | None = None,
+    wait: float | str | None = None,
+    steady: bool = False,
+) -> "Simulation":
+    """Solve the Lindblad equation for a whole sequence, or for this many `rounds` of it.
+
+    The result is a mean over the T2* lines, and over the spreads of B1, offset, couplings and orientation only if a
+    `spectrometer` is given. `b1` scales the field of every pulse, on all channels or by isotope. `reset` and `wait`
+    are those of `load_sequence`, and `wait` may also be "best". With `steady_state`, or `steady` as the command has
+    it, the limit of infinitely many rounds is solved for too.
+
+        simulate("trichloroethylene", "three-qubit", rounds=3, wait="5 s").gain
+    """
+    molecule = as_molecule(molecule)
+    played, _ = played_sequence(molecule, sequence, rounds=rounds, reset=reset, wait=wait)
+    console = None if spectrometer is None else spectrometer_for(molecule, spectrometer)
+    scales = b1 if isinstance(b1, Mapping) else dict.fromkeys(molecule.isotopes, b1)
+
+    from nmr_hbac.dynamics import simulation
+
+    return simulation.simulate(
+        molecule,
+        played,
+        engine=engine,
+        b1={isotope: FRACTION.argument("b1", scale) for isotope, scale in scales.items()},
+        spectrometer=console,
+        steady_state=steady_state or steady,
+        whole_line=whole_line,
+    )
+
+
+def played_sequence(
+    molecule: Molecule, source: SequenceSource, *, rounds: int | None, reset: str | None, wait: float | str | None
+) -> tuple[Sequence, float | None]:
+    """A sequence with these options applied, and the wait that was found if `wait` is "best"."""
+    molecule.check_size()
+
+    def played(time: float | str | None) -> Sequence:
+        sequence = as_sequence(source, molecule, reset=reset, wait=time)
+        return sequence if rounds is None else replace(sequence, rounds=rounds)
+
+    if not (isinstance(wait, str) and wait.lower() == "best"):
+        return played(wait), None
+
+    from nmr_hbac.design.comparison import best_wait
+
+    best = best_wait(molecule, played)
+    return played(best), best
+
+
+@guarding_inputs()
+def predict(
+    molecule: MoleculeSource,
+    *,
+    spectrometer: SpectrometerSource | None = None,
+    roles: str = "given",
+    rounds: int | None = None,
+    time: float | str | None = None,
+    snr: bool = False,
+    cool: Iterable[str] | str = (),
+    max_gates: int | None = None,
+    out: str | Path | None = None,
+    force: bool = False,
+) -> "Prediction":
+    """Search periodic schedules of perfect gates and waits under the molecule's real relaxation.
+
+    The goal is the steady state, unless `rounds`, a `time` budget, or `snr` (signal-to-noise per unit time) is given.
+    `cool` names several spins to cool. With `roles="auto"` every role but the target's is chosen. The result is never
+    below what one gate, or none, makes of the thermal state. With `out`, it is written to that folder.
+
+        predict("trichloroethylene", time="20 s").verdict
+    """
+    goal: dict[str, Any] = {"rounds": rounds, "time": time, "snr": snr, "cool": cool}
+    return ranked_predictions([molecule], spectrometer, out, force=force, roles=roles, max_gates=max_gates, **goal)[0]
+
+
+def ranked_predictions(
+    molecules: Iterable[MoleculeSource],
+    spectrometer: SpectrometerSource | None,
+    out: str | Path | None,
+    *,
+    force: bool,
+    importing: Callable[[], AbstractContextManager[None]] = nullcontext,
+    **options: Any,
+) -> list["Prediction"]:
+    """A prediction for each molecule, the best first. In `out`, the others stand in rank-2/ and so on.
+
+    The numerical code is imported within `importing`.
+    """
+    loaded = [as_molecule(source) for source in molecules]
+    consoles = [spectrometer_for(molecule, spectrometer) for molecule in loaded]
+    for molecule in loaded:
+        molecule.check_size()
+    with _claimed_if_given(out, PREDICTION, force):
+        with importing():
+            from nmr_hbac.design import prediction
+
+        pairs = zip(loaded, consoles, strict=True)
+        results = [prediction.predict(molecule, spectrometer=console, **options) for molecule, console in pairs]
+        results.sort(key=lambda result: -result.reached)
+        if out is not None:
+            from nmr_hbac.report.figures import write_prediction_figures
+
+            with output_folder(Path(out), PREDICTION, force=force) as folder:
+                for rank, result in enumerate(results, 1):
+                    place = folder if rank == 1 else folder / f"rank-{rank}"
+                    result.write(place)
+                    write_prediction_figures(result, place)
+    return results
+
+
+@guarding_inputs()
+def compare(
+    molecule: MoleculeSource, *, progress: Progress | None = None, out: str | Path | None = None, force: bool = False
+) -> "Comparison":
+    """Run every protocol that fits, from the thermal state, with instant resets and with its best wait.
+
+    Gates are perfect. With `out`, the figure and result.json are written to that folder.
+    """
+    molecule = as_molecule(molecule)
+    molecule.check_size()
+    with _claimed_if_given(out, COMPARISON, force):
+        from nmr_hbac.design import comparison
+
+        result = comparison.compare(molecule, progress=progress)
+        if out is not None:
+            from nmr_hbac.report.comparison_plot import comparison_plot
+
+            with output_folder(Path(out), COMPARISON, force=force) as folder:
+                comparison_plot(result).save(folder / "comparison")
+                write_file(folder / "result.json", json_text(result.to_dict()))
+    return result
+
+
+@guarding_inputs()
+def fit(
+    molecule: MoleculeSource,
+    sequence: SequenceSource,
+    data: Measurements | str | Path,
+    *,
+    free: Iterable[str] | str = (),
+    spectrometer: SpectrometerSource | None = None,
+    progress: Progress | None = None,
+    reset: str | None = None,
+    wait: float | str | None = None,
+    out: str | Path | None = None,
+    force: bool = False,
+) -> "Fit":
+    """Fit the dotted keys in `free`, such as `spins.H.T1`, `couplings.C1-C2.J` or `b1.13C`, to measured integrals.
+
+    With nothing free, the prediction is only laid over the data. Check the result's `misses` before you use a fitted
+    value. With `out`, the fitted molecule, the figure and result.json are written to that folder.
+    """
+    molecule = as_molecule(molecule)
+    molecule.check_size()
+    sequence = as_sequence(sequence, molecule, reset=reset, wait=wait)
+    data = data if isinstance(data, Measurements) else load_data(data, molecule)
+    console = None if spectrometer is None else spectrometer_for(molecule, spectrometer)
+    with _claimed_if_given(out, FIT, force):
+        from nmr_hbac.design import fitting
+
+        result = fitting.fit(molecule, sequence, data, free=free, spectrometer=console, progress=progress)
+        if out is not None:
+            from nmr_hbac.report.fit_plot import fit_plot
+
+            with output_folder(Path(out), FIT, force=force) as folder:
+                write_file(folder / "molecule.toml", molecule_text(result.molecule))
+                fit_plot(result).save(folder / "fit")
+                write_file(folder / "result.json", json_text(result.to_dict()))
+    return result
+
+
+def hamiltonian(molecule: MoleculeSource, carriers: Mapping[str, float | str] | None = None) -> "Qobj":
+    """The drift H/ħ in rad/s, as QuTiP's solvers take it: H/h = −Σ ν Z + couplings, in the frame of the carriers.
+
+    `carriers` are by isotope, in Hz above 0 ppm or as in "120 ppm", and default to the mean of the shifts.
+    """
+    from nmr_hbac.dynamics import operators
+
+    molecule, heights = as_molecule(molecule), {}
+    for key, carrier in (carriers or {}).items():
+        try:
+            isotope = isotope_name(key)
+            shift = Shift.parse(carrier) if isinstance(carrier, str) else Shift(carrier)
+            heights[isotope] = shift.hertz(molecule.reference(isotope))
+        except InputError as error:
+            raise InputError(f"carriers.{key} {error}") from None
+    return operators.hamiltonian(molecule, heights)
+
+
+def collapse_operators(molecule: MoleculeSource) -> list["Qobj"]:
+    """The Lindblad operators, each scaled by the root of its rate in 1/s, in the order of spins of `hamiltonian`."""
+    from nmr_hbac.dynamics import operators
+
+    return operators.collapse_operators(as_molecule(molecule))
+
+
+def _claimed_if_given(out: str | Path | None, kind: ResultKind, force: bool) -> AbstractContextManager[None]:
+    return nullcontext() if out is None else claimed(Path(out), kind, force=force)
