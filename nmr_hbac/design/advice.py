@@ -98,8 +98,8 @@ def schedule_cautions(result: Simulation, real: RealGates, goal: Goal) -> list[s
 
 
 def why_no_gain(molecule: Molecule) -> str:
-    if abs(molecule.thermal[molecule.target]) >= bounds(molecule)["transfer"] * (1 - 1e-9):
-        return "the target is already as polarized as any reset spin"
+    if abs(thermal := molecule.thermal[molecule.target]) >= bounds(molecule)["transfer"] * (1 - 1e-9):
+        return f"the target{', once inverted,' * (thermal < 0)} is already as polarized as any reset spin"
     resets = [molecule.spins[name] for name in molecule.with_role("reset")]
     fastest = min(spin.pump.duration if spin.pump else spin.T1 for spin in resets)
     if len(molecule.register_dims) == 2 and molecule.dims[1] == 2:
@@ -149,6 +149,7 @@ def verdict(result: Simulation, effects: dict[str, float], goal: Goal, real: Rea
         text = snr_verdict(snr)
     elif result.reached >= WORTHWHILE * transfer:
         share = f" It reaches {result.reached / molecule.limit:.0%} of ε∞." if molecule.limit else ""
+        share += " That limit does not bind spins that start this cold." * (0 < molecule.limit < limits["sorensen"])
         text = f"Cooling {advantage(result.reached, limits)}.{share}"
     elif goal != Goal() and (steady := quick_estimate(molecule) / transfer) >= WORTHWHILE:
         text = (

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nmr_hbac.control.timescales import involved_sites
-from nmr_hbac.design.gates import PulsedGates
+from nmr_hbac.design.gates import Order, PulsedGates
 from nmr_hbac.design.goal import Goal
 from nmr_hbac.design.populations import PopulationModel
 from nmr_hbac.design.schedule import Search
@@ -38,7 +38,7 @@ def with_real_gates(
 ) -> RealGates:
     """`perfect` is the polarization that the goal counts after `sequence`, the schedule of perfect gates."""
     gates = PulsedGates(model, spectrometer)
-    options = _cycles(gates, goal) + ([] if goal.snr else _single_gates(gates, goal))
+    options = _cycles(gates, goal) + ([] if goal.snr else [(one, one) for one in single_gates(gates, goal).values()])
     # Doing nothing is always open. For signal-to-noise that is a plain scan, which `_cycles` includes.
     score, reached = max(options)
     ideal = perfect / (math.sqrt(sequence.duration(gates.molecule)) if goal.snr else 1)
@@ -58,13 +58,13 @@ def _cycles(gates: PulsedGates, goal: Goal) -> list[tuple[float, float]]:
     return [(schedule.score / gates.model.system.scale, search.polarization(schedule)) for schedule in schedules]
 
 
-def _single_gates(gates: PulsedGates, goal: Goal) -> list[tuple[float, float]]:
-    """The same of one gate on the thermal state, and of none."""
+def single_gates(gates: PulsedGates, goal: Goal) -> dict[Order | None, float]:
+    """The polarization that the goal counts after each of the best gates on the thermal state, and after none."""
     model = gates.model
     start, observable = model.start(), model.observable(goal.spins(gates.molecule)) / model.system.scale
     orders = [order for order in gates.best(np.outer(observable, start)) if gates.time(order) <= (goal.time or np.inf)]
-    values = [float(observable @ state) for state in (start, *(gates.matrix(order) @ start for order in orders))]
-    return [(value, value) for value in values]
+    states = {None: start, **{order: gates.matrix(order) @ start for order in orders}}
+    return {order: float(observable @ state) for order, state in states.items()}
 
 
 def _slowest_gate(gates: PulsedGates, sequence: Sequence) -> tuple[float, str]:

@@ -18,8 +18,9 @@ from nmr_hbac.design.gates import PulsedGates, gate_name
 from nmr_hbac.design.goal import Goal, reset_time, slowest_reset
 from nmr_hbac.design.populations import PopulationModel
 from nmr_hbac.design.pulse_search import PulseSearch
+from nmr_hbac.design.real_gates import single_gates
 from nmr_hbac.design.refinement import Refinement
-from nmr_hbac.design.schedule import Search, fewest_gates
+from nmr_hbac.design.schedule import Schedule, Search, fewest_gates
 from nmr_hbac.design.single_pulse import channels_for
 from nmr_hbac.design.sizing import is_large
 from nmr_hbac.design.verification import wait_sensitivity
@@ -31,6 +32,7 @@ from nmr_hbac.model.resonator import Resonator
 from nmr_hbac.model.sequence import (
     Crush,
     Gate,
+    Permute,
     Pulse,
     Refresh,
     Repolarize,
@@ -129,10 +131,19 @@ class Synthesis:
         )
         schedule = fewest_gates(frontier, _PULSE_WORTH / (4 if max_pulses else 1))
         self.rounds = schedule.rounds
-        plan = self._playable(self.search.sequence(schedule, crush=self.crush))
+        plan = self._one_gate_beating(schedule) or self._playable(self.search.sequence(schedule, crush=self.crush))
         if max_pulses and len(plan.gates) > max_pulses:
             raise InputError(f"max_pulses is {max_pulses}, but the ENDOR circuits need {len(plan.gates)}. Raise it.")
         return plan
+
+    def _one_gate_beating(self, schedule: Schedule) -> Sequence | None:
+        """A single gate on the thermal state, if that beats these rounds, as when the resets hardly relax."""
+        if self.goal.snr:
+            return None
+        order, value = max(single_gates(self.gates, self.goal).items(), key=lambda item: item[1])
+        if order is None or value - _PULSE_WORTH * abs(value) <= self.search.polarization(schedule):
+            return None
+        return self.users_plan(Sequence(before=(Permute(order),), round=(Wait(0.0),)))
 
     def adopted(self, earlier: Draft) -> Draft:
         """An earlier design as the start. A timed goal keeps its rounds."""

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from oracle import Oracle, system
 from support import INPUTS, molecule, spin
 
+from nmr_hbac.design.designer import design_experiment
 from nmr_hbac.design.prediction import predict
-from nmr_hbac.formats.molecule_file import load_molecule
+from nmr_hbac.formats.molecule_file import load_molecule, molecule_text
 from nmr_hbac.model.molecule import Molecule
 
 pytestmark = pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")
@@ -140,3 +141,17 @@ def test_signal_to_noise_is_compared_with_a_transfer_and_the_noe():
     assert snr["gain"] / snr["against"]["noe"] == pytest.approx(2.5, rel=1e-4)
     assert snr["gain"] / snr["against"]["transfer"] == pytest.approx(ratio * 10**0.5, rel=0.02)
     assert "does not beat a plain transfer" in result.verdict
+
+
+def test_a_design_plays_one_gate_where_rounds_would_lose(tmp_path):
+    design = design_experiment(INPUTS / "reset-inf.toml", tmp_path / "design", effort=0.03)
+    # One perfect swap gives the proton's 3.976, and rounds of gates only half of it.
+    assert 3.7 < design.simulation.gain < 3.976
+    assert not design.problems
+
+
+def test_a_pure_reset_has_no_gap_and_no_temperature(cli, tmp_path):
+    (tmp_path / "pure.toml").write_text(molecule_text(TCE.with_values({"spins.H.polarization": 1})))
+    said = cli("limit", tmp_path / "pure.toml", "--json").json
+    assert [said[key] for key in ("limit", "gap", "log_gap", "steady_temperature")] == [1, 0, None, 0]
+    assert cli("limit", tmp_path / "pure.toml").status == 0
