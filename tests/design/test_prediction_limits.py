@@ -144,7 +144,7 @@ def test_signal_to_noise_is_compared_with_a_transfer_and_the_noe():
 
 
 def test_a_design_plays_one_gate_where_rounds_would_lose(tmp_path):
-    design = design_experiment(INPUTS / "reset-inf.toml", tmp_path / "design", effort=0.03)
+    design = design_experiment(TCE.with_values({"spins.H.T1": "inf s"}), tmp_path / "design", effort=0.03)
     # One perfect swap gives the proton's 3.976, and rounds of gates only half of it.
     assert 3.7 < design.simulation.gain < 3.976
     assert not design.problems

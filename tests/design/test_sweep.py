@@ -18,6 +18,7 @@ from nmr_hbac.design.sweep import sweep
 from nmr_hbac.design.workers import local_results
 from nmr_hbac.errors import HbacWarning, InputError
 from nmr_hbac.formats.molecule_file import load_molecule, molecule_text
+from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.report.sweep_plot import sweep_plot
 
 pytestmark = pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")
@@ -123,7 +124,7 @@ def test_changed_inputs_never_find_an_old_result(jobs, tmp_path, monkeypatch):
     assert not reused(PAIR.with_values({"spins.C.T1": 30.000001}))
     assert not reused(rounds=3)
     assert not reused(roles="auto")
-    assert not reused(spectrometer=sweeping.Spectrometer(gradients=False))
+    assert not reused(spectrometer=Spectrometer(gradients=False))
     monkeypatch.setattr(sweep_point, "release", lambda: "next")
     assert not reused()
 
