@@ -124,7 +124,7 @@ class Backend:
         first = replace(trial, rounds=1) if trial.build_up else trial
         mean = (first.scan_time + trial.scan_time) / 2 + self.scan_overhead
         rows = trial.rounds if trial.build_up else 1
-        return self.job.scans * rows * mean + self.job.dummy_scans * (first.scan_time + self.scan_overhead)
+        return trial.scans * rows * mean + trial.dummy_scans * (first.scan_time + self.scan_overhead)
 
 
 def sampled(tone: Tone, rate: float, multiple: int = 1) -> Waveform:

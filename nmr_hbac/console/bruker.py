@@ -126,8 +126,8 @@ class _Program:
         self._set("SWH", width, "Hz", "spectral width")
         self._set("TD", points, "", "points of the FID")
         self._set("AQ", trial.acquire.duration, "s", "acquisition time: no longer than this")
-        self._set("NS", job.scans, "", "scans")
-        self._set("DS", job.dummy_scans, "", "dummy scans")
+        self._set("NS", trial.scans, "", "scans")
+        self._set("DS", trial.dummy_scans, "", "dummy scans")
         self._set("D1", trial.recovery, "s", "recovery")
         if trial.build_up:
             self._set("PARMODE", "2D", "", "one row for each number of rounds")

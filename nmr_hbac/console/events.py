@@ -87,12 +87,22 @@ def span(events: Events) -> float:
     return sum(event.duration for event in events)
 
 
+def transmission(event: Event, isotope: str) -> tuple[float, Tone] | None:
+    """What an event sends on one channel, and how long after its start; or None."""
+    if isinstance(event, Play) and (tone := event.tones.get(isotope)):
+        return event.lead + (event.length - tone.duration) / 2, tone
+    if isinstance(event, Acquire) and isotope in event.decoupling:
+        return 0.0, Tone(np.ones(1, complex), event.decoupling[isotope], event.duration)
+    return None
+
+
 @dataclass(frozen=True, eq=False)
 class Trial:
     """One experiment. A scan is the recovery, `before`, `round` so many times, `after` and `read`.
 
     `carriers` are in Hz above 0 ppm. With `build_up`, it is recorded once for each number of rounds from 1.
-    `overrun` is how long after the sequence's ideal end its last event ends.
+    `overrun` is how long after the sequence's ideal end its last event ends. The dummy scans are played once, first.
+    With `needs_rest`, it means nothing unless the sample has relaxed before each scan.
     """
 
     name: str
@@ -107,6 +117,9 @@ class Trial:
     recovery: float = 0.0
     build_up: bool = False
     overrun: float = 0.0
+    scans: int = 1
+    dummy_scans: int = 0
+    needs_rest: bool = False
 
     @property
     def events(self) -> Events:
@@ -135,6 +148,11 @@ class Trial:
         for name in ("before", "round", "after", "read"):
             if events := getattr(self, name):
                 yield name, self.rounds if name == "round" else 1, events
+
+    def decoupled_at(self, field: float) -> "Trial":
+        """A copy whose decoupling, if it has any, has this field in Hz; or none for zero."""
+        decoupling = dict.fromkeys(self.acquire.decoupling, field) if field else {}
+        return replace(self, read=(*self.read[:-1], replace(self.acquire, decoupling=decoupling)))
 
     def playing(self, others: Mapping[Play, Play]) -> "Trial":
         """A copy with these pulses replaced."""

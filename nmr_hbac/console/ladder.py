@@ -78,6 +78,8 @@ def build(realizer: Realizer, bench: Bench) -> Ladder:
     if ladder.trials[-1].rounds:
         purpose = "the build-up: one row for each number of rounds from 1"
         ladder.trials.append(replace(ladder.trials[-1], name=BUILD_UP, purpose=purpose, after=(), build_up=True))
+    job = realizer.job
+    ladder.trials = [replace(trial, scans=job.scans, dummy_scans=job.dummy_scans) for trial in ladder.trials]
     return ladder
 
 

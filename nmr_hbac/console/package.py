@@ -12,7 +12,7 @@ from nmr_hbac.console import ladder, outcomes, safety
 from nmr_hbac.console.backend import Backend, Job
 from nmr_hbac.console.bruker import Bruker
 from nmr_hbac.console.events import Trial
-from nmr_hbac.console.readout import echo
+from nmr_hbac.console.readout import WEAKEST_DECOUPLING, echo
 from nmr_hbac.console.realize import Realizer, check_playable
 from nmr_hbac.console.replay import Bench, members
 from nmr_hbac.console.sheet import Findings, in_thermal_units, sheet_text
@@ -164,10 +164,11 @@ def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path) 
     cooling_first = sorted(rungs.trials, key=lambda trial: trial.name != ladder.COOLING)
     written = backend.write_shapes(draft, list(dict.fromkeys(play for t in cooling_first for play in t.plays)))
     slowest = outcomes.slowest_time(bench.system)
-    rungs.trials = _recovering(job, [safety.with_pause(job, trial.playing(written)) for trial in rungs.trials], slowest)
+    played = [safety.with_pause(job, trial.playing(written)) for trial in rungs.trials]
+    rungs.trials = _recovering(job, safety.with_bearable_decoupling(job, played, WEAKEST_DECOUPLING), slowest)
     trials = {trial.name: trial for trial in rungs.trials}
     try:
-        safety.check_limits(job, [trials[trial.name] for trial in cooling_first])
+        safety.check_limits(job, rungs.trials, ladder.COOLING)
     except InputError as error:
         raise error.within(limits_source) from None
     sections = backend.write_programs(draft, rungs.trials)
@@ -207,7 +208,7 @@ def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path) 
 
 def _recovering(job: Job, trials: list[Trial], slowest: float) -> list[Trial]:
     """The experiments with one recovery: as asked, or five time constants, or as long as the limits need."""
-    needed = max(_RECOVERY * slowest, *(1.01 * safety.shortest_recovery(job, trial) for trial in trials))
+    needed = max(_RECOVERY * slowest, 1.01 * safety.shortest_recovery(job, *trials))
     step = 10.0 ** (math.floor(math.log10(needed)) - 2)
     recovery = job.recovery or float(f"{math.ceil(needed / step - 1e-9) * step:.3g}")
     return [replace(trial, recovery=recovery) for trial in trials]

@@ -16,7 +16,7 @@ _CYCLOPS = (0, 2, 2, 0, 1, 3, 3, 1)
 # The 90° pulse, the 180° pulse and the receiver: only the Hahn echo of the populations adds up.
 _ECHO_CYCLES = (0, 2, 0, 2, 0, 2, 0, 2), (0, 0, 1, 1, 2, 2, 3, 3), (0, 2, 2, 0, 0, 2, 2, 0)
 _DECOUPLING = 2500.0
-_WEAKEST_DECOUPLING = 1000.0
+WEAKEST_DECOUPLING = 1000.0
 _ECHO_DELAY = 200e-9
 _ECHO_WINDOW = 40e-9
 _MOST_CANDIDATES = 4
@@ -30,7 +30,7 @@ def fid(realizer: Realizer, isotope: str) -> Events:
     decoupling = {}
     if job.decouple and isotope != "1H" and "1H" in job.molecule.isotopes:
         channel = job.channel("1H")
-        allowed = min(channel.max_rf, max(channel.rf_limit(time), _WEAKEST_DECOUPLING))
+        allowed = min(channel.max_rf, max(channel.rf_limit(time), WEAKEST_DECOUPLING))
         decoupling["1H"] = channel.decoupling_rf or float(math.floor(min(_DECOUPLING, allowed)) or allowed)
     pulse = realizer.play("read", "hard", {isotope: realizer.hard_tone(isotope, math.pi / 2)}, _CYCLOPS)
     return pulse, Acquire(time, _CYCLOPS, decoupling)

@@ -3,22 +3,26 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from nmr_hbac.console import heating
 from nmr_hbac.console.backend import Job
-from nmr_hbac.console.events import Acquire, Delay, Events, Play, Tone, Trial, span
+from nmr_hbac.console.events import Delay, Events, Trial, span, transmission
 from nmr_hbac.console.text import hertz, seconds
 from nmr_hbac.errors import InputError, warn
 from nmr_hbac.model.isotopes import ELECTRON
 from nmr_hbac.model.spectrometer import Channel
+from nmr_hbac.model.units import TIME
 
 _ROUNDING = 1 + 1e-5
 _SHAPE_OVERSHOOT = 1.001
 # RF pulses closer than this heat a coil as one.
 _CLOSE = 100e-6
 _PAUSE = 110e-6
+_WEAKER_DECOUPLING = "Lower decoupling_rf, state max_cw_power, shorten --acquisition, or give --no-decouple."
 _REQUIRED = ("p90", "p90_power", "max_power", "max_energy", "max_duty_cycle")
 _REQUIRED_FOR_MICROWAVES = ("gate_length", "gate_lead", "dead_time")
 
@@ -50,12 +54,8 @@ def missing_keys(job: Job, trials: Iterable[Trial], extra: tuple[str, ...] = ())
 
 def emissions(events: Events, isotope: str, channel: Channel, start: float = 0.0) -> Iterator[Emission]:
     for event in events:
-        tone, name, offset = None, "decoupling", 0.0
-        if isinstance(event, Play) and (tone := event.tones.get(isotope)):
-            name, offset = event.name, event.lead + (event.length - tone.duration) / 2
-        elif isinstance(event, Acquire) and isotope in event.decoupling:
-            tone = Tone(np.ones(1, complex), event.decoupling[isotope], event.duration)
-        if tone and tone.strongest:
+        if (sent := transmission(event, isotope)) and sent[1].strongest:
+            (offset, tone), name = sent, getattr(event, "name", "decoupling")
             # The zeros that pad a waveform transmit nothing.
             on, step = np.flatnonzero(tone.waveform), tone.duration / len(tone.waveform)
             watts = channel.power(tone.strongest) if channel.calibrated else math.inf
@@ -99,35 +99,105 @@ def _rows(trial: Trial) -> list[Trial]:
     return [trial, replace(trial, rounds=1)] if trial.build_up else [trial]
 
 
-def shortest_recovery(job: Job, trial: Trial) -> float:
-    """The least recovery with which whole scans keep the duty cycle and the mean power."""
+def shortest_recovery(job: Job, *trials: Trial) -> float:
+    """The recovery with which scans of these experiments keep the duty cycle, the mean power and the heat rule."""
     needs = (
         float(_scan_needs(row, isotope, job.channel(isotope)).max()) - row.scan_time + row.recovery
+        for trial in trials
         for row in _rows(trial)
         for isotope in trial.isotopes
     )
-    return max(0.0, *needs)
+    cooling = (heating.cooling_time(trials, isotope, job.channel(isotope)) for isotope in _heated(job, trials))
+    return max(0.0, *needs, *cooling)
+
+
+def _heated(job: Job, trials: Iterable[Trial]) -> list[str]:
+    """The channels in use that the heat rule applies to."""
+    used = dict.fromkeys(isotope for trial in trials for isotope in trial.isotopes)
+    return [isotope for isotope in used if heating.is_counted(job.channel(isotope))]
+
+
+def _overheats(job: Job, trial: Trial, isotope: str) -> bool:
+    """Whether one scan alone breaks the heat rule, so that no recovery can help."""
+    if not heating.is_counted(channel := job.channel(isotope)):
+        return False
+    scans = heating.Load(trial, isotope, channel).scan(np.array([row.rounds for row in _rows(trial)]))
+    return bool(scans.worst.real.max() > channel.pulse_energy * _ROUNDING)
 
 
 def with_pause(job: Job, trial: Trial) -> Trial:
     """The experiment, with a pause before the read pulse if the two together would pass a limit that each keeps."""
-    if trial.observe == ELECTRON or not any(_powers(job, trial, trial.observe)):
+    isotope, channel = trial.observe, job.channel(trial.observe)
+
+    def passes_a_limit(trial: Trial) -> bool:
+        return any(_powers(job, trial, isotope)) or _overheats(job, trial, isotope)
+
+    if isotope == ELECTRON or not passes_a_limit(trial):
         return trial
-    paused = replace(trial, after=(*trial.after, Delay(_PAUSE)), overrun=trial.overrun + _PAUSE)
-    return trial if any(_powers(job, paused, trial.observe)) else paused
+    cooling = sum(emission.joules for emission in emissions(trial.read, isotope, channel)) / channel.mean_power
+    for pause in (_PAUSE, _PAUSE * math.ceil(cooling / _PAUSE)):
+        paused = replace(trial, after=(*trial.after, Delay(pause)), overrun=trial.overrun + pause)
+        if not passes_a_limit(paused):
+            return paused
+    return trial
 
 
-def check_limits(job: Job, trials: Iterable[Trial]) -> None:
-    """Refuse an export in which any experiment passes a limit that the spectrometer file states."""
+def with_bearable_decoupling(job: Job, trials: list[Trial], weakest: float) -> list[Trial]:
+    """The experiments, with a default decoupling lowered to the mean power if it would break the heat rule."""
+    channel = job.channel("1H")
+    if channel.decoupling_rf or not any(_overheats(job, trial, "1H") for trial in trials):
+        return trials
+    field = max(float(math.floor(math.sqrt(channel.mean_power / channel.power(1.0)))), weakest)
+    return [trial.decoupled_at(min(field, trial.acquire.decoupling.get("1H", 0.0))) for trial in trials]
+
+
+def check_limits(job: Job, trials: list[Trial], first: str) -> None:
+    """Refuse an export in which any experiment passes a limit that the spectrometer file states.
+
+    `trials` are in the order to run them. If several pass a limit, the one named `first` is blamed.
+    """
     problems: dict[str, str] = {}
-    for trial in trials:
+    recovery = f"Give a --recovery of {TIME.format(shortest_recovery(job, *trials) * 1.001, 4)} or more."
+    for trial in sorted(trials, key=lambda trial: trial.name != first):
         for isotope in trial.isotopes:
             for row in _rows(trial):
-                for check in (_fields, _powers, _gates, _means):
+                for check in (_fields, _powers, _gates, partial(_means, recovery=recovery)):
                     for key, problem in check(job, row, isotope):
                         problems.setdefault(f"channels.{isotope}.{key}", f"in the experiment {trial.name}, {problem}")
+    for isotope in _heated(job, trials):
+        key = "max_cw_power" if job.channel(isotope).max_cw_power else "max_duty_cycle"
+        if found := dict(_heat(job, trials, isotope, recovery)):
+            name = first if first in found else next(iter(found))
+            problems.setdefault(f"channels.{isotope}.{key}", f"in the experiment {name}, {found[name]}")
     if problems:
         raise InputError(*(f"{key} is exceeded: {problem}" for key, problem in problems.items()))
+
+
+def _heat(job: Job, trials: list[Trial], isotope: str, recovery: str) -> Iterator[tuple[str, str]]:
+    """The name of each experiment that breaks the heat rule, alone or straight after those before it, and how."""
+    channel, earlier = job.channel(isotope), heating.Heat()
+    limit = channel.pulse_energy * _ROUNDING
+    for trial in trials:
+        heat = heating.Load(trial, isotope, channel).experiment()
+        alone = heat.worst.real > limit
+        worst = complex(heat.worst if alone else earlier.tail + heat.head)
+        earlier = heating.Heat() if worst.real > limit else earlier.then(heat)
+        if not worst.real > limit:
+            continue
+        if not _overheats(job, trial, isotope):
+            remedy = recovery
+        elif not _overheats(job, trial.decoupled_at(0.0), isotope):
+            remedy = _WEAKER_DECOUPLING
+        else:
+            remedy = "Lengthen the waits between the pulses, or use weaker or fewer pulses."
+        drained = channel.mean_power * worst.imag
+        problem = (
+            f"{'' if alone else 'run straight after the one before it, '}the channel takes "
+            f"{worst.real + drained:.4g} J in {seconds(worst.imag)}. That time allows "
+            f"{channel.pulse_energy + drained:.4g} J: one pulse of {channel.pulse_energy:.4g} J, and a mean power of "
+            f"{channel.mean_power:.4g} W. {remedy}"
+        )
+        yield trial.name, problem
 
 
 def _fields(job: Job, trial: Trial, isotope: str) -> Iterator[tuple[str, str]]:
@@ -178,7 +248,7 @@ def _powers(job: Job, trial: Trial, isotope: str) -> Iterator[tuple[str, str]]:
     for group in _unrolled(trial, isotope, channel, gap, cw=False) if channel.calibrated else ():
         remedy = "Check p90 and p90_power, or use a weaker or shorter pulse."
         if any(emission.name == "decoupling" for emission in group):
-            remedy = "Lower decoupling_rf, state max_cw_power, shorten --acquisition, or give --no-decouple."
+            remedy = _WEAKER_DECOUPLING
         for watts in {emission.watts for emission in group} - {0.0}:
             part = [emission for emission in group if emission.watts >= watts and emission.duration]
             length = sum(emission.duration for emission in part)
@@ -199,12 +269,9 @@ def _gates(job: Job, trial: Trial, isotope: str) -> Iterator[tuple[str, str]]:
             yield "gate_length", f"{problem}, above {seconds(limit)}. Use shorter pulses, with waits between them."
 
 
-def _means(job: Job, trial: Trial, isotope: str) -> Iterator[tuple[str, str]]:
+def _means(job: Job, trial: Trial, isotope: str, recovery: str) -> Iterator[tuple[str, str]]:
     channel = job.channel(isotope)
-    least = seconds(shortest_recovery(job, trial) * 1.001)
-    periods = [
-        ("scan", trial.scan_time, _scan_needs(trial, isotope, channel), f"Give a --recovery of {least} or more.")
-    ]
+    periods = [("scan", trial.scan_time, _scan_needs(trial, isotope, channel), recovery)]
     if trial.rounds > 1:
         needs = np.array(_needs(list(emissions(trial.round, isotope, channel)), channel))
         periods.insert(

@@ -167,10 +167,10 @@ def _repetition(backend: Backend, found: Findings) -> Iterator[str]:
 
 
 def _heading(backend: Backend, trial: Trial) -> Iterator[str]:
-    job, molecule = backend.job, backend.job.molecule
+    molecule = backend.job.molecule
     yield from paragraph(
-        f"This is {trial.purpose}. Recovery {seconds(trial.recovery)}, {trial.rounds} rounds, {job.scans} scans and "
-        f"{job.dummy_scans} dummy scans. Total time {seconds(backend.total_time(trial))}."
+        f"This is {trial.purpose}. Recovery {seconds(trial.recovery)}, {trial.rounds} rounds, {trial.scans} scans and "
+        f"{trial.dummy_scans} dummy scans. Total time {seconds(backend.total_time(trial))}."
     )
     for isotope in (isotope for isotope in trial.isotopes if isotope not in molecule.laboratory_isotopes):
         name = next(name for name, spin in molecule.spins.items() if spin.isotope == isotope)

@@ -147,6 +147,22 @@ class Channel(Table):
         listed = self.power_limits[-1].duration if self.power_limits and not self.max_cw_power else math.inf
         return min(self.max_duration or math.inf, gate, listed)
 
+    @property
+    def pulse_energy(self) -> float:
+        """The joules of one allowed pulse: the most that `max_energy`, `power_limits` and the gate let through.
+
+        It is infinite if none of them bounds it.
+        """
+        gate, peak = (self.gate_length or math.inf) - (self.gate_lead or 0.0), self.max_power or math.inf
+        listed = (min(row.power, peak) * min(row.duration, gate) for row in self.power_limits)
+        return min(self.max_energy or math.inf, max(listed, default=peak * gate))
+
+    @property
+    def mean_power(self) -> float:
+        """The watts allowed on average: `max_cw_power`, or else the duty cycle at peak power; infinite if unknown."""
+        peak = self.max_power or (self.power_limits[0].power if self.power_limits else math.inf)
+        return self.max_cw_power or (self.max_duty_cycle or math.inf) * peak
+
     def min_period(self, *durations: float, rf: float | None = None) -> float:
         """The shortest period, in seconds, of a round with pulses of these lengths on this channel.
 
