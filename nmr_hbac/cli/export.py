@@ -17,13 +17,21 @@ def export(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder with molecule.toml and sequence.toml.")],
     format: Annotated[str, typer.Option("--format", metavar="FORMAT", help="bruker, varian, simpson, xepr or awg.")],
     spectrometer: SpectrometerOpt = None,
-    recovery: Annotated[str | None, typer.Option(metavar="TIME", help="Between scans. Default: 5 T1.")] = None,
-    scans: Annotated[int, typer.Option(metavar="N", help="Scans of each experiment.")] = 8,
-    dummy_scans: Annotated[int, typer.Option(metavar="N", help="Scans before them that are not recorded.")] = 2,
+    recovery: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Between scans; the reference always relaxes. Default: 5 T1.")
+    ] = None,
+    scans: Annotated[int | None, typer.Option(metavar="N", help="Scans of each experiment. Default: 8.")] = None,
+    dummy_scans: Annotated[
+        int | None, typer.Option(metavar="N", help="Scans before them that are not recorded. Default: 2.")
+    ] = None,
     acquisition: Annotated[str | None, typer.Option(metavar="TIME", help="The length of the FID or echo gate.")] = None,
-    decouple: Annotated[bool, typer.Option(help="Decouple protons while another nucleus is acquired.")] = True,
+    decouple: Annotated[
+        bool | None, typer.Option(help="Decouple protons while another nucleus is acquired. Default: yes.")
+    ] = None,
     sample_rate: Annotated[str | None, typer.Option(metavar="RATE", help="Of the AWG, as in 1.2GHz.")] = None,
-    multiple: Annotated[int, typer.Option(metavar="N", help="Pad AWG waveforms to a multiple of N samples.")] = 16,
+    multiple: Annotated[
+        int | None, typer.Option(metavar="N", help="Pad AWG waveforms to a multiple of N samples. Default: 16.")
+    ] = None,
     force: ForceFlag = False,
     json: JsonFlag = False,
 ) -> None:
@@ -35,7 +43,8 @@ def export(
     hertz = _quantity("--sample-rate", FREQUENCY, rate)
 
     from nmr_hbac.console import package
-    from nmr_hbac.console.text import UNTRIED, percent, seconds
+    from nmr_hbac.console.ladder import COOLING, THERMAL
+    from nmr_hbac.console.text import UNTRIED, one_line, percent, seconds
 
     result = package.export(
         folder,
@@ -51,7 +60,10 @@ def export(
         force=force,
     )
     if result.missing:
-        warn(f"no powers are written. For them, add to the spectrometer file: {', '.join(result.missing)}.")
+        problem = "no powers are written, and not all limits were checked. For both"
+        if not package.FORMATS[result.format].transmits:
+            problem = "these files are for a simulation, and need no powers. Before you export for a console"
+        warn(f"{problem}, add to the spectrometer file: {', '.join(result.missing)}.")
     if json:
         return print_json(result.to_dict())
     rows = [(entry["name"], entry["purpose"], seconds(entry["time"], 3)) for entry in result.experiments]
@@ -59,6 +71,12 @@ def export(
     say(f"\nRead back, the files reach {result.reached:.5g}, which is {result.change:.3%} from the sequence.")
     cost = result.repetition
     say(f"With {seconds(cost['recovery'])} of recovery, repeated scans keep {percent(cost['cooled'])} of that.")
+    reference, cooling = (next(e for e in result.experiments if e["name"] == name) for name in (THERMAL, COOLING))
+    if reference["recovery"] > cost["recovery"]:
+        say(f"The reference and the tests of single pulses wait {seconds(reference['recovery'])}, so that they relax.")
+    if cooling["echo"] is None:
+        target, gain = next(iter(cooling["reads"][0].items()))
+        say(f"Against the reference, scan for scan, {one_line(target)} should read {gain:.4g}.")
     say(UNTRIED)
 
 

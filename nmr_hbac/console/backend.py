@@ -21,7 +21,7 @@ _STRETCH = 1e-3
 
 @dataclass(frozen=True)
 class Job:
-    """The inputs of an export. Options that are None take their defaults."""
+    """The inputs of an export. Options that are None take their defaults. `given` names those that the user set."""
 
     molecule: Molecule
     sequence: Sequence
@@ -33,6 +33,7 @@ class Job:
     decouple: bool = True
     sample_rate: float | None = None
     multiple: int = 16
+    given: frozenset[str] = frozenset()
 
     def channel(self, isotope: str) -> Channel:
         return self.spectrometer.channel(isotope)
@@ -62,6 +63,8 @@ class Backend:
     """The time in which the power changes, before a hard pulse and around cw."""
     scan_overhead: ClassVar[float] = 0.0
     pumps: ClassVar[bool] = False
+    transmits: ClassVar[bool] = True
+    """Whether the files drive a probe, and not a simulation."""
 
     def check(self) -> None:
         """Refuse a molecule that this format cannot serve."""
@@ -71,12 +74,21 @@ class Backend:
                 "readout. Use --format xepr or awg."
             )
 
+    def ignored_options(self) -> dict[str, str]:
+        """By option, what this format does in place of honouring it."""
+        reason = f"has no effect: the {self.name} format holds slices, not samples. It serves --format awg"
+        return dict.fromkeys(("sample_rate", "multiple"), reason)
+
     def gradient_time(self) -> float:
         return self.job.spectrometer.gradient_length + self.job.spectrometer.gradient_recovery
 
     def tick(self) -> float:
         """The raster of delays."""
         return max(self.job.spectrometer.timing(isotope)[0] for isotope in self.job.molecule.isotopes)
+
+    def padding(self, isotopes: list[str]) -> float:
+        """The most time that `fit` adds to a hard pulse on these channels."""
+        return 0.0
 
     def fit(self, play: Play) -> Play:
         """The pulse on this console's time grid. It may come out a little longer or shorter."""

@@ -1,6 +1,5 @@
 """Bruker TopSpin: shapes, one pulse program for each experiment, and its parameters."""
 
-import cmath
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -46,7 +45,7 @@ class Bruker(Backend):
         tone, channel = play.tones[isotope], self.job.channel(isotope)
         tone = replace(tone, duration=rounded(tone.duration))
         if play.kind == "hard":
-            turned = np.exp([2j * math.pi * self.phase_steps(isotope, tone) / _PHASE_STEPS])
+            turned = np.exp(2j * math.pi * self.phase_steps(isotope, tone) / _PHASE_STEPS) * (tone.waveform != 0)
             return replace(tone, waveform=self.sensed(isotope, turned))
         if play.kind == "shape":
             path, title = (
@@ -60,8 +59,10 @@ class Bruker(Backend):
             return replace(tone, peak=math.sqrt(rounded_down(channel.power(tone.peak)) / channel.power(1.0)))
         return tone
 
-    def phase_steps(self, isotope: str, tone: Tone) -> int:
-        return round(cmath.phase(self.sensed(isotope, tone.waveform)[0]) / (2 * math.pi) * _PHASE_STEPS) % _PHASE_STEPS
+    def phase_steps(self, isotope: str, tone: Tone) -> np.ndarray:
+        """The phase of each slice as the program gives it."""
+        turns = np.angle(self.sensed(isotope, tone.waveform)) / (2 * math.pi)
+        return np.round(turns * _PHASE_STEPS).astype(int) % _PHASE_STEPS
 
     def write_programs(self, folder: Path, trials: list[Trial]) -> dict[str, list[str]]:
         programs = {trial.name: _Program(self, trial) for trial in trials}
@@ -110,7 +111,7 @@ class _Program:
             if (number := next(self._free[kind], None)) is None:
                 raise InputError(
                     f"{self.trial.name} needs more than the {len(_SLOTS[kind])} free {kind} parameters of TopSpin. "
-                    "Use fewer distinct waits, pulses and phases."
+                    "Use fewer distinct waits, pulses and phases. A composite pulse takes a P for each of its lengths."
                 )
             self._slots[kind, key] = number
         return self._slots[kind, key]
@@ -195,37 +196,42 @@ class _Program:
         yield _together(parts)
 
     def _hard(self, play: Play) -> Iterator[str]:
-        powers, parts = [], []
-        for isotope, tone in play.tones.items():
-            index, field = self.channels[isotope], self.job.hard_field(isotope)
-            length, p90 = _P90[index - 1], self.job.channel(isotope).p90
+        powers = []
+        for isotope in play.tones:
+            index, field, p90 = self.channels[isotope], self.job.hard_field(isotope), self.job.channel(isotope).p90
             assumed = "" if p90 else f": calibrate it; the timing assumes {0.25e6 / field:g} us"
-            self._set(f"P{length}", p90 * 1e6 if p90 else NOT_SET, "us", f"90 degree pulse on {isotope}{assumed}")
+            self._set(
+                f"P{_P90[index - 1]}", p90 * 1e6 if p90 else NOT_SET, "us", f"90 degree pulse on {isotope}{assumed}"
+            )
             self._power(f"PLW{index}", isotope, field, "hard pulses" if p90 else "hard pulses, assumed")
-            if (quarters := rounded(4 * field * tone.duration, 8)) != 1:
-                relation = f'"p{self._slot("P", (isotope, quarters))}=p{length}*{quarters:.8f}'.rstrip("0").rstrip(".")
-                self._relations += [f'{relation}"'] * (f'{relation}"' not in self._relations)
-                length = self._slot("P", (isotope, quarters))
             powers.append(f"pl{index}:f{index}")
-            parts.append(f"(p{length} ph{self._phase(play, isotope)}):f{index}")
         for isotope, field in self.trial.acquire.decoupling.items() if play.cycle else ():
             self._set("CPDPRG2", "waltz16", "", "decoupling, during acquisition only")
             self._set("PCPD2", 0.25e6 / field, "us", "90 degree pulse of the decoupling")
             self._power("PLW12", isotope, field, "decoupling")
             powers.append("pl12:f2")
         yield f"4u {' '.join(powers)}"
-        yield _together(parts)
+        for tones in play.pieces() if play.composite else [play.tones]:
+            yield _together([self._rectangle(isotope, tone, play.cycle) for isotope, tone in tones.items()])
 
-    def _phase(self, play: Play, isotope: str) -> int:
-        steps = self.console.phase_steps(isotope, play.tones[isotope])
-        if play.cycle:
-            self._phases.append(f"ph1={' '.join(map(str, play.cycle))}")
-        if play.cycle or not steps:
-            return int(bool(play.cycle))
+    def _rectangle(self, isotope: str, tone: Tone, cycle: tuple[int, ...]) -> str:
+        """Its length is a multiple of the channel's 90° pulse, and follows a new calibration."""
+        index = self.channels[isotope]
+        length = _P90[index - 1]
+        if (quarters := rounded(4 * self.job.hard_field(isotope) * tone.duration, 8)) != 1:
+            relation = f'"p{self._slot("P", (isotope, quarters))}=p{length}*{quarters:.8f}'.rstrip("0").rstrip(".")
+            self._relations += [f'{relation}"'] * (f'{relation}"' not in self._relations)
+            length = self._slot("P", (isotope, quarters))
+        return f"(p{length} ph{self._phase(int(self.console.phase_steps(isotope, tone)[0]), cycle)}):f{index}"
+
+    def _phase(self, steps: int, cycle: tuple[int, ...]) -> int:
+        """The number of a phase list. A pulse with a cycle lies along +x or −x."""
         quadrant, rest = divmod(steps, _PHASE_STEPS // 4)
-        line = f"ph{self._slot('PH', steps)}=" + (f"({_PHASE_STEPS}) {steps}" if rest else str(quadrant))
-        self._phases += [line] * (line not in self._phases)
-        return self._slot("PH", steps)
+        number = self._slot("PH", (steps, cycle)) if steps else int(bool(cycle))
+        values = f"({_PHASE_STEPS}) {steps}" if rest else " ".join(str((quadrant + step) % 4) for step in cycle or [0])
+        if (line := f"ph{number}={values}") not in self._phases:
+            self._phases.append(line)
+        return number
 
     def _cw(self, play: Play) -> Iterator[str]:
         levels = {self.channels[isotope]: self._slot("PLW", (play, isotope)) for isotope in play.tones}

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -32,6 +33,7 @@ class Tone:
 class Play:
     """Tones by isotope, centred on each other. `kind` is "shape", "hard" or "cw".
 
+    A `composite` hard pulse is rectangles along its phase and against it, held as slices on the raster.
     The console needs `lead` seconds before it and `tail` after it to switch. `cycle` is a phase cycle, in 90° steps.
     """
 
@@ -41,6 +43,7 @@ class Play:
     lead: float = 0.0
     tail: float = 0.0
     cycle: tuple[int, ...] = ()
+    composite: bool = False
 
     @property
     def length(self) -> float:
@@ -49,6 +52,18 @@ class Play:
     @property
     def duration(self) -> float:
         return self.lead + self.length + self.tail
+
+    def pieces(self) -> Iterator[dict[str, Tone]]:
+        """A composite pulse, cut into rectangles wherever one of its tones changes. Silent ones are left out."""
+        table = np.array([tone.waveform for tone in self.tones.values()])
+        edges = np.flatnonzero(np.r_[True, (table[:, 1:] != table[:, :-1]).any(axis=0), True])
+        for start, end in pairwise(edges):
+            share = float(end - start) / table.shape[1]
+            yield {
+                isotope: Tone(tone.waveform[start : start + 1], tone.peak, share * tone.duration)
+                for isotope, tone in self.tones.items()
+                if tone.waveform[start]
+            }
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,11 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cache
 
 import numpy as np
 
 from nmr_hbac.console import readout
-from nmr_hbac.console.events import Events, Trial
+from nmr_hbac.console.events import Events, Play, Trial
 from nmr_hbac.console.realize import Realizer
 from nmr_hbac.console.replay import Bench, lines
 from nmr_hbac.console.text import hertz
@@ -16,6 +15,7 @@ from nmr_hbac.model.sequence import Crush, Drive, Pulse, Rotate, Sequence, Step,
 
 COOLING, BUILD_UP, THERMAL, ECHO, SENSE = "hbac", "hbac_buildup", "hbac_thermal", "hbac_echo", "hbac_sense_"
 GATE = "hbac_gate_"
+_FROM_REST = (THERMAL, ECHO, SENSE, GATE)
 
 # A swap hands a spin the polarization of one other. Only a compression adds up several.
 _COMPRESSES = 1.15
@@ -38,7 +38,6 @@ def build(realizer: Realizer, bench: Bench) -> Ladder:
     molecule, sequence = realizer.job.molecule, realizer.job.sequence
     carriers, ladder = sequence.carriers(molecule), Ladder()
     observe = ELECTRON if molecule.has_electron else molecule.spins[molecule.target].isotope
-    fid = cache(lambda isotope: readout.fid(realizer, isotope))
 
     def add(name: str, purpose: str, steps: Sequence, read: Events) -> None:
         ladder.trials.append(realizer.trial(Trial(name, purpose, observe, carriers, read=read), steps))
@@ -48,14 +47,16 @@ def build(realizer: Realizer, bench: Bench) -> Ladder:
         read, ladder.transfer = readout.transfer(realizer, bench.few(), plain)
         add(ECHO, "the plain thermal echo, which is the unit of all others", Sequence(), plain)
     else:
-        plain = read = fid(observe)
+        plain = read = readout.fid(realizer, observe)
     add(THERMAL, "the thermal reference: the readout alone", Sequence(), read)
     if molecule.has_electron:
         ladder.trials.append(_electron_sense(realizer, carriers))
     else:
         rotated = [step.isotope for step in sequence.steps if isinstance(step, Rotate)]
         for isotope in dict.fromkeys([*(i for i, _ in sequence.drives()), *rotated] or [observe]):
-            ladder.trials.append(_nuclear_sense(realizer, carriers, isotope, fid(isotope)))
+            shared = isotope == observe and not any(isinstance(event, Play) and event.composite for event in read)
+            fid = read if shared else readout.fid(realizer, isotope, on_a_line=True)
+            ladder.trials.append(_nuclear_sense(realizer, carriers, isotope, fid))
     gates: list[Step] = [*sequence.pulses] or list(dict.fromkeys(s for s in sequence.steps if isinstance(s, Rotate)))
     for index, gate in enumerate(gates[:_MOST_GATES], 1):
         name, what = (realizer.names[gate],) * 2 if isinstance(gate, Pulse) else (str(index), describe(gate))
@@ -79,7 +80,10 @@ def build(realizer: Realizer, bench: Bench) -> Ladder:
         purpose = "the build-up: one row for each number of rounds from 1"
         ladder.trials.append(replace(ladder.trials[-1], name=BUILD_UP, purpose=purpose, after=(), build_up=True))
     job = realizer.job
-    ladder.trials = [replace(trial, scans=job.scans, dummy_scans=job.dummy_scans) for trial in ladder.trials]
+    ladder.trials = [
+        replace(trial, scans=job.scans, dummy_scans=job.dummy_scans, needs_rest=trial.name.startswith(_FROM_REST))
+        for trial in ladder.trials
+    ]
     return ladder
 
 
@@ -104,11 +108,13 @@ def _overhauser(realizer: Realizer) -> Sequence | None:
         return None
     isotopes = dict.fromkeys(spin.isotope for spin in resets)
     period = max(min(spin.T1 for spin in resets) / 20, _SHORTEST_GRADIENT_PERIOD * realizer.gradients)
-    for isotope in isotopes:
-        channel, hard = job.channel(isotope), job.hard_field(isotope)
-        period = max(period, 1.2 * channel.min_period(0.25 / hard, rf=hard), 2 * (channel.gate_lead or 0) + 1 / hard)
-    total = max(job.sequence.duration(molecule), 5 * min(spin.T1 for spin in resets))
     pulses = [Rotate(isotope, math.pi / 2) for isotope in isotopes]
+    play = next(event for event in realizer.events(pulses) if isinstance(event, Play))
+    for isotope, tone in play.tones.items():
+        channel, hard = job.channel(isotope), job.hard_field(isotope)
+        length = tone.duration if play.composite else 0.25 / hard
+        period = max(period, 1.2 * channel.min_period(length, rf=hard), 2 * (channel.gate_lead or 0) + 4 * length)
+    total = max(job.sequence.duration(molecule), 5 * min(spin.T1 for spin in resets))
     wait = Wait(float(f"{period:.3g}"))
     return Sequence((Crush(), wait, *pulses), min(math.ceil(total / period), _MOST_SATURATION_PULSES))
 

@@ -5,25 +5,31 @@ from dataclasses import replace
 
 import numpy as np
 
-from nmr_hbac.console.events import Acquire, Delay, Events, Play, Tone
+from nmr_hbac.console.events import Acquire, Delay, Events, Play, Tone, Trial
+from nmr_hbac.console.hard_pulses import EXCITED
 from nmr_hbac.console.realize import Realizer
 from nmr_hbac.console.replay import Bench, Player, lines, transitions
 from nmr_hbac.console.text import hertz
+from nmr_hbac.errors import InputError
 from nmr_hbac.model.isotopes import ELECTRON
-from nmr_hbac.model.sequence import Drive, Pulse, Step, Wait
+from nmr_hbac.model.sequence import Drive, Pulse, Rotate, Step, Wait
 
 _CYCLOPS = (0, 2, 2, 0, 1, 3, 3, 1)
 # The 90° pulse, the 180° pulse and the receiver: only the Hahn echo of the populations adds up.
 _ECHO_CYCLES = (0, 2, 0, 2, 0, 2, 0, 2), (0, 0, 1, 1, 2, 2, 3, 3), (0, 2, 2, 0, 0, 2, 2, 0)
 _DECOUPLING = 2500.0
 WEAKEST_DECOUPLING = 1000.0
+_LEAST_EXCITATION = 0.5
 _ECHO_DELAY = 200e-9
 _ECHO_WINDOW = 40e-9
 _MOST_CANDIDATES = 4
 
 
-def fid(realizer: Realizer, isotope: str) -> Events:
-    """A 90° pulse and the acquisition, during which protons are decoupled from any other nucleus."""
+def fid(realizer: Realizer, isotope: str, *, on_a_line: bool = False) -> Events:
+    """A 90° pulse and the acquisition, during which protons are decoupled from any other nucleus.
+
+    With `on_a_line`, the carrier has been moved next to the one line of interest, so a rectangle will do.
+    """
     job = realizer.job
     spins = [spin for spin in job.molecule.spins.values() if spin.isotope == isotope]
     time = job.acquisition or float(f"{min(1.0, 3 * max(spin.T2star or spin.t2 for spin in spins)):.2g}")
@@ -32,8 +38,28 @@ def fid(realizer: Realizer, isotope: str) -> Events:
         channel = job.channel("1H")
         allowed = min(channel.max_rf, max(channel.rf_limit(time), WEAKEST_DECOUPLING))
         decoupling["1H"] = channel.decoupling_rf or float(math.floor(min(_DECOUPLING, allowed)) or allowed)
-    pulse = realizer.play("read", "hard", {isotope: realizer.hard_tone(isotope, math.pi / 2)}, _CYCLOPS)
-    return pulse, Acquire(time, _CYCLOPS, decoupling)
+    pulses = realizer.hard_pulses
+    tone = pulses.rectangle(Rotate(isotope, math.pi / 2)) if on_a_line else pulses.read_tone(isotope)
+    return realizer.hard_play("read", {isotope: tone}, _CYCLOPS), Acquire(time, _CYCLOPS, decoupling)
+
+
+def weak_lines(realizer: Realizer, cooling: Trial) -> list[str]:
+    """A caution for each line that the read pulse excites only in part. A target that it mostly misses is refused."""
+    job, isotope, pulse = realizer.job, cooling.observe, cooling.read[0]
+    if isotope == ELECTRON or not isinstance(pulse, Play) or not realizer.backend.transmits:
+        return []
+    shares = realizer.hard_pulses.excitation(isotope, pulse.tones[isotope])
+
+    def problem(name: str) -> str:
+        offset = hertz(abs(job.molecule.shift(name) - cooling.carriers[isotope]), 3)
+        return f"The read pulse gives only {shares[name]:.0%} of the signal of {name}, {offset} from the carrier"
+
+    if shares[job.molecule.target] < _LEAST_EXCITATION:
+        raise InputError(
+            f"{problem(job.molecule.target)}, and no composite pulse was found that does better. State a shorter "
+            f"channels.{isotope}.p90, or design with the carrier nearer to the target."
+        )
+    return [f"{problem(name)}. The reference loses the same share." for name in shares if shares[name] < EXCITED]
 
 
 def offset_tone(realizer: Realizer, field: float, duration: float, offset: float) -> Tone:

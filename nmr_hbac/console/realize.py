@@ -1,6 +1,5 @@
 """Turn a sequence's ideal steps into events that take time, and keep its timeline."""
 
-import cmath
 import math
 from collections.abc import Iterable
 from dataclasses import replace
@@ -10,6 +9,7 @@ import numpy as np
 
 from nmr_hbac.console.backend import Backend
 from nmr_hbac.console.events import Delay, Event, Events, Gradient, Play, Pump, Tone, Trial
+from nmr_hbac.console.hard_pulses import RECTANGLES, HardPulses, Style
 from nmr_hbac.console.replay import lines
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.sequence_file import file_names
@@ -73,11 +73,30 @@ def _crusher_first(sequence: Sequence) -> Sequence:
     return replace(sequence, before=before[:-1], round=(Crush(), *steps[:-1]), after=after and (Crush(), *after))
 
 
+def _hard_name(rotations: list[Rotate]) -> str:
+    return f"hard{math.degrees(max(abs(step.angle) for step in rotations)):.0f}"
+
+
+def _crowded(groups: list[list[_Timed]]) -> set[int]:
+    """The places of pulses that follow each other more closely than the waits between them can pay for."""
+    crowded, last, spare = set(), None, 0.0
+    for index, items in enumerate(groups):
+        for event, early, late in items:
+            if isinstance(event, Delay):
+                spare += event.duration
+                continue
+            if isinstance(event, Play) and last is not None and spare < early - 1e-12:
+                crowded |= {last, index}
+            last, spare = index if isinstance(event, Play) else None, -late
+    return crowded
+
+
 class Realizer:
     """Makes each distinct pulse once, with file names of its own, which all experiments share."""
 
-    def __init__(self, backend: Backend) -> None:
-        self.backend, self.job = backend, backend.job
+    def __init__(self, backend: Backend, style: Style = RECTANGLES) -> None:
+        self.backend, self.job, self.style = backend, backend.job, style
+        self.hard_pulses = HardPulses(self.job)
         self.gradients = self.job.spectrometer.uses_gradients(self.job.molecule)
         self.names = file_names(self.job.sequence)
         self._taken = {(name, isotope) for pulse, name in self.names.items() for isotope in pulse.shapes}
@@ -99,7 +118,12 @@ class Realizer:
     def events(self, steps: Iterable[Step]) -> Events:
         return self._settled(self._timed(steps))[0]
 
-    def play(self, name: str, kind: str, tones: dict[str, Tone], cycle: tuple[int, ...] = ()) -> Play:
+    def hard_play(self, name: str, tones: dict[str, Tone], cycle: tuple[int, ...] = ()) -> Play:
+        return self.play(name, "hard", tones, cycle, composite=any(len(tone.waveform) > 1 for tone in tones.values()))
+
+    def play(
+        self, name: str, kind: str, tones: dict[str, Tone], cycle: tuple[int, ...] = (), *, composite: bool = False
+    ) -> Play:
         """A new pulse on the console's time grid."""
         stem, count = name, 1
         while any((name, isotope) in self._taken for isotope in tones):
@@ -107,12 +131,7 @@ class Realizer:
             name = f"{stem}_{count}"
         self._taken |= {(name, isotope) for isotope in tones}
         switching = 0.0 if kind == "shape" else self.backend.switching
-        return self.backend.fit(Play(name, kind, tones, switching, switching * (kind == "cw"), cycle))
-
-    def hard_tone(self, isotope: str, angle: float, phase: float = 0.0) -> Tone:
-        field = self.job.hard_field(isotope)
-        waveform = np.array([math.copysign(1, angle) * cmath.exp(1j * phase)])
-        return Tone(waveform, field, abs(angle) / (2 * math.pi * field))
+        return self.backend.fit(Play(name, kind, tones, switching, switching * (kind == "cw"), cycle, composite))
 
     def _timed(self, steps: Iterable[Step]) -> list[_Timed]:
         """Hard pulses that follow each other on different channels are played together."""
@@ -125,12 +144,18 @@ class Realizer:
                 groups[-1] += (step,)
             else:
                 groups.append((step,))
-        for group in groups:
-            if group not in self._known:
-                self._known[group] = self._realized(group)
-        return [item for group in groups for item in self._known[group]]
+        timed = [self._once(group, instant=self.style.instant) for group in groups]
+        for index in _crowded(timed) if self.style.accuracy else ():
+            timed[index] = self._once(groups[index], instant=True)
+        return [item for items in timed for item in items]
 
-    def _realized(self, group: tuple[Step, ...]) -> list[_Timed]:
+    def _once(self, group: tuple[Step, ...], *, instant: bool) -> list[_Timed]:
+        key = group, instant and isinstance(group[0], Rotate)
+        if key not in self._known:
+            self._known[key] = self._realized(*key)
+        return self._known[key]
+
+    def _realized(self, group: tuple[Step, ...], instant: bool) -> list[_Timed]:
         match group[0]:
             case Wait(duration):
                 return [_Timed(Delay(duration))]
@@ -142,7 +167,10 @@ class Realizer:
                 return [self._shaped(pulse)]
             case Saturate() as step:
                 return self._saturation(step)
-        return [self._hard([step for step in group if isinstance(step, Rotate)])]
+        rotations = [step for step in group if isinstance(step, Rotate)]
+        if not self.style.accuracy:
+            return [self._rectangles(rotations)]
+        return (self._instant if instant else self._composite)(rotations)
 
     def _shaped(self, pulse: Pulse) -> _Timed:
         tones = {}
@@ -158,14 +186,28 @@ class Realizer:
         play = self.play(self.names.get(pulse, pulse.name), "shape", tones)
         return _Timed(play, late=play.length - pulse.duration)
 
-    def _hard(self, rotations: list[Rotate]) -> _Timed:
+    def _rectangles(self, rotations: list[Rotate]) -> _Timed:
         """Up to 90°, a pulse of angle θ and length t acts as an instant one between two delays t·tan(θ/2)/θ."""
-        tones = {step.isotope: self.hard_tone(step.isotope, step.angle, step.phase) for step in rotations}
+        tones = {step.isotope: self.hard_pulses.rectangle(step) for step in rotations}
         longest = max(rotations, key=lambda step: tones[step.isotope].duration)
         angle, length = abs(longest.angle), tones[longest.isotope].duration
         side = length * (math.tan(angle / 2) / angle if angle <= math.pi / 2 + 1e-9 else 0.5)
-        play = self.play(f"hard{math.degrees(angle):.0f}", "hard", tones)
+        play = self.hard_play(_hard_name(rotations), tones)
         return _Timed(play, side + play.lead, side + play.length - length)
+
+    def _composite(self, rotations: list[Rotate]) -> list[_Timed]:
+        """Pulses that act as instant ones in their middle."""
+        tones = self.hard_pulses.composites(rotations, self.style)
+        length, play = max(tone.duration for tone in tones.values()), self.hard_play(_hard_name(rotations), tones)
+        side = (self.hard_pulses.echo_time(rotations, tones) or length) / 2
+        return [_Timed(play, side + play.lead, side + play.length - length)]
+
+    def _instant(self, rotations: list[Rotate]) -> list[_Timed]:
+        """Pulses that take no time from any wait. They also undo a pause on each side, for switching and padding."""
+        pause = max(self.backend.switching, self.backend.padding([step.isotope for step in rotations]))
+        tones = self.hard_pulses.composites(rotations, self.style, pause)
+        length, play = max(tone.duration for tone in tones.values()), self.hard_play(_hard_name(rotations), tones)
+        return [_Timed(Delay(pause)), _Timed(play, play.lead, play.length - length), _Timed(Delay(pause))]
 
     def _saturation(self, step: Saturate) -> list[_Timed]:
         """90° pulses and crushers destroy what is there, and cw on the carrier then holds it down."""

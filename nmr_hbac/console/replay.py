@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Mapping
 from copy import copy
+from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 from typing import Any
@@ -51,10 +52,11 @@ class Player(FastEngine):
                 f"continuous irradiation can be checked on {_LARGEST_CW} levels at most, and the molecule has "
                 f"{system.size}. Drop spectators, or saturate with hard pulses and crushers."
             )
-        matrices, angles = played.hamiltonians(system, NOMINAL, slice(None))
+        matrices, angles = played.hamiltonians(system, Member(b1=self.member.b1), slice(None))
         turn = np.exp(-1j * angles[0])
         hamiltonian = turn[:, None] * matrices[0] * turn.conj()
-        return self.segment(pulse, lambda: commutator(hamiltonian) + system.relaxation, played.steps[0], self.offsets)
+        key = pulse, *self.member.b1.items()
+        return self.segment(key, lambda: commutator(hamiltonian) + system.relaxation, played.steps[0], self.offsets)
 
 
 def members(molecule: Molecule, longest_pulse: float) -> list[Member]:
@@ -99,10 +101,12 @@ class Bench:
         self.players = [Player(self.system, member, resonators) for member in sample]
         self._pulses = cache(_pulses)
 
-    def fresh(self) -> "Bench":
-        """The same bench, which shares the exponentials of waits but holds no pulse in memory."""
+    def fresh(self, b1: Mapping[str, float] | None = None) -> "Bench":
+        """The same bench, which shares the exponentials of waits but holds no pulse in memory. `b1` scales fields."""
         bench = copy(self)
-        bench.players = [Player(self.system, player.member, player.resonators) for player in self.players]
+        bench.players = [
+            Player(self.system, replace(player.member, b1=b1 or {}), player.resonators) for player in self.players
+        ]
         return bench
 
     def few(self, count: int = 8) -> "Bench":

@@ -22,9 +22,8 @@ _SHAPE_OVERSHOOT = 1.001
 # RF pulses closer than this heat a coil as one.
 _CLOSE = 100e-6
 _PAUSE = 110e-6
+_WEAKER = 0.9
 _WEAKER_DECOUPLING = "Lower decoupling_rf, state max_cw_power, shorten --acquisition, or give --no-decouple."
-_REQUIRED = ("p90", "p90_power", "max_power", "max_energy", "max_duty_cycle")
-_REQUIRED_FOR_MICROWAVES = ("gate_length", "gate_lead", "dead_time")
 
 
 class Emission(NamedTuple):
@@ -39,17 +38,6 @@ class Emission(NamedTuple):
     @property
     def end(self) -> float:
         return self.start + self.duration
-
-
-def missing_keys(job: Job, trials: Iterable[Trial], extra: tuple[str, ...] = ()) -> list[str]:
-    """The keys without which no power is written, for each channel that transmits."""
-    missing = []
-    for isotope in dict.fromkeys(isotope for trial in trials for isotope in trial.isotopes):
-        channel = job.channel(isotope)
-        for key in (*_REQUIRED, *extra, *_REQUIRED_FOR_MICROWAVES * (isotope == ELECTRON)):
-            if getattr(channel, key) is None and not (key == "max_energy" and channel.power_limits):
-                missing.append(f"channels.{isotope}.{key}")
-    return missing
 
 
 def emissions(events: Events, isotope: str, channel: Channel, start: float = 0.0) -> Iterator[Emission]:
@@ -125,30 +113,34 @@ def _overheats(job: Job, trial: Trial, isotope: str) -> bool:
     return bool(scans.worst.real.max() > channel.pulse_energy * _ROUNDING)
 
 
+def _too_much(job: Job, trial: Trial, isotope: str) -> bool:
+    """Whether one scan passes a limit on power or energy."""
+    return any(_powers(job, trial, isotope)) or _overheats(job, trial, isotope)
+
+
 def with_pause(job: Job, trial: Trial) -> Trial:
     """The experiment, with a pause before the read pulse if the two together would pass a limit that each keeps."""
     isotope, channel = trial.observe, job.channel(trial.observe)
-
-    def passes_a_limit(trial: Trial) -> bool:
-        return any(_powers(job, trial, isotope)) or _overheats(job, trial, isotope)
-
-    if isotope == ELECTRON or not passes_a_limit(trial):
+    if isotope == ELECTRON or not _too_much(job, trial, isotope):
         return trial
     cooling = sum(emission.joules for emission in emissions(trial.read, isotope, channel)) / channel.mean_power
     for pause in (_PAUSE, _PAUSE * math.ceil(cooling / _PAUSE)):
         paused = replace(trial, after=(*trial.after, Delay(pause)), overrun=trial.overrun + pause)
-        if not passes_a_limit(paused):
+        if not _too_much(job, paused, isotope):
             return paused
     return trial
 
 
 def with_bearable_decoupling(job: Job, trials: list[Trial], weakest: float) -> list[Trial]:
-    """The experiments, with a default decoupling lowered to the mean power if it would break the heat rule."""
-    channel = job.channel("1H")
-    if channel.decoupling_rf or not any(_overheats(job, trial, "1H") for trial in trials):
-        return trials
-    field = max(float(math.floor(math.sqrt(channel.mean_power / channel.power(1.0)))), weakest)
-    return [trial.decoupled_at(min(field, trial.acquire.decoupling.get("1H", 0.0))) for trial in trials]
+    """The experiments, with a default decoupling lowered as far as `weakest` if it would tip any over a limit."""
+    field = max(trial.acquire.decoupling.get("1H", 0.0) for trial in trials) * (not job.channel("1H").decoupling_rf)
+    lowered = trials
+    while field and any(_too_much(job, trial, "1H") for trial in lowered):
+        if field <= weakest:
+            return trials
+        field = max(float(math.floor(_WEAKER * field)), weakest)
+        lowered = [trial.decoupled_at(min(field, trial.acquire.decoupling.get("1H", 0.0))) for trial in trials]
+    return lowered
 
 
 def check_limits(job: Job, trials: list[Trial], first: str) -> None:

@@ -62,6 +62,12 @@ class Simpson(Backend):
         "is linear in the polarizations. Shifts are in Hz from the carriers. The shape files hold the phases that a "
         "console would get; the input negates them again where phase_sense is -1 or the gyromagnetic ratio is negative."
     )
+    transmits = False
+
+    def ignored_options(self) -> dict[str, str]:
+        reason = "has no effect on the SIMPSON inputs, which each play one pulse once and acquire no FID"
+        keys = "recovery", "scans", "dummy_scans", "acquisition", "decouple"
+        return super().ignored_options() | dict.fromkeys(keys, reason)
 
     def gradient_time(self) -> float:
         return 0.0

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
 
 from nmr_hbac.console.backend import Backend, shape_name
@@ -15,6 +16,7 @@ from nmr_hbac.formats.shapes import read_shape, varian
 _CHANNELS = ("obs", "dec", "dec2")
 _NUCLEI = ("tn", "dn", "dn2")
 _LOWEST, _HIGHEST, _FINE = -16, 63, 4095
+_LONGEST_ROW = 255
 _GRADIENT_SCALE = 32767
 
 
@@ -43,10 +45,11 @@ class Varian(Backend):
 
     def _written(self, folder: Path, play: Play, isotope: str) -> Tone:
         tone = replace(play.tones[isotope].normalized(), duration=rounded(play.tones[isotope].duration))
-        if play.kind != "cw" and not play.cycle:
+        if play.kind != "cw" and (play.composite or not play.cycle):
             path = folder / "shapelib" / f"{shape_name(play, isotope)}.RF"
             title, waveform = f"{self.job.molecule.name}: {play.name} {isotope}", self.sensed(isotope, tone.waveform)
-            write_file(path, varian.write(waveform, title=title, duration=tone.duration, peak=tone.peak))
+            text = varian.write(waveform, title=title, duration=tone.duration, peak=tone.peak)
+            write_file(path, _with_long_rows(text) if play.composite else text)
             tone = replace(tone, waveform=self.sensed(isotope, read_shape(path).waveform))
         return replace(tone, peak=self.level(isotope, tone.peak)[2]) if self.watts else tone
 
@@ -58,6 +61,19 @@ class Varian(Backend):
             write_file(folder / "maclib" / trial.name, program.macro())
             sections[trial.name] = parameter_lines(program.parameters.values())
         return sections
+
+
+def _with_long_rows(text: str) -> str:
+    """The same shape with equal rows joined, so that a rectangle is a few long slices and not one for each tick."""
+    lines = []
+    for line, run in groupby(line for line in text.splitlines() if not line.startswith("# STEPS")):
+        if not line.endswith(" 1.0") or line.startswith("#"):
+            lines.append(line)
+            continue
+        count = len(list(run))
+        rows = math.ceil(count / _LONGEST_ROW)
+        lines += [f"{line.removesuffix('1.0')}{(count + row) // rows}.0" for row in range(rows)]
+    return "\n".join([*lines, ""])
 
 
 class _Program:
@@ -148,7 +164,8 @@ class _Program:
             for isotope, field in self.trial.acquire.decoupling.items():
                 self._set("dmf", 4 * field, "Hz", "1 / (90 degree pulse of the decoupling)")
                 lines.append(" ".join(self._power(isotope, field, "decoupling")))
-            return [*lines, f"rgpulse({self._width(play, self.trial.observe)}, t1, rof1, rof2);"]
+            call = f'shaped_pulse("{shape_name(play, self.trial.observe)}", ' if play.composite else "rgpulse("
+            return [*lines, f"{call}{self._width(play, self.trial.observe)}, t1, rof1, rof2);"]
         if play.kind == "cw":
             gates = [self.channels[isotope].replace("obs", "xmtr") for isotope in play.tones]
             amplifiers = [self.channels[isotope] for isotope in play.tones]

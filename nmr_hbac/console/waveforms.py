@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +15,12 @@ from nmr_hbac.errors import InputError
 from nmr_hbac.formats.output import write_file
 from nmr_hbac.formats.shapes import awg, read_shape, xepr
 from nmr_hbac.model.isotopes import ELECTRON
+from nmr_hbac.model.sequence import Rotate
 from nmr_hbac.model.waveform import MAX_SLICES, Waveform
 
 _RF_RATES = (1e6, 2e6, 1e7, 2e7, 1e8)
 _SAMPLES_IN_A_SLICE = 8
+_SAMPLES_IN_A_TURN = 1000
 _MOST_DEFAULT_SAMPLES = 200_000
 _FIRST_BLOCK = 10
 _TABLES = (
@@ -40,6 +43,14 @@ class Awg(Backend):
     def check(self) -> None:
         """Any molecule will do."""
 
+    def ignored_options(self) -> dict[str, str]:
+        molecule = self.job.molecule
+        if self.job.decouple and not molecule.has_electron and "1H" in molecule.isotopes[1:]:
+            return {
+                "decouple": "gives only a row in the timing tables, which is counted. No waveform is written for it"
+            }
+        return {}
+
     def rate(self, isotopes: list[str]) -> float:
         """The sample rate: the one asked for, the channels', or else one that suits the sequence's slices."""
         stated = self.job.sample_rate or max(self.job.channel(isotope).sample_rate or 0 for isotope in isotopes)
@@ -49,14 +60,28 @@ class Awg(Backend):
         slices = np.array([pulse.duration / len(drive.waveform) for pulse in pulses for drive in pulse.shapes.values()])
         for rate in _RF_RATES:
             samples = slices * rate
-            if np.all((samples >= _SAMPLES_IN_A_SLICE) | np.isclose(samples, np.maximum(samples.round(), 1))):
+            resolved = (samples >= _SAMPLES_IN_A_SLICE) | np.isclose(samples, np.maximum(samples.round(), 1))
+            if resolved.all() and rate >= _SAMPLES_IN_A_TURN * self._furthest_rotated:
                 break
         while rate * max((pulse.duration for pulse in pulses), default=0) > _MOST_DEFAULT_SAMPLES:
             rate /= 10
         return rate
 
+    @cached_property
+    def _furthest_rotated(self) -> float:
+        """The largest offset, in Hz, of a nucleus that gets hard pulses. The waits must keep its phase."""
+        molecule, sequence = self.job.molecule, self.job.sequence
+        rotated = {step.isotope for step in sequence.steps if isinstance(step, Rotate)} - {ELECTRON}
+        carriers, spins = sequence.carriers(molecule), molecule.spins.items()
+        return max(
+            (abs(molecule.shift(n) - carriers[s.isotope]) for n, s in spins if s.isotope in rotated), default=0.0
+        )
+
     def multiple(self, isotopes: list[str]) -> int:
         return self.job.multiple
+
+    def padding(self, isotopes: list[str]) -> float:
+        return self.multiple(isotopes) / self.rate(isotopes)
 
     def tick(self) -> float:
         molecule = self.job.molecule
@@ -137,6 +162,9 @@ class Awg(Backend):
                 )
                 scale = f"On {isotope}, amplitude {inputs[-1]:g} must give {hertz(fields[-1], 9)}.{curved}"
                 sections[trial.name] += paragraph(scale)
+            for isotope, rf in trial.acquire.decoupling.items():
+                level = ", ".join(self._level(isotope, Tone(np.ones(1, complex), rf, 0.0))[: 1 + self.watts])
+                sections[trial.name] += paragraph(f"Set up WALTZ-16 on {isotope} yourself, at {level}. It has no file.")
         return sections
 
     def _level(self, isotope: str, tone: Tone) -> tuple[str, str]:
@@ -173,6 +201,12 @@ class Xepr(Awg):
                 f"the molecule has no electron, but Xepr plays microwaves, at 0.625 ns a sample{samples}. "
                 "Use --format bruker, varian, simpson or awg."
             )
+
+    def ignored_options(self) -> dict[str, str]:
+        ignored = {"multiple": "has no effect: Xepr shapes are not padded"} if self.job.multiple > 1 else {}
+        if self.job.sample_rate and not math.isclose(self.job.sample_rate, xepr.SAMPLE_RATE):
+            ignored["sample_rate"] = "has no effect on the microwaves, whose samples Xepr plays 0.625 ns apart"
+        return ignored
 
     def rate(self, isotopes: list[str]) -> float:
         return xepr.SAMPLE_RATE if ELECTRON in isotopes else super().rate(isotopes)

@@ -147,6 +147,14 @@ class Channel(Table):
         listed = self.power_limits[-1].duration if self.power_limits and not self.max_cw_power else math.inf
         return min(self.max_duration or math.inf, gate, listed)
 
+    def longest_at(self, rf: float) -> float:
+        """The longest rectangle at this field, in seconds, that the limits on length and energy allow."""
+        if not self.calibrated or self.is_cw(watts := self.power(rf)):
+            return self.longest_pulse
+        rows = (row.duration for row in self.power_limits if row.power * (1 + 1e-5) >= watts)
+        listed = max(rows, default=0.0) if self.power_limits else math.inf
+        return min(self.longest_pulse, listed, (self.max_energy or math.inf) / watts)
+
     @property
     def pulse_energy(self) -> float:
         """The joules of one allowed pulse: the most that `max_energy`, `power_limits` and the gate let through.

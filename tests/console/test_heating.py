@@ -168,7 +168,7 @@ def test_decoupling_adds_to_the_heat_of_the_last_pulse(tmp_path):
         export(folder(tmp_path, TCE, sequence, calibrated({"1H": keys | {"decoupling_rf": "2.5 kHz"}})), "bruker")
     package = export(folder(tmp_path, TCE, sequence, calibrated({"1H": keys})), "bruker").folder
     (watts,) = {float(row["value"]) for row in rows(package / "setup.csv") if row["name"] == "PLW12"}
-    assert 0.19 < watts <= 0.2
+    assert 0.4 < watts <= 0.7 - 0.32 + 0.2 * 1.006
 
 
 def test_the_read_pulse_waits_for_a_pulse_at_the_limit_to_cool(tmp_path):
