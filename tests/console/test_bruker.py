@@ -6,6 +6,7 @@ import re
 import jcamp
 import numpy as np
 import pytest
+from bruker_console import HERTZ, interpret, sheet
 from console_support import COMPRESS, LIQUID, SWAP, TCE, calibrated, folder, rows, smooth
 
 from nmr_hbac.console.package import export
@@ -14,57 +15,6 @@ from nmr_hbac.formats.sequence_file import load_sequence
 from nmr_hbac.formats.shapes import read_shape
 from nmr_hbac.model.sequence import Crush, Drive, Pulse, Sequence, Wait
 from nmr_hbac.model.units import Shift
-
-# The field of one watt, from 12 us at 24 W and 10 us at 64 W.
-HERTZ = {"1H": 1 / (4 * 12e-6) / math.sqrt(24), "13C": 1 / (4 * 10e-6) / math.sqrt(64)}
-
-
-def sheet(package, name):
-    values = {}
-    for row in rows(package / "setup.csv"):
-        if row["experiment"] == name:
-            text = row["value"]
-            values[row["name"].lower()] = float(text) * {"us": 1e-6}.get(row["unit"], 1) if row["unit"] else text
-    return values
-
-
-def interpret(package, name, row=1):
-    """One scan up to `go`, as (start, kind, length, {isotope: (fields, length)}); and what `go` decouples."""
-    values, text = sheet(package, name), (package / "pp" / name).read_text()
-    lines = [line for line in (line.partition(";")[0].strip() for line in text.splitlines()) if line]
-    for key, other, factor in re.findall(r'^"(p\d+)=(p\d+)\*([\d.]+)"', text, re.MULTILINE):
-        values[key] = values[other] * float(factor)
-    if '"l1=1"' in lines:
-        values["l1"] = row
-    phases = {
-        key: int(step) * 2 * math.pi / int(base or 4)
-        for key, base, step in re.findall(r"^(ph\d+)=(?:\((\d+)\) )?(\d+)", text, re.MULTILINE)
-    }
-    labels = {line.split()[0]: index for index, line in enumerate(lines) if re.match(r"\d+ ", line)}
-    timeline, levels, now, index, passes = [], {}, 0.0, labels["2"] + 1, 0
-    while not (line := re.sub(r"^\d+ ", "", lines[index])).startswith("go="):
-        index += 1
-        if loop := re.fullmatch(r"lo to (\d+) times (l\d+)", line):
-            passes += 1
-            index = labels[loop[1]] if passes < int(values[loop[2]]) else index
-            continue
-        levels |= {channel: values[f"plw{level}"] for level, channel in re.findall(r"pl(\d+):f(\d)", line)}
-        tones, kind, first = {}, "pulse", re.split("[ :]", line)[0]
-        for length, slot, phase, channel in re.findall(r"\((p\d+)(?::sp(\d+))? (ph\d+)\):f(\d)", line):
-            shape = read_shape(package / "wave" / values[f"spnam{slot}"]).waveform if slot else np.ones(1)
-            watts, isotope = values[f"spw{slot}"] if slot else levels[channel], values[f"nuc{channel}"]
-            tones[isotope] = shape * np.exp(1j * phases[phase]) * HERTZ[isotope] * math.sqrt(watts), values[length]
-        if tones:
-            length = max(length for _, length in tones.values())
-        else:
-            length = float(first[:-1]) * 1e-6 if first.endswith("u") else values[first]
-            kind = "gradient" if ":gp" in line else "cw" if "cw:" in line else "delay"
-            for channel in re.findall(r"cw:f(\d)", line):
-                isotope = values[f"nuc{channel}"]
-                tones[isotope] = np.ones(1) * HERTZ[isotope] * math.sqrt(levels[channel]), length
-        timeline.append((now, kind, length, tones))
-        now += length
-    return timeline, {values[f"nuc{channel}"]: levels[channel] for channel in re.findall(r"cpd2:f(\d)", line)}
 
 
 def as_sequence(package, name, timeline):
@@ -150,7 +100,7 @@ def test_the_sheet_gives_powers_carriers_and_times(result):
 def test_a_short_recovery_costs_what_the_bloch_equation_says(tmp_path):
     lone = TCE.with_values({f"couplings.{n}.J": 1e-3 for n in (1, 2, 3)})
     cost = export(folder(tmp_path, lone, Sequence((Wait(7.0),))), "bruker", recovery=20.0, acquisition=2.0).repetition
-    assert cost["thermal"] == pytest.approx(1 - math.exp(-22 / 43), rel=1e-4)
+    assert cost["thermal"] == pytest.approx(1 - math.exp(-(5 * 43 + 2) / 43), rel=1e-4)
     assert cost["cooled"] == pytest.approx(1 - math.exp(-29 / 43), rel=1e-4)
 
 

@@ -1,0 +1,111 @@
+"""A console for the tests: it knows only a Bruker package's pulse programs, setup.csv and shapes."""
+
+import math
+import re
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+from console_support import rows
+from oracle import Oracle
+
+from nmr_hbac.formats.shapes import read_shape
+from nmr_hbac.model.sequence import Crush, Drive, Pulse, Wait
+
+# The field of one watt, from 12 us at 24 W and 10 us at 64 W.
+HERTZ = {"1H": 1 / (4 * 12e-6) / math.sqrt(24), "13C": 1 / (4 * 10e-6) / math.sqrt(64)}
+
+
+def sheet(package, name):
+    values = {}
+    for row in rows(package / "setup.csv"):
+        if row["experiment"] == name:
+            text = row["value"]
+            values[row["name"].lower()] = float(text) * {"us": 1e-6}.get(row["unit"], 1) if row["unit"] else text
+    return values
+
+
+def interpret(package, name, row=1):
+    """One scan up to `go`, as (start, kind, length, {isotope: (fields, length)}); and what `go` decouples."""
+    values, text = sheet(package, name), (package / "pp" / name).read_text()
+    lines = [line for line in (line.partition(";")[0].strip() for line in text.splitlines()) if line]
+    for key, other, factor in re.findall(r'^"(p\d+)=(p\d+)\*([\d.]+)"', text, re.MULTILINE):
+        values[key] = values[other] * float(factor)
+    if '"l1=1"' in lines:
+        values["l1"] = row
+    phases = {
+        key: int(step) * 2 * math.pi / int(base or 4)
+        for key, base, step in re.findall(r"^(ph\d+)=(?:\((\d+)\) )?(\d+)", text, re.MULTILINE)
+    }
+    labels = {line.split()[0]: index for index, line in enumerate(lines) if re.match(r"\d+ ", line)}
+    timeline, levels, now, index, passes = [], {}, 0.0, labels["2"] + 1, 0
+    while not (line := re.sub(r"^\d+ ", "", lines[index])).startswith("go="):
+        index += 1
+        if loop := re.fullmatch(r"lo to (\d+) times (l\d+)", line):
+            passes += 1
+            index = labels[loop[1]] if passes < int(values[loop[2]]) else index
+            continue
+        levels |= {channel: values[f"plw{level}"] for level, channel in re.findall(r"pl(\d+):f(\d)", line)}
+        tones, kind, first = {}, "pulse", re.split("[ :]", line)[0]
+        for length, slot, phase, channel in re.findall(r"\((p\d+)(?::sp(\d+))? (ph\d+)\):f(\d)", line):
+            shape = read_shape(package / "wave" / values[f"spnam{slot}"]).waveform if slot else np.ones(1)
+            watts, isotope = values[f"spw{slot}"] if slot else levels[channel], values[f"nuc{channel}"]
+            tones[isotope] = shape * np.exp(1j * phases[phase]) * HERTZ[isotope] * math.sqrt(watts), values[length]
+        if tones:
+            length = max(length for _, length in tones.values())
+        else:
+            length = float(first[:-1]) * 1e-6 if first.endswith("u") else values[first]
+            kind = "gradient" if ":gp" in line else "cw" if "cw:" in line else "delay"
+            for channel in re.findall(r"cw:f(\d)", line):
+                isotope = values[f"nuc{channel}"]
+                tones[isotope] = np.ones(1) * HERTZ[isotope] * math.sqrt(levels[channel]), length
+        timeline.append((now, kind, length, tones))
+        now += length
+    return timeline, {values[f"nuc{channel}"]: levels[channel] for channel in re.findall(r"cpd2:f(\d)", line)}
+
+
+class Sample:
+    """The oracle's molecule `data` in the probe. `references` holds each isotope's frequency at 0 ppm."""
+
+    def __init__(self, package, name, data, references, b1=1.0):
+        self.package, self.name, self.values = package, name, sheet(package, name)
+        nuclei = {self.values[f"nuc{n}"]: self.values[f"o{n}p"] for n in range(1, 5) if f"nuc{n}" in self.values}
+        self.oracle = Oracle(data, {i: ppm * 1e-6 * references[i] for i, ppm in nuclei.items()}, b1=b1)
+        self.observed, self._map = self.values["nuc1"], cache(self._uncached)
+
+    def _uncached(self, length, fields):
+        drives = {isotope: Drive(np.array(field), 1.0) for isotope, field in fields}
+        return self.oracle.map(Pulse(length, drives) if drives else Wait(length))
+
+    def play(self, timeline, rho):
+        for _, kind, length, tones in timeline:
+            rho = self.oracle.map(Crush())(rho) if kind == "gradient" else rho
+            edges = sorted({-length / 2, length / 2, *(s * own / 2 for _, own in tones.values() for s in (-1, 1))})
+            for start, end in pairwise(edges):
+                on = tuple((i, tuple(field)) for i, (field, own) in tones.items() if own > abs(start + end))
+                rho = self._map(end - start, on)(rho)
+        return rho
+
+    def before_readout(self):
+        """Each spin's polarization when the first scan reaches its read pulse."""
+        timeline, _ = interpret(self.package, self.name)
+        return self.oracle.read(self.play(timeline[1 : self._read_start(timeline)], self.oracle.start()))
+
+    def _read_start(self, timeline):
+        text = (self.package / "pp" / self.name).read_text()
+        return len(timeline) - text[text.index(";read") : text.index("go=")].count("\n") + 1
+
+    def signal(self, row=1, rho=None):
+        """The target's mean complex signal over the recorded scans, and the state that they leave.
+
+        Nothing is decoupled, and the phase cycle's part is played by a crusher on each side of the read pulse.
+        """
+        timeline, _ = interpret(self.package, self.name, row)
+        dummies, read = int(self.values["ds"]) * (row == 1), self._read_start(timeline)
+        x, y, _ = self.oracle.sites[0]["xyz"]
+        rho, signals, crush = self.oracle.start() if rho is None else rho, [], self.oracle.map(Crush())
+        for _ in range(dummies + int(self.values["ns"])):
+            rho = self.play(timeline[read:], crush(self.play(timeline[:read], rho)))
+            signals.append(2 * np.trace((x + 1j * y) @ rho))
+            rho = self._map(self.values["aq"] + 0.06, ())(crush(rho))
+        return np.mean(signals[dummies:]), rho
