@@ -29,12 +29,14 @@ class Style(NamedTuple):
     """How `rotate` steps are played: as rectangles, or as composite pulses with the errors of a `Rotation`.
 
     A composite pulse takes its time from the waits beside it. With `instant`, or if they are too short, it undoes the
-    precession during its own length instead.
+    precession during its own length instead. Pulses that refocus every shift take only the time for which the
+    strongest coupling acts in them, or else `echo_share` of their length.
     """
 
     accuracy: float = 0.0
     b1_error: float = 0.3
     instant: bool = False
+    echo_share: float | None = None
 
 
 RECTANGLES = Style()
@@ -109,7 +111,7 @@ class HardPulses:
         names = [name for name, spin in self.job.molecule.spins.items() if spin.isotope == isotope]
         return {name: math.sqrt(max(1 - self._along_z(name, tone, tone.duration)[-1] ** 2, 0)) for name in names}
 
-    def echo_time(self, steps: list[Rotate], tones: Mapping[str, Tone]) -> float | None:
+    def echo_time(self, steps: list[Rotate], tones: Mapping[str, Tone], style: Style) -> float | None:
         """For how long the strongest coupling acts during 180° pulses on every channel in use; None for other pulses.
 
         Such pulses refocus every shift, so the waits beside them need give only this much of their time.
@@ -119,8 +121,10 @@ class HardPulses:
         pulsed = [c for c in molecule.couplings if all(molecule.spins[name].isotope in tones for name in c.spins)]
         if not pulsed or used - tones.keys() or not all(math.isclose(abs(step.angle), math.pi) for step in steps):
             return None
-        strongest = max(pulsed, key=lambda c: abs(molecule.constants(c).J + 2 * molecule.constants(c).D))
         length = max(tone.duration for tone in tones.values())
+        if style.echo_share:
+            return length * style.echo_share
+        strongest = max(pulsed, key=lambda c: abs(molecule.constants(c).J + 2 * molecule.constants(c).D))
         one, other = (self._along_z(name, tones[molecule.spins[name].isotope], length) for name in strongest.spins)
         return length * float(np.mean(one * other))
 

@@ -1,5 +1,6 @@
 """Hold what is played against the sequence as designed, and choose hard pulses that pass."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,6 +24,8 @@ TOLERANCE = 0.005
 _ROOM = 0.9
 # The other spins' lines are in the spectrum too, so a style that leaves them further off than this is passed over.
 _OTHER_SPINS = 0.05
+_NEAR = 0.04
+_ECHO_SHARES = (0.75, 0.5, 1.0, 0.25)
 
 
 class Comparison(NamedTuple):
@@ -50,16 +53,30 @@ def _changes(backend: Backend, bench: Bench, cooling: Trial, played: np.ndarray)
 
 
 def best_style(backend: Backend, bench: Bench) -> Style:
-    """The simplest style of hard pulses that passes with room to spare, or else the one that comes closest."""
-    sequence, misses = backend.job.sequence, {}
-    if not any(isinstance(step, Rotate | Saturate) for step in sequence.steps):
+    """The simplest style of hard pulses that passes with room to spare, or else the one that comes closest.
+
+    Where a style comes near, the waits beside its 180° pulses are trimmed, as an operator would trim them.
+    """
+    sequence, bench = backend.job.sequence, bench.quick()
+    rotations = [step for step in sequence.steps if isinstance(step, Rotate)]
+    if not rotations and not any(isinstance(step, Saturate) for step in sequence.steps):
         return RECTANGLES
-    for style in STYLES:
+    inverts = any(math.isclose(abs(step.angle), math.pi) for step in rotations)
+    misses: dict[Style, float] = {}
+
+    def passes(style: Style) -> bool:
         trial = Realizer(replace(backend, notes=[]), style).trial(Trial("", "", "", {}), sequence)
         changes = _changes(backend, bench, trial, _final(bench.fresh(), bench.sequence(trial)))[1]
         misses[style] = changes[0]
-        if changes[0] <= _ROOM * TOLERANCE and changes.max() <= _OTHER_SPINS:
+        return changes[0] <= _ROOM * TOLERANCE and changes.max() <= _OTHER_SPINS
+
+    for style in STYLES:
+        if passes(style):
             return style
+        near = inverts and style.accuracy and not style.instant and misses[style] <= _NEAR
+        for share in _ECHO_SHARES if near else ():
+            if passes(trimmed := style._replace(echo_share=share)):
+                return trimmed
     return min(misses, key=misses.__getitem__)
 
 

@@ -199,7 +199,7 @@ class Realizer:
         """Pulses that act as instant ones in their middle."""
         tones = self.hard_pulses.composites(rotations, self.style)
         length, play = max(tone.duration for tone in tones.values()), self.hard_play(_hard_name(rotations), tones)
-        side = (self.hard_pulses.echo_time(rotations, tones) or length) / 2
+        side = (self.hard_pulses.echo_time(rotations, tones, self.style) or length) / 2
         return [_Timed(play, side + play.lead, side + play.length - length)]
 
     def _instant(self, rotations: list[Rotate]) -> list[_Timed]:

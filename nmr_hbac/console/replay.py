@@ -15,7 +15,7 @@ from scipy.sparse.linalg import expm_multiply
 from nmr_hbac.console.events import Delay, Event, Events, Gradient, Play, Pump, Trial
 from nmr_hbac.dynamics import ensemble
 from nmr_hbac.dynamics.engine import FastEngine, Map
-from nmr_hbac.dynamics.fields import Fields
+from nmr_hbac.dynamics.fields import Fields, unitary
 from nmr_hbac.dynamics.rounds import repeat_linear
 from nmr_hbac.dynamics.system import NOMINAL, Member, System, commutator
 from nmr_hbac.dynamics.threads import parallel_map, serial_blas
@@ -42,10 +42,8 @@ class Player(FastEngine):
         return lambda state: expm_multiply(generator() * time, state.ravel()).reshape(state.shape)
 
     def shaped(self, pulse: Step, played: Fields) -> Map:
-        system, table = self.system, np.array(list(played.channels.values()))
-        starts = np.flatnonzero(np.append(True, (table[:, 1:] != table[:, :-1]).any(axis=0)))
-        played = Fields(np.add.reduceat(played.steps, starts), {i: v[starts] for i, v in played.channels.items()})
-        if len(starts) > 1 or np.abs(table).max() * played.steps[0] < _MANY_TURNS:
+        system, played = self.system, _joined(played)
+        if not _is_long_rectangle(played):
             return super().shaped(pulse, played)
         if system.size > _LARGEST_CW:
             raise InputError(
@@ -57,6 +55,43 @@ class Player(FastEngine):
         hamiltonian = turn[:, None] * matrices[0] * turn.conj()
         key = pulse, *self.member.b1.items()
         return self.segment(key, lambda: commutator(hamiltonian) + system.relaxation, played.steps[0], self.offsets)
+
+
+class Sketch(Player):
+    """A quick stand-in for a large system: half of a step's relaxation, its coherent evolution, and the other half.
+
+    It serves to compare two sequences whose times hardly differ. No reported figure comes from it.
+    """
+
+    def segment(
+        self, key: Hashable, generator: Callable[[], sparse.csr_array], time: float, offsets: np.ndarray
+    ) -> Map:
+        if key != "free":
+            return super().segment(key, generator, time, offsets)
+        energies, vectors = np.linalg.eigh(self.system.drift + np.diag(offsets))
+        return self._relaxing((vectors * np.exp(-2j * np.pi * energies * time)) @ vectors.conj().T, time)
+
+    def shaped(self, pulse: Step, played: Fields) -> Map:
+        played = _joined(played)
+        if _is_long_rectangle(played):
+            return super().shaped(pulse, played)
+        return self._relaxing(unitary(self.system, played, self.member), float(played.steps.sum()))
+
+    def _relaxing(self, turn: np.ndarray, time: float) -> Map:
+        half = FastEngine.segment(self, "relaxation", lambda: self.system.relaxation, time / 2, 0 * self.offsets)
+        return lambda state: half(turn @ half(state) @ turn.conj().T)
+
+
+def _joined(played: Fields) -> Fields:
+    """The same fields, with each run of equal samples as one."""
+    table = np.array(list(played.channels.values()))
+    starts = np.flatnonzero(np.append(True, (table[:, 1:] != table[:, :-1]).any(axis=0)))
+    return Fields(np.add.reduceat(played.steps, starts), {i: v[starts] for i, v in played.channels.items()})
+
+
+def _is_long_rectangle(played: Fields) -> bool:
+    strongest = max(np.abs(field).max() for field in played.channels.values())
+    return len(played.steps) == 1 and strongest * played.steps[0] >= _MANY_TURNS
 
 
 def members(molecule: Molecule, longest_pulse: float) -> list[Member]:
@@ -105,8 +140,15 @@ class Bench:
         """The same bench, which shares the exponentials of waits but holds no pulse in memory. `b1` scales fields."""
         bench = copy(self)
         bench.players = [
-            Player(self.system, replace(player.member, b1=b1 or {}), player.resonators) for player in self.players
+            type(player)(self.system, replace(player.member, b1=b1 or {}), player.resonators) for player in self.players
         ]
+        return bench
+
+    def quick(self) -> "Bench":
+        """A bench for choosing among many candidates: this one, or for a large system of nuclei, its `Sketch`."""
+        bench = copy(self)
+        if self.system.size > _SMALL and not self.system.molecule.has_electron:
+            bench.players = [Sketch(self.system, player.member, player.resonators) for player in self.players]
         return bench
 
     def few(self, count: int = 8) -> "Bench":
