@@ -12,6 +12,7 @@ _REQUIRED = ("p90", "p90_power", "max_power", "max_energy", "max_duty_cycle")
 _REQUIRED_FOR_MICROWAVES = ("gate_length", "gate_lead", "dead_time")
 _LIMITS_ON_POWER = ("max_power", "max_energy", "power_limits", "max_cw_power")
 _OTHER_LIMITS = ("max_rf", "max_duration", "max_duty_cycle", "gate_length")
+_PARTIAL = {"max_rf": "max_rf (shapes and saturation only)", "max_duration": "max_duration (shapes only)"}
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ def _limits(job: Job, isotope: str) -> list[str]:
     if not (channel := job.spectrometer.channels.get(isotope)):
         return []
     keys = [key for key in (*_OTHER_LIMITS, *_LIMITS_ON_POWER * channel.calibrated) if getattr(channel, key)]
-    return keys + ["the energy in any stretch of time"] * heating.is_counted(channel)
+    return [_PARTIAL.get(key, key) for key in keys] + ["the energy in any stretch of time"] * heating.is_counted(channel)
 
 
 def _uncounted(job: Job, trials: list[Trial]) -> Iterator[str]:

@@ -25,7 +25,7 @@ _ROOM = 0.9
 # The other spins' lines are in the spectrum too, so a style that leaves them further off than this is passed over.
 _OTHER_SPINS = 0.05
 _NEAR = 0.04
-_ECHO_SHARES = (0.75, 0.5, 1.0, 0.25)
+_ECHO_SHARES = (0.75, 0.5, 1.0, 0.25, 1.25, 1.5)
 
 
 class Comparison(NamedTuple):

@@ -12,6 +12,7 @@ from nmr_hbac.console.readout import echo
 from nmr_hbac.console.replay import Bench, Player
 from nmr_hbac.console.safety import shortest_recovery
 from nmr_hbac.dynamics.rounds import repeat_linear
+from nmr_hbac.dynamics.simulation import round_decay
 from nmr_hbac.dynamics.system import System
 from nmr_hbac.model.sequence import Crush, Saturate, Sequence, Wait
 
@@ -23,7 +24,10 @@ MOST_SCANS = 1_000_000
 _TIME_CONSTANTS = 5
 _EXTENSIONS = (1, 1.5, 2, 3, 5)
 _NEVER = 1000
+_SETTLED = 1e-6
 _LARGEST_SURVEY = 32
+# A scan is itself the result of an iteration over its rounds, so scans are followed less exactly than rounds are.
+_COARSER = 100
 
 
 class Scans(NamedTuple):
@@ -154,6 +158,8 @@ def repeated(bench: Bench, trial: Trial, *, endless: bool = False, echoes: bool 
             return np.append(bench.read(state), [signal.real, signal.imag])
 
         rest, found, state = player.run(between), [], None
+        decay = round_decay(player, between)
+        decay = decay._replace(tolerance=_COARSER * decay.tolerance, noise=_COARSER * decay.noise)
         for rounds in counts:
             sequence = replace(bench.sequence(trial), rounds=rounds)
 
@@ -162,9 +168,12 @@ def repeated(bench: Bench, trial: Trial, *, endless: bool = False, echoes: bool 
 
             first = bench.run(player, sequence)[1]
             start, dummies = (first, min(trial.dummy_scans, MOST_SCANS)) if state is None else (scan(state), 0)
-            path = repeat_linear(scan, start, max(dummies + recorded - 1, 1), read, steady=endless)
+            path = repeat_linear(scan, start, max(dummies + recorded - 1, 1), read, steady=endless, decay=decay)
             table, state = np.vstack([read(start), path.readings]), path.final if dummies + recorded > 1 else start
-            lasting = read(path.steady) if endless and path.steady is not None else table[0] * math.nan
+            lasting = table[0] * math.nan
+            if path.steady is not None:
+                swing = sum(np.abs(read(part)) for part in path.swings)
+                lasting = np.where(swing > _SETTLED * np.abs(read(first)).max(), math.nan, read(path.steady))
             found.append([read(first), table[dummies : dummies + recorded].mean(axis=0), lasting])
         return np.array(found)
 

@@ -162,7 +162,13 @@ def check_limits(job: Job, trials: list[Trial], first: str) -> None:
             name = first if first in found else next(iter(found))
             problems.setdefault(f"channels.{isotope}.{key}", f"in the experiment {name}, {found[name]}")
     if problems:
-        raise InputError(*(f"{key} is exceeded: {problem}" for key, problem in problems.items()))
+        raise InputError(*(f"{key} is exceeded: {problem}" for key, problem in problems.items()), *_composites(trials))
+
+
+def _composites(trials: list[Trial]) -> Iterator[str]:
+    """Why hard pulses carry more energy than their angles suggest, if they do."""
+    if lengths := [play.length for trial in trials for play in trial.plays if play.composite]:
+        yield f"To reach lines far from the carrier, hard pulses are composite, and last up to {seconds(max(lengths))}."
 
 
 def _heat(job: Job, trials: list[Trial], isotope: str, recovery: str) -> Iterator[tuple[str, str]]:

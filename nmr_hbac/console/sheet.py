@@ -74,7 +74,7 @@ class Sheet:
             counting = f", with its {' and '.join(kinds)}," * bool(kinds)
             yield from paragraph(f"Every experiment below{counting} is within the limits of the spectrometer file.")
         for isotope, limits in counted.limits.items():
-            yield from paragraph(f"The pulses on {isotope} were held against: {', '.join(limits) or 'nothing'}.")
+            yield from paragraph(f"The RF on {isotope} was held against: {', '.join(limits) or 'nothing'}.")
         yield from paragraph(
             "Hard pulses on nuclei play at the field of p90, not at max_rf. Never counted: the sum over channels, the "
             "heating of the sample, and the gradient coil. The check is only as right as the spectrometer file: "
@@ -110,7 +110,8 @@ class Sheet:
         if self.comparison.off_field:
             low, high = self.comparison.off_field
             yield from paragraph(
-                f"With every field at the low end of its b1_spread they reach {low:.4g}, and at the high end {high:.4g}."
+                f"With every field at the low end of its b1_spread, the files bring {molecule.target} to {low:.4g}; "
+                f"at the high end, to {high:.4g}."
             )
         for note in self.backend.notes:
             yield from paragraph(note)

@@ -160,10 +160,10 @@ def test_the_recovery_lets_one_scan_cool_before_the_next(tmp_path):
     assert export(path, "varian", decouple=False).repetition["recovery"] >= advised
 
 
-def test_decoupling_adds_to_the_heat_of_the_last_pulse(tmp_path):
-    """A pulse of 0.32 J, and then 0.64 W for a second: each is allowed alone."""
+def test_decoupling_adds_to_the_heat_of_the_last_pulses(tmp_path):
+    """Eight pulses of 40 mJ, and then 0.64 W for a second: each is allowed alone."""
     keys = PROBE | {"max_energy": "0.7 J", "max_cw_power": "0.2 W"}
-    sequence = Sequence(before=(BLOCK, Wait(1e-3)))
+    sequence = Sequence(before=(replace(BLOCK, duration=0.625e-3), Wait(0.125e-3)) * 8)
     with pytest.raises(InputError, match="Lower decoupling_rf"):
         export(folder(tmp_path, TCE, sequence, calibrated({"1H": keys | {"decoupling_rf": "2.5 kHz"}})), "bruker")
     package = export(folder(tmp_path, TCE, sequence, calibrated({"1H": keys})), "bruker").folder
