@@ -20,7 +20,7 @@ from nmr_hbac.model.molecule import Molecule
 _WEAK_READOUT = 0.02
 _NOTICEABLE = 0.02
 _LONG_REFERENCE = 12 * 3600
-# Each row of a build-up needs its own scans simulated, so larger systems get fewer.
+# Each row of a build-up needs its own scans simulated, so larger systems and echoes get fewer.
 _ROWS, _FEW_ROWS, _SMALL = 32, 3, 8
 
 
@@ -102,7 +102,8 @@ class Findings:
             yield (
                 f"With a recovery of {seconds(self.trial(BUILD_UP).recovery)}, rows of the build-up differ by up to "
                 f"{percent(moved)} from predictions.csv and from the model of `fit`, which both start from a relaxed "
-                "sample. The sheet lists what the rows will read. To fit them, export with the default --recovery."
+                "sample. The sheet lists what the rows will read."
+                + " To fit them, export with the default --recovery." * self.rest.relaxes
             )
 
 
@@ -127,7 +128,8 @@ def simulated(
         if name in (THERMAL, COOLING):
             scans[name] = recovery.repeated(few, trial, endless=True)
         elif trial.recovery < rest.recovery or not rest.relaxes:
-            scans[name] = recovery.repeated(few, trial, rows=_ROWS if bench.system.size <= _SMALL else _FEW_ROWS)
+            quick = bench.system.size <= _SMALL and not job.molecule.has_electron
+            scans[name] = recovery.repeated(few, trial, rows=_ROWS if quick else _FEW_ROWS)
     signal, reference = -1 if job.molecule.has_electron else 0, scans[THERMAL][0]
     thermal = recovery.share(bench, reference.lasting[signal], reference.first[signal])
     costs = recovery.repetitions(job, few, trials[COOLING], scans[COOLING][0], thermal)
