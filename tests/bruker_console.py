@@ -7,9 +7,10 @@ from itertools import pairwise
 
 import numpy as np
 from console_support import rows
-from oracle import Oracle
+from oracle import Oracle, system
 
 from nmr_hbac.formats.shapes import read_shape
+from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Crush, Drive, Pulse, Wait
 
 # The field of one watt, from 12 us at 24 W and 10 us at 64 W.
@@ -64,14 +65,20 @@ def interpret(package, name, row=1):
     return timeline, {values[f"nuc{channel}"]: levels[channel] for channel in re.findall(r"cpd2:f(\d)", line)}
 
 
-class Sample:
-    """The oracle's molecule `data` in the probe. `references` holds each isotope's frequency at 0 ppm."""
+def liquid(spins, couplings):
+    """One molecule, for the package and for the oracle. The arguments are those of `oracle.system`, with bare J."""
+    data = system(spins, {pair: {"J": hertz} for pair, hertz in couplings.items()})
+    return Molecule.model_validate(data), data
 
-    def __init__(self, package, name, data, references, b1=1.0):
+
+class Sample:
+    """The oracle's spins, `data`, in the probe. Of the package's `molecule` only the frequencies of 0 ppm are taken."""
+
+    def __init__(self, package, name, molecule, data, b1=1.0):
         self.package, self.name, self.values = package, name, sheet(package, name)
         nuclei = {self.values[f"nuc{n}"]: self.values[f"o{n}p"] for n in range(1, 5) if f"nuc{n}" in self.values}
-        self.oracle = Oracle(data, {i: ppm * 1e-6 * references[i] for i, ppm in nuclei.items()}, b1=b1)
-        self.observed, self._map = self.values["nuc1"], cache(self._uncached)
+        self.oracle = Oracle(data, {i: ppm * 1e-6 * molecule.reference(i) for i, ppm in nuclei.items()}, b1=b1)
+        self._map = cache(self._uncached)
 
     def _uncached(self, length, fields):
         drives = {isotope: Drive(np.array(field), 1.0) for isotope, field in fields}
@@ -107,5 +114,5 @@ class Sample:
         for _ in range(dummies + int(self.values["ns"])):
             rho = self.play(timeline[read:], crush(self.play(timeline[:read], rho)))
             signals.append(2 * np.trace((x + 1j * y) @ rho))
-            rho = self._map(self.values["aq"] + 0.06, ())(crush(rho))
+            rho = self._map(self.values["aq"] + 0.03, ())(crush(rho))
         return np.mean(signals[dummies:]), rho

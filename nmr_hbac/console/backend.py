@@ -134,9 +134,9 @@ class Backend:
     def total_time(self, trial: Trial) -> float:
         """Of all scans, and of all rows of a build-up."""
         first = replace(trial, rounds=1) if trial.build_up else trial
-        mean = (first.scan_time + trial.scan_time) / 2 + self.scan_overhead
+        mean = (first.scan_time + trial.scan_time) / 2 + trial.overhead
         rows = trial.rounds if trial.build_up else 1
-        return trial.scans * rows * mean + trial.dummy_scans * (first.scan_time + self.scan_overhead)
+        return trial.scans * rows * mean + trial.dummy_scans * (first.scan_time + trial.overhead)
 
 
 def sampled(tone: Tone, rate: float, multiple: int = 1) -> Waveform:

@@ -51,7 +51,9 @@ def _limits(job: Job, isotope: str) -> list[str]:
     if not (channel := job.spectrometer.channels.get(isotope)):
         return []
     keys = [key for key in (*_OTHER_LIMITS, *_LIMITS_ON_POWER * channel.calibrated) if getattr(channel, key)]
-    return [_PARTIAL.get(key, key) for key in keys] + ["the energy in any stretch of time"] * heating.is_counted(channel)
+    return [_PARTIAL.get(key, key) for key in keys] + ["the energy in any stretch of time"] * heating.is_counted(
+        channel
+    )
 
 
 def _uncounted(job: Job, trials: list[Trial]) -> Iterator[str]:

@@ -117,7 +117,8 @@ class Trial:
 
     `carriers` are in Hz above 0 ppm. With `build_up`, it is recorded once for each number of rounds from 1.
     `overrun` is how long after the sequence's ideal end its last event ends. The dummy scans are played once, first.
-    With `needs_rest`, it means nothing unless the sample has relaxed before each scan.
+    With `needs_rest`, it means nothing unless the sample has relaxed before each scan. `overhead` is the time
+    that the console adds between scans: spins relax in it, but the limits do not rely on it.
     """
 
     name: str
@@ -135,6 +136,7 @@ class Trial:
     scans: int = 1
     dummy_scans: int = 0
     needs_rest: bool = False
+    overhead: float = 0.0
 
     @property
     def events(self) -> Events:

@@ -103,7 +103,8 @@ class Findings:
                 f"With a recovery of {seconds(self.trial(BUILD_UP).recovery)}, rows of the build-up differ by up to "
                 f"{percent(moved)} from predictions.csv and from the model of `fit`, which both start from a relaxed "
                 "sample. The sheet lists what the rows will read."
-                + " To fit them, export with the default --recovery." * self.rest.relaxes
+                + " To fit them, export with the default --recovery."
+                * self.rest.relaxes
             )
 
 

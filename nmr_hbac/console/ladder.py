@@ -79,9 +79,15 @@ def build(realizer: Realizer, bench: Bench) -> Ladder:
     if ladder.trials[-1].rounds:
         purpose = "the build-up: one row for each number of rounds from 1"
         ladder.trials.append(replace(ladder.trials[-1], name=BUILD_UP, purpose=purpose, after=(), build_up=True))
-    job = realizer.job
+    job, overhead = realizer.job, realizer.backend.scan_overhead
     ladder.trials = [
-        replace(trial, scans=job.scans, dummy_scans=job.dummy_scans, needs_rest=trial.name.startswith(_FROM_REST))
+        replace(
+            trial,
+            scans=job.scans,
+            dummy_scans=job.dummy_scans,
+            needs_rest=trial.name.startswith(_FROM_REST),
+            overhead=overhead,
+        )
         for trial in ladder.trials
     ]
     return ladder

@@ -1,7 +1,9 @@
 """Hold what is played against the sequence as designed, and choose hard pulses that pass."""
 
 import math
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -22,10 +24,12 @@ TOLERANCE = 0.005
 
 # Styles are tried before lengths and powers are rounded for the files.
 _ROOM = 0.9
-# The other spins' lines are in the spectrum too, so a style that leaves them further off than this is passed over.
-_OTHER_SPINS = 0.05
-_NEAR = 0.04
-_ECHO_SHARES = (0.75, 0.5, 1.0, 0.25, 1.25, 1.5)
+# The other spins' lines are in the spectrum too, so a style that leaves them further off than this is passed over,
+# but only among the first few styles.
+_OTHER_SPINS, _FIRST_STYLES = 0.05, 3
+# Trimming the waits is tried if a style misses by no more than this.
+_NEAR = 0.1
+_ECHO_SHARES = (0.75, 0.5, 0.25, 1.25, 1.5)
 
 
 class Comparison(NamedTuple):
@@ -49,7 +53,7 @@ def _changes(backend: Backend, bench: Bench, cooling: Trial, played: np.ndarray)
     job = backend.job
     designed = _final(bench, replace(job.sequence, after=(*job.sequence.after, Wait(cooling.overrun))))
     scales = np.maximum(np.abs(designed), np.abs(list(job.molecule.thermal.values())))
-    return designed, np.abs(played - designed) / np.maximum(scales, 1e-300)
+    return designed, (played - designed) / np.maximum(scales, 1e-300)
 
 
 def best_style(backend: Backend, bench: Bench) -> Style:
@@ -68,32 +72,46 @@ def best_style(backend: Backend, bench: Bench) -> Style:
         trial = Realizer(replace(backend, notes=[]), style).trial(Trial("", "", "", {}), sequence)
         changes = _changes(backend, bench, trial, _final(bench.fresh(), bench.sequence(trial)))[1]
         misses[style] = changes[0]
-        return changes[0] <= _ROOM * TOLERANCE and changes.max() <= _OTHER_SPINS
+        return abs(changes[0]) <= _ROOM * TOLERANCE and np.abs(changes).max() <= _OTHER_SPINS
 
-    for style in STYLES:
-        if passes(style):
-            return style
-        near = inverts and style.accuracy and not style.instant and misses[style] <= _NEAR
-        for share in _ECHO_SHARES if near else ():
-            if passes(trimmed := style._replace(echo_share=share)):
-                return trimmed
-    return min(misses, key=misses.__getitem__)
+    for index, style in enumerate(STYLES):
+        if index >= _FIRST_STYLES and min(map(abs, misses.values())) <= _ROOM * TOLERANCE:
+            break
+        trims = _trimmed(style, misses) if inverts and style.accuracy and not style.instant else ()
+        if passed := next(filter(passes, chain([style], trims)), None):
+            return passed
+    return min(misses, key=lambda style: abs(misses[style]))
+
+
+def _trimmed(style: Style, misses: Mapping[Style, float]) -> Iterator[Style]:
+    """The style with other waits beside its echoes. The caller adds each to `misses` before it asks for the next."""
+
+    def miss(share: float | None) -> float:
+        return misses[style._replace(echo_share=share)]
+
+    yield style._replace(echo_share=1.0)
+    if min(abs(miss(None)), abs(miss(1.0))) > _NEAR:
+        return
+    yield from (style._replace(echo_share=share) for share in _ECHO_SHARES)
+    for low, high in pairwise(sorted((1.0, *_ECHO_SHARES))):
+        if miss(low) * miss(high) < 0:
+            yield style._replace(echo_share=low + (high - low) * miss(low) / (miss(low) - miss(high)))
 
 
 def compared(realizer: Realizer, bench: Bench, cooling: Trial, played: np.ndarray) -> Comparison:
     """Refuse files whose final polarizations, `played`, leave the target too far from the design."""
     designed, changes = _changes(realizer.backend, bench, cooling, played)
-    if not changes[0] <= TOLERANCE:
+    if not (change := abs(float(changes[0]))) <= TOLERANCE:
         raise InputError(
             f"Read back, the files bring {realizer.job.molecule.target} to {played[0]:.5g}, and the sequence to "
-            f"{designed[0]:.5g}: a change of {changes[0]:.2%}, above the {TOLERANCE:.1%} allowed. The possible causes:",
+            f"{designed[0]:.5g}: a change of {change:.2%}, above the {TOLERANCE:.1%} allowed. The possible causes:",
             *(f"- {cause}" for cause in _causes(realizer, cooling)),
         )
     spreads = {isotope: realizer.job.channel(isotope).b1_spread for isotope in cooling.isotopes}
     signs = (-1, 1) if any(spreads.values()) and any(play.composite for play in cooling.plays) else ()
     ends = (bench.fresh({isotope: 1 + sign * spread for isotope, spread in spreads.items()}) for sign in signs)
     off_field = [float(_final(end, end.sequence(cooling))[0]) for end in ends]
-    return Comparison(float(designed[0]), float(changes[0]), off_field)
+    return Comparison(float(designed[0]), change, off_field)
 
 
 def _hard_pulse_causes(realizer: Realizer, cooling: Trial) -> list[str]:

@@ -145,9 +145,8 @@ def repeated(bench: Bench, trial: Trial, *, endless: bool = False, echoes: bool 
     """
     molecule, acquire = bench.system.molecule, trial.acquire
     held = tuple(name for name, spin in molecule.spins.items() if spin.isotope in acquire.decoupling)
-    pause = (
-        [Saturate(held, acquire.duration), Wait(trial.recovery)] if held else [Wait(acquire.duration + trial.recovery)]
-    )
+    idle = trial.recovery + trial.overhead
+    pause = [Saturate(held, acquire.duration), Wait(idle)] if held else [Wait(acquire.duration + idle)]
     between = [*bench.steps(trial.read[:-1]), Crush(), *pause]
     counts = range(1, min(rows, trial.rounds) + 1) if trial.build_up else [trial.rounds]
     recorded = min(trial.scans, MOST_SCANS)

@@ -100,8 +100,8 @@ def test_the_sheet_gives_powers_carriers_and_times(result):
 def test_a_short_recovery_costs_what_the_bloch_equation_says(tmp_path):
     lone = TCE.with_values({f"couplings.{n}.J": 1e-3 for n in (1, 2, 3)})
     cost = export(folder(tmp_path, lone, Sequence((Wait(7.0),))), "bruker", recovery=20.0, acquisition=2.0).repetition
-    assert cost["thermal"] == pytest.approx(1 - math.exp(-(5 * 43 + 2) / 43), rel=1e-4)
-    assert cost["cooled"] == pytest.approx(1 - math.exp(-29 / 43), rel=1e-4)
+    assert cost["thermal"] == pytest.approx(1 - math.exp(-(5 * 43 + 2.03) / 43), rel=1e-4)
+    assert cost["cooled"] == pytest.approx(1 - math.exp(-29.03 / 43), rel=1e-4)
 
 
 def test_jcamp_reads_every_shape(result):
