@@ -29,13 +29,15 @@ class Style(NamedTuple):
     """How `rotate` steps are played: as rectangles, or as composite pulses with the errors of a `Rotation`.
 
     A composite pulse takes its time from the waits beside it. With `instant`, or if they are too short, it undoes the
-    precession during its own length instead. Pulses that refocus every shift take only the time for which the
-    strongest coupling acts in them, or else `echo_share` of their length.
+    precession during its own length instead. With `instant_ends`, so do the pulses that begin or end `before`, `round`
+    or `after`: a wait in a loop cannot pay for a pulse outside it. Pulses that refocus every shift take only the time
+    for which the strongest coupling acts in them, or else `echo_share` of their length.
     """
 
     accuracy: float = 0.0
     b1_error: float = 0.3
     instant: bool = False
+    instant_ends: bool = False
     echo_share: float | None = None
 
 
@@ -43,6 +45,7 @@ RECTANGLES = Style()
 STYLES = (
     RECTANGLES,
     *(Style(accuracy) for accuracy in (0.03, 0.1, 0.01, 0.003)),
+    *(Style(accuracy, instant_ends=True) for accuracy in (0.03, 0.01, 0.003)),
     *(Style(accuracy, b1_error) for b1_error in (0.15, 0.45) for accuracy in (0.1, 0.03, 0.01)),
     Style(0.003, instant=True),
 )

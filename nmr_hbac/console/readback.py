@@ -133,8 +133,8 @@ def _hard_pulse_causes(realizer: Realizer, cooling: Trial) -> list[str]:
         longest = max((play.length for play in cooling.plays if play.kind == "hard" and not play.cycle), default=0.0)
         causes.append(
             f"A `rotate` takes no time, but its pulse lasts up to {seconds(longest)}, in which couplings and the other "
-            "channels' shifts act. Leave waits of that length between pulses, or write the pulses as shapes, so that "
-            "the sequence includes their lengths."
+            "channels' shifts act. Leave waits of that length between pulses, within the same list of steps, or write "
+            "the pulses as shapes, so that the sequence includes their lengths."
         )
     return causes
 

@@ -73,22 +73,32 @@ def _crusher_first(sequence: Sequence) -> Sequence:
     return replace(sequence, before=before[:-1], round=(Crush(), *steps[:-1]), after=after and (Crush(), *after))
 
 
+def _ends_in_wait(events: Events, least: float) -> bool:
+    return bool(events) and isinstance(events[-1], Delay) and events[-1].duration >= least
+
+
 def _hard_name(rotations: list[Rotate]) -> str:
     return f"hard{math.degrees(max(abs(step.angle) for step in rotations)):.0f}"
 
 
-def _crowded(groups: list[list[_Timed]]) -> set[int]:
-    """The places of pulses that follow each other more closely than the waits between them can pay for."""
-    crowded, last, spare = set(), None, 0.0
+def _crowded(groups: list[list[_Timed]], *, ends: bool) -> set[int]:
+    """The places of pulses that follow each other more closely than the waits between them can pay for.
+
+    With `ends`, also of those that lie as close to the start or the end.
+    """
+    crowded: set[int | None] = set()
+    last, spare = None, 0.0
     for index, items in enumerate(groups):
         for event, early, late in items:
             if isinstance(event, Delay):
                 spare += event.duration
                 continue
-            if isinstance(event, Play) and last is not None and spare < early - 1e-12:
+            if isinstance(event, Play) and (ends or last is not None) and spare < early - 1e-12:
                 crowded |= {last, index}
             last, spare = index if isinstance(event, Play) else None, -late
-    return crowded
+    if ends and spare < -1e-12:
+        crowded.add(last)
+    return {index for index in crowded if index is not None}
 
 
 class Realizer:
@@ -103,7 +113,11 @@ class Realizer:
         self._known: dict[object, list[_Timed]] = {}
 
     def trial(self, trial: Trial, sequence: Sequence) -> Trial:
-        """The experiment, playing this sequence. Time that a part overruns comes out of the next part's first wait."""
+        """The experiment, playing this sequence.
+
+        Time that a part overruns comes out of the next part's first wait. A pulse that begins a round starts early
+        at the cost of the wait that ends the round before, and `after` gets that time back.
+        """
         sequence = _crusher_first(sequence)
         before, owed = self._settled(self._timed(sequence.before))
         timed = self._timed(sequence.round if sequence.rounds else ())
@@ -111,7 +125,12 @@ class Realizer:
         if body and isinstance(body[0], Delay) and body[0].duration >= overrun:
             body = self._settled(timed, overrun)[0]
             before += self._delay(overrun - owed) if before else ()
-        after, owed = self._settled(self._timed(sequence.after), overrun if body else owed)
+        last = self._timed(sequence.after)
+        if body and (early := timed[0].early) and _ends_in_wait(body, early):
+            body = self._cut_short(body, early)
+            before = self._cut_short(before, early) if _ends_in_wait(before, early) else before
+            last = last and [_Timed(Delay(early)), *last]
+        after, owed = self._settled(last, overrun if body else owed)
         rounds = sequence.rounds if body else 0
         return replace(trial, before=before, round=body, after=after, rounds=rounds, overrun=max(owed, 0.0))
 
@@ -145,7 +164,7 @@ class Realizer:
             else:
                 groups.append((step,))
         timed = [self._once(group, instant=self.style.instant) for group in groups]
-        for index in _crowded(timed) if self.style.accuracy else ():
+        for index in _crowded(timed, ends=self.style.instant_ends) if self.style.accuracy else ():
             timed[index] = self._once(groups[index], instant=True)
         return [item for items in timed for item in items]
 
@@ -234,6 +253,9 @@ class Realizer:
     def _delay(self, duration: float) -> Events:
         ticks = round(duration / self.backend.tick())
         return (Delay(float(f"{ticks * self.backend.tick():.13g}")),) if ticks > 0 else ()
+
+    def _cut_short(self, events: Events, time: float) -> Events:
+        return (*events[:-1], *self._delay(events[-1].duration - time))
 
     def _settled(self, timed: list[_Timed], owed: float = 0.0) -> tuple[Events, float]:
         """The events with their waits shortened, and the time that no wait was left to give.

@@ -78,6 +78,13 @@ OTHERS = {
     "echo": Sequence((carbon(90), Wait(1e-3), carbon(180, 90), Wait(1e-3), carbon(90, 180), Crush(), Wait(0.1))),
     "shift-selective pair": Sequence((carbon(90), Wait(1 / 30e3), carbon(90, 90), Crush(), Wait(0.1))),
     "small flips": Sequence((carbon(30), Crush(), Wait(1.0)), 10),
+    "echo train": Sequence((Wait(2e-3), carbon(180, 90), Wait(2e-3)), 4, (carbon(90),), (carbon(90, 180), Crush())),
+    "rounds that begin with a pulse": Sequence(
+        (carbon(180, 90), Wait(4e-3)),
+        3,
+        (carbon(90), Wait(2e-3)),
+        (carbon(180, 90), Wait(2e-3), carbon(90, 180), Crush()),
+    ),
     "dept": Sequence((*_DEPT, _HALF, carbon(90, 90), Crush(), Wait(0.01))),
 }
 
