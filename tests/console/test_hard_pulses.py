@@ -55,14 +55,15 @@ def test_inept_transfers_across_the_carbon_range(tmp_path, apart, near, far):
     assert "these hard pulses are composite" in " ".join((result.folder / "setup.txt").read_text("utf-8").split())
 
 
-def test_inept_from_three_fluorines_that_lie_25_khz_apart(tmp_path, monkeypatch):
+def test_inept_from_three_fluorines_that_lie_23_khz_apart(tmp_path, monkeypatch):
     monkeypatch.setitem(ISOTOPES, "19F", (40.0776e6, 0.5))
     monkeypatch.setitem(HERTZ, "19F", HERTZ["1H"])
     spins = {"C": ("13C", "target", 21.0, {"T2": 7.9})}
     spins |= {f"F{n}": ("19F", "reset", 12.5, {"T2": 5.0, "shift": hz}) for n, hz in enumerate((23.2e3, 13.7e3, 0.0))}
     couplings = {"C F0": -297.7, "C F1": -275.7, "C F2": 39.1, "F0 F1": 64.6, "F0 F2": 51.5, "F1 F2": -129.0}
     molecule, data = liquid(spins, couplings)
-    console = Spectrometer.from_dict({"channels": {"13C": CALIBRATED["13C"], "19F": CALIBRATED["1H"]}})
+    channels = {"13C": CALIBRATED["13C"], "19F": CALIBRATED["1H"]}
+    console = Spectrometer.from_dict({"channels": {i: keys | {"b1_spread": "5 %"} for i, keys in channels.items()}})
     result = export(folder(tmp_path, molecule, INEPT, console), "bruker")
     assert played(result, molecule, data) == pytest.approx(ideal(tmp_path, molecule, data), rel=0.006)
 
