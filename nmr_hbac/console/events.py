@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -32,6 +33,7 @@ class Tone:
 class Play:
     """Tones by isotope, centred on each other. `kind` is "shape", "hard" or "cw".
 
+    A `composite` hard pulse is rectangles along its phase and against it, held as slices on the raster.
     The console needs `lead` seconds before it and `tail` after it to switch. `cycle` is a phase cycle, in 90° steps.
     """
 
@@ -41,6 +43,7 @@ class Play:
     lead: float = 0.0
     tail: float = 0.0
     cycle: tuple[int, ...] = ()
+    composite: bool = False
 
     @property
     def length(self) -> float:
@@ -49,6 +52,18 @@ class Play:
     @property
     def duration(self) -> float:
         return self.lead + self.length + self.tail
+
+    def pieces(self) -> Iterator[dict[str, Tone]]:
+        """A composite pulse, cut into rectangles wherever one of its tones changes. Silent ones are left out."""
+        table = np.array([tone.waveform for tone in self.tones.values()])
+        edges = np.flatnonzero(np.r_[True, (table[:, 1:] != table[:, :-1]).any(axis=0), True])
+        for start, end in pairwise(edges):
+            share = float(end - start) / table.shape[1]
+            yield {
+                isotope: Tone(tone.waveform[start : start + 1], tone.peak, share * tone.duration)
+                for isotope, tone in self.tones.items()
+                if tone.waveform[start]
+            }
 
 
 @dataclass(frozen=True)
@@ -87,12 +102,23 @@ def span(events: Events) -> float:
     return sum(event.duration for event in events)
 
 
+def transmission(event: Event, isotope: str) -> tuple[float, Tone] | None:
+    """What an event sends on one channel, and how long after its start; or None."""
+    if isinstance(event, Play) and (tone := event.tones.get(isotope)):
+        return event.lead + (event.length - tone.duration) / 2, tone
+    if isinstance(event, Acquire) and isotope in event.decoupling:
+        return 0.0, Tone(np.ones(1, complex), event.decoupling[isotope], event.duration)
+    return None
+
+
 @dataclass(frozen=True, eq=False)
 class Trial:
     """One experiment. A scan is the recovery, `before`, `round` so many times, `after` and `read`.
 
     `carriers` are in Hz above 0 ppm. With `build_up`, it is recorded once for each number of rounds from 1.
-    `overrun` is how long after the sequence's ideal end its last event ends.
+    `overrun` is how long after the sequence's ideal end its last event ends. The dummy scans are played once, first.
+    With `needs_rest`, it means nothing unless the sample has relaxed before each scan. `overhead` is the time
+    that the console adds between scans: spins relax in it, but the limits do not rely on it.
     """
 
     name: str
@@ -107,6 +133,10 @@ class Trial:
     recovery: float = 0.0
     build_up: bool = False
     overrun: float = 0.0
+    scans: int = 1
+    dummy_scans: int = 0
+    needs_rest: bool = False
+    overhead: float = 0.0
 
     @property
     def events(self) -> Events:
@@ -135,6 +165,11 @@ class Trial:
         for name in ("before", "round", "after", "read"):
             if events := getattr(self, name):
                 yield name, self.rounds if name == "round" else 1, events
+
+    def decoupled_at(self, field: float) -> "Trial":
+        """A copy whose decoupling, if it has any, has this field in Hz; or none for zero."""
+        decoupling = dict.fromkeys(self.acquire.decoupling, field) if field else {}
+        return replace(self, read=(*self.read[:-1], replace(self.acquire, decoupling=decoupling)))
 
     def playing(self, others: Mapping[Play, Play]) -> "Trial":
         """A copy with these pulses replaced."""
