@@ -1,16 +1,15 @@
 """The command that writes a console's package."""
 
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from nmr_hbac.cli.common import ForceFlag, JsonFlag, SpectrometerOpt, print_json, print_table, say
-from nmr_hbac.errors import InputError, warn
+from nmr_hbac.errors import warn
 
 if TYPE_CHECKING:
-    from nmr_hbac.model.units import Kind
+    pass
 
 
 def export(
@@ -36,11 +35,10 @@ def export(
     json: JsonFlag = False,
 ) -> None:
     """Write DIR/FORMAT/: shapes, programs, test experiments and a setup sheet for a console."""
-    from nmr_hbac.model.units import FREQUENCY, TIME
+    from nmr_hbac.model.units import SAMPLE_RATE, TIME
 
-    rate = sample_rate and re.sub(r"(?i)sa?(/s|ps)\s*$", "Hz", sample_rate)
-    times = _quantity("--recovery", TIME, recovery), _quantity("--acquisition", TIME, acquisition)
-    hertz = _quantity("--sample-rate", FREQUENCY, rate)
+    times = TIME.argument("--recovery", recovery), TIME.argument("--acquisition", acquisition)
+    hertz = SAMPLE_RATE.argument("--sample-rate", sample_rate)
 
     from nmr_hbac.console import package
     from nmr_hbac.console.ladder import COOLING, THERMAL
@@ -78,13 +76,6 @@ def export(
         target, gain = next(iter(cooling["reads"][0].items()))
         say(f"Against the reference, scan for scan, {one_line(target)} should read {gain:.4g}.")
     say(UNTRIED)
-
-
-def _quantity(option: str, kind: "Kind", text: str | None) -> float | None:
-    try:
-        return None if text is None else kind.parse(text)
-    except InputError as error:
-        raise InputError(f"{option} {error}") from None
 
 
 COMMANDS = [export]

@@ -1,6 +1,5 @@
 """Write a console package, read it back, and keep it only if it is safe and does what the sequence does."""
 
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,6 +11,7 @@ from nmr_hbac.console.bruker import Bruker
 from nmr_hbac.console.coverage import coverage
 from nmr_hbac.console.events import Trial
 from nmr_hbac.console.findings import Findings, in_thermal_units
+from nmr_hbac.console.outdated import inputs_digest, naming_outdated
 from nmr_hbac.console.realize import Realizer, check_playable
 from nmr_hbac.console.recovery import with_recoveries
 from nmr_hbac.console.replay import Bench, members
@@ -21,15 +21,16 @@ from nmr_hbac.console.text import UNTRIED, one_line
 from nmr_hbac.console.varian import Varian
 from nmr_hbac.console.waveforms import Awg, Xepr
 from nmr_hbac.errors import InputError, suggest, warn
-from nmr_hbac.formats.folders import check_folder, output_folder
-from nmr_hbac.formats.molecule_file import load_molecule, spectrometer_for
+from nmr_hbac.formats.folders import check_folder, claimed, output_folder
+from nmr_hbac.formats.inputs import guarding_inputs
+from nmr_hbac.formats.library import locate
+from nmr_hbac.formats.molecule_file import SpectrometerSource, load_molecule, spectrometer_for
 from nmr_hbac.formats.output import csv_text, json_text, write_file
+from nmr_hbac.formats.results import PACKAGE, PACKAGE_RECORD
 from nmr_hbac.formats.sequence_file import load_sequence
-from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.units import SAMPLE_RATE, TIME
 
 FORMATS: dict[str, type[Backend]] = {backend.name: backend for backend in (Bruker, Varian, Simpson, Xepr, Awg)}
-
-_RECORD = "export.json"
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,6 +51,8 @@ class Export:
     """Whether all that the experiments transmit was counted, against a full set of limits."""
     cautions: list[str]
     """What was not counted, options that were not honoured, and whatever else the sheet puts first."""
+    inputs: str
+    """A hash of the molecule, the sequence and the spectrometer."""
 
     def to_dict(self) -> dict[str, Any]:
         return vars(self) | {"watts": not self.missing and FORMATS[self.format].transmits, "notice": UNTRIED}
@@ -66,26 +69,26 @@ class Export:
         )
 
 
+@guarding_inputs()
 def export(
     folder: str | Path,
     format: str,
     *,
-    spectrometer: str | Path | Spectrometer | None = None,
-    recovery: float | None = None,
+    spectrometer: SpectrometerSource | None = None,
+    recovery: float | str | None = None,
     scans: int | None = None,
     dummy_scans: int | None = None,
-    acquisition: float | None = None,
+    acquisition: float | str | None = None,
     decouple: bool | None = None,
-    sample_rate: float | None = None,
+    sample_rate: float | str | None = None,
     multiple: int | None = None,
     force: bool = False,
 ) -> Export:
     """Write `folder/format/` from the molecule.toml, sequence.toml and any spectrometer.toml in `folder`.
 
-    Times are in seconds and `sample_rate` in Hz. By default there are 8 scans and 2 dummy scans, protons are decoupled,
-    and `multiple` is 16. An option that is given, and that the format cannot honour, gets a warning. Nothing is written
-    if a step is no pulse, if any experiment passes a limit of the spectrometer, or if the files, read back, move the
-    result by more than 0.5 %.
+    By default there are 8 scans and 2 dummy scans, protons are decoupled, and `multiple` is 16. An option that is
+    given, and that the format cannot honour, gets a warning. Nothing is written if a step is no pulse, if any
+    experiment passes a limit of the spectrometer, or if the files, read back, move the result too far.
     """
     folder, name = Path(folder), format.strip().lower()
     if name not in FORMATS:
@@ -93,56 +96,50 @@ def export(
     for file in ("molecule.toml", "sequence.toml"):
         if not (folder / file).is_file():
             raise InputError(f"{folder}: there is no {file} here. Name the folder that `design` or `pulse` wrote.")
+    given = {
+        "recovery": TIME.argument("recovery", recovery),
+        "scans": scans,
+        "dummy_scans": dummy_scans,
+        "acquisition": TIME.argument("acquisition", acquisition),
+        "decouple": decouple,
+        "sample_rate": SAMPLE_RATE.argument("sample_rate", sample_rate),
+        "multiple": multiple,
+    }
+    if spectrometer is None and (folder / "spectrometer.toml").is_file():
+        spectrometer = folder / "spectrometer.toml"
+    # A misspelt name is refused here, because it outdates no package.
+    limits = locate(spectrometer, "spectrometer") if spectrometer and isinstance(spectrometer, str | Path) else folder
+    out = folder / name
+    with claimed(out, force=force):
+        with naming_outdated(out, None):
+            job = _read_job(folder, spectrometer)
+        backend, digest = FORMATS[name](options.chosen(job, **given)), inputs_digest(job, folder / "sequence.toml")
+        check_folder(out, PACKAGE, force=force)
+        with naming_outdated(out, digest), output_folder(out, PACKAGE, force=force) as draft:
+            try:
+                backend.check()
+                check_playable(job.sequence, backend)
+            except InputError as error:
+                raise error.within(folder / "sequence.toml") from None
+            try:
+                return _write(backend, draft, out, limits, digest)
+            except InputError as error:
+                raise InputError(str(error), f"Nothing was written to {out}.") from None
+
+
+def _read_job(folder: Path, spectrometer: SpectrometerSource | None) -> Job:
     molecule = load_molecule(folder / "molecule.toml")
     molecule.check_size()
     sequence = load_sequence(folder / "sequence.toml", molecule)
-    if spectrometer is None and (folder / "spectrometer.toml").is_file():
-        spectrometer = folder / "spectrometer.toml"
-    console = spectrometer_for(molecule, spectrometer)
     sequence = sequence if sequence.rounds else replace(sequence, round=())
-    job = options.chosen(
-        Job(molecule, sequence, console),
-        recovery=recovery,
-        scans=scans,
-        dummy_scans=dummy_scans,
-        acquisition=acquisition,
-        decouple=decouple,
-        sample_rate=sample_rate,
-        multiple=multiple,
-    )
-    backend, out = FORMATS[name](job), folder / name
-    try:
-        backend.check()
-        check_playable(sequence, backend)
-    except InputError as error:
-        raise error.within(folder / "sequence.toml") from None
-    check_folder(out, force=force)
-    earlier = _recorded_files(out)
-    with output_folder(out, force=force) as draft:
-        try:
-            result = _write(backend, draft, out, spectrometer if isinstance(spectrometer, str | Path) else folder)
-        except InputError as error:
-            raise InputError(str(error), f"Nothing was written to {out}.") from None
-    # A program left by an earlier export would still carry that export's powers.
-    for file in earlier - set(result.files):
-        (out / file).unlink(missing_ok=True)
-    return result
-
-
-def _recorded_files(out: Path) -> set[str]:
-    """The files in `out` that its record says an export wrote."""
-    try:
-        listed = set(json.loads((out / _RECORD).read_bytes())["files"])
-    except (OSError, ValueError, KeyError, TypeError):
-        return set()
-    return listed & set(_files(out))
+    return Job(molecule, sequence, spectrometer_for(molecule, spectrometer))
 
 
 def _files(folder: Path) -> list[str]:
     return sorted(file.relative_to(folder).as_posix() for file in folder.rglob("*") if file.is_file())
 
 
-def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path) -> Export:
+def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path, digest: str) -> Export:
     job, molecule = backend.job, backend.job.molecule
     longest = max((pulse.duration for pulse in job.sequence.pulses if not pulse.is_endor), default=0.0)
     sample = members(molecule, longest)
@@ -174,14 +171,15 @@ def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path) 
     comparison = readback.compared(realizer, bench.fresh(), cooling, cooled.table[-1])
     weak_lines = readout.weak_lines(realizer, cooling)
     found = findings.simulated(job, rungs, rest, cooled, bench, bench_for)
-    cautions = [*counted.uncounted, *options.unhonoured(backend), *weak_lines, *found.cautions(backend.total_time)]
+    cautions = [*counted.uncounted, *options.unhonoured(backend), *weak_lines, *comparison.cautions()]
+    cautions += found.cautions(backend.total_time)
     write_file(draft / "setup.txt", Sheet(backend, found, counted, comparison, cautions).text(sections))
     rows = ([number, *in_thermal_units(molecule, row).values()] for number, row in enumerate(cooled.table[:-1], 1))
     write_file(draft / "predictions.csv", csv_text(["round", *molecule.spins], rows))
     result = Export(
         backend.name,
         out,
-        sorted([*_files(draft), _RECORD]),
+        sorted([*_files(draft), PACKAGE_RECORD]),
         float(cooled.table[-1, 0]),
         comparison.designed,
         comparison.change,
@@ -190,8 +188,10 @@ def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path) 
         found.repetitions[0]._asdict(),
         counted.complete,
         cautions,
+        digest,
     )
-    write_file(draft / _RECORD, json_text({key: value for key, value in result.to_dict().items() if key != "folder"}))
+    record = {key: value for key, value in result.to_dict().items() if key != "folder"}
+    write_file(draft / PACKAGE_RECORD, json_text(record))
     for caution in cautions:
         warn(caution)
     return result

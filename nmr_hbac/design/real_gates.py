@@ -63,7 +63,7 @@ def single_gates(gates: PulsedGates, goal: Goal) -> dict[Order | None, float]:
     model = gates.model
     start, observable = model.start(), model.observable(goal.spins(gates.molecule)) / model.system.scale
     orders = [order for order in gates.best(np.outer(observable, start)) if gates.time(order) <= (goal.time or np.inf)]
-    states = {None: start, **{order: gates.matrix(order) @ start for order in orders}}
+    states: dict[Order | None, np.ndarray] = {None: start, **{order: gates.matrix(order) @ start for order in orders}}
     return {order: float(observable @ state) for order, state in states.items()}
 
 

@@ -168,6 +168,8 @@ PROTON_GAMMA = 42.57748e6
 
 TIME = Kind("43 s", {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}, ("s", "ms", "us", "ns"))
 FREQUENCY = Kind("103 Hz", _HERTZ, ("MHz", "kHz", "Hz"))
+_SAMPLES = {unit[:-2] + end: size for end in ("S/s", "Sa/s", "Sps", "Saps") for unit, size in _HERTZ.items()}
+SAMPLE_RATE = Kind("1.2 GHz", _HERTZ | _SAMPLES, ("MHz", "kHz", "Hz"))
 SHIFT = Kind("124.1 ppm", {"ppm": 1.0, **_HERTZ}, ("ppm",))
 FIELD = Kind(
     "11.74 T", {"T": 1.0, "mT": 1e-3, "G": 1e-4, "MHz": 1e6 / PROTON_GAMMA, "GHz": 1e9 / PROTON_GAMMA}, ("T", "mT")
