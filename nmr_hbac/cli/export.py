@@ -1,15 +1,12 @@
 """The command that writes a console's package."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from nmr_hbac.cli.common import ForceFlag, JsonFlag, SpectrometerOpt, print_json, print_table, say
 from nmr_hbac.errors import warn
-
-if TYPE_CHECKING:
-    pass
 
 
 def export(

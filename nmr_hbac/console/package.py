@@ -88,7 +88,7 @@ def export(
 
     By default there are 8 scans and 2 dummy scans, protons are decoupled, and `multiple` is 16. An option that is
     given, and that the format cannot honour, gets a warning. Nothing is written if a step is no pulse, if any
-    experiment passes a limit of the spectrometer, or if the files, read back, move the result too far.
+    experiment passes a limit of the spectrometer, or if the files, read back, move the result by more than 0.5 %.
     """
     folder, name = Path(folder), format.strip().lower()
     if name not in FORMATS:
@@ -171,7 +171,7 @@ def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path, 
     comparison = readback.compared(realizer, bench.fresh(), cooling, cooled.table[-1])
     weak_lines = readout.weak_lines(realizer, cooling)
     found = findings.simulated(job, rungs, rest, cooled, bench, bench_for)
-    cautions = [*counted.uncounted, *options.unhonoured(backend), *weak_lines, *comparison.cautions()]
+    cautions = [*counted.uncounted, *options.unhonoured(backend), *weak_lines]
     cautions += found.cautions(backend.total_time)
     write_file(draft / "setup.txt", Sheet(backend, found, counted, comparison, cautions).text(sections))
     rows = ([number, *in_thermal_units(molecule, row).values()] for number, row in enumerate(cooled.table[:-1], 1))

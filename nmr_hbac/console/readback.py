@@ -21,8 +21,6 @@ from nmr_hbac.model.sequence import Crush, Rotate, Saturate, Sequence, Wait
 
 TOLERANCE = 0.005
 """The largest share by which the files, read back, may move the target's polarization."""
-HARD_PULSE_TOLERANCE = 0.02
-"""The same with `rotate` steps, which no pulse plays exactly, as couplings act during it. Past TOLERANCE it warns."""
 
 # Styles are tried before lengths and powers are rounded for the files.
 _ROOM = 0.9
@@ -44,13 +42,6 @@ class Comparison(NamedTuple):
     designed: float
     change: float
     off_field: list[float]
-
-    def cautions(self) -> list[str]:
-        caution = (
-            f"real hard pulses move the result by {self.change:.2%} from that of the sequence's instant ones. "
-            "The package's predictions are for the real ones."
-        )
-        return [caution] * (self.change > TOLERANCE)
 
 
 def _final(bench: Bench, sequence: Sequence) -> np.ndarray:
@@ -110,12 +101,10 @@ def _trimmed(style: Style, misses: Mapping[Style, float]) -> Iterator[Style]:
 def compared(realizer: Realizer, bench: Bench, cooling: Trial, played: np.ndarray) -> Comparison:
     """Refuse files whose final polarizations, `played`, leave the target too far from the design."""
     designed, changes = _changes(realizer.backend, bench, cooling, played)
-    rotates = any(isinstance(step, Rotate) for step in realizer.job.sequence.steps)
-    allowed = HARD_PULSE_TOLERANCE if rotates else TOLERANCE
-    if not (change := abs(float(changes[0]))) <= allowed:
+    if not (change := abs(float(changes[0]))) <= TOLERANCE:
         raise InputError(
             f"Read back, the files bring {realizer.job.molecule.target} to {played[0]:.5g}, and the sequence to "
-            f"{designed[0]:.5g}: a change of {change:.2%}, above the {allowed:.1%} allowed. The possible causes:",
+            f"{designed[0]:.5g}: a change of {change:.2%}, above the {TOLERANCE:.1%} allowed. The possible causes:",
             *(f"- {cause}" for cause in _causes(realizer, cooling)),
         )
     spreads = {isotope: realizer.job.channel(isotope).b1_spread for isotope in cooling.isotopes}

@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from itertools import groupby
 
 import numpy as np
@@ -56,17 +55,16 @@ def test_inept_transfers_across_the_carbon_range(tmp_path, apart, near, far):
     assert "these hard pulses are composite" in " ".join((result.folder / "setup.txt").read_text("utf-8").split())
 
 
-def test_hard_pulses_that_cost_a_little_are_exported_with_a_caution(tmp_path):
+def test_hard_pulses_that_just_miss_the_read_back_are_refused_with_the_remedy(tmp_path):
     molecule, data = two_carbons(9e3)
     steps = load_sequence(folder(tmp_path, molecule, INEPT) / "sequence.toml", molecule).round
     # No wait of the round can pay for the length of a pulse outside it.
     split = Sequence(before=steps[:5], round=steps[5:9], after=steps[9:])
-    with warnings.catch_warnings(action="ignore"):
-        result = export(folder(tmp_path, molecule, split, calibrated()), "bruker")
-    gain = played(result, molecule, data)
-    assert gain == pytest.approx(ideal(tmp_path, molecule, data), rel=0.01)
-    assert gain == pytest.approx(result.reached / molecule.thermal["A"], rel=1e-4)
-    assert any("real hard pulses move" in caution for caution in result.cautions) == (result.change > 0.005)
+    with pytest.raises(InputError, match=r"(?s)above the 0\.5% allowed.*within the same list of steps"):
+        export(folder(tmp_path, molecule, split, calibrated()), "bruker")
+    assert not (tmp_path / "bruker").exists()
+    result = export(folder(tmp_path, molecule, Sequence(steps), calibrated()), "bruker")
+    assert played(result, molecule, data) == pytest.approx(ideal(tmp_path, molecule, data), rel=0.005)
 
 
 def test_inept_from_three_fluorines_that_lie_23_khz_apart(tmp_path, monkeypatch):
