@@ -92,11 +92,11 @@ def spin_one() -> Iterator[Row]:
 
 def _against_two_sort(*names: str) -> Iterator[Row]:
     from nmr_hbac import load_molecule
-    from nmr_hbac.design.gates import PerfectGates
-    from nmr_hbac.design.goal import Goal
-    from nmr_hbac.design.populations import PopulationModel
-    from nmr_hbac.design.schedule import Search
-    from nmr_hbac.dynamics.system import System
+    from nmr_hbac.physics.system import System
+    from nmr_hbac.scheduling.gates import PerfectGates
+    from nmr_hbac.scheduling.goal import Goal
+    from nmr_hbac.scheduling.populations import PopulationModel
+    from nmr_hbac.scheduling.schedule import Search
 
     for name in names:
         file = MOLECULES / f"{name}.toml"

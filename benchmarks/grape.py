@@ -19,9 +19,9 @@ from nmr_hbac.control.objectives import FullGate, permutation_transfer
 from nmr_hbac.control.propagation import Propagation
 from nmr_hbac.control.search import Task, polish
 from nmr_hbac.control.shaping import Shaping, centred_system
-from nmr_hbac.dynamics.operators import channel_operator
-from nmr_hbac.dynamics.system import NOMINAL, System
 from nmr_hbac.model.sequence import Compress
+from nmr_hbac.physics.operators import channel_operator
+from nmr_hbac.physics.system import NOMINAL, System
 
 CHANNELS = ["13C", "1H"]
 _PATIENCE = 600

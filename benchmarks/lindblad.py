@@ -12,9 +12,9 @@ import qutip
 from measuring import BY_SPINS, Row
 
 import nmr_hbac as hbac
-from nmr_hbac.dynamics.operators import channel_operator, site_operator
-from nmr_hbac.dynamics.system import System
 from nmr_hbac.model.sequence import Crush, Pulse, Wait
+from nmr_hbac.physics.operators import channel_operator, site_operator
+from nmr_hbac.physics.system import System
 
 _GATES = {3: {"swap:C2,H": 8e-3, "compress:C1,C2,H": 13e-3}, 5: {"swap:C3,H": 16e-3, "compress:C2,C3,H": 30e-3}}
 _WAIT, _ROUNDS, _TRIAL_ROUNDS = 3.0, 20, 2

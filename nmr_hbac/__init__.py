@@ -15,15 +15,13 @@ if TYPE_CHECKING:
     from nmr_hbac.api import hamiltonian as hamiltonian
     from nmr_hbac.api import predict as predict
     from nmr_hbac.api import simulate as simulate
-    from nmr_hbac.console.package import export as export
     from nmr_hbac.design.designer import design_experiment as design_experiment
     from nmr_hbac.design.outcome import Design as Design
-    from nmr_hbac.design.prediction import Prediction as Prediction
     from nmr_hbac.design.single_pulse import design_pulse as design_pulse
-    from nmr_hbac.design.sweep import sweep as sweep
     from nmr_hbac.dynamics.simulation import Simulation as Simulation
     from nmr_hbac.errors import HbacWarning as HbacWarning
     from nmr_hbac.errors import InputError as InputError
+    from nmr_hbac.exporting.package import export as export
     from nmr_hbac.formats.molecule_file import load_molecule as load_molecule
     from nmr_hbac.formats.molecule_file import load_spectrometer as load_spectrometer
     from nmr_hbac.formats.sequence_file import load_sequence as load_sequence
@@ -33,15 +31,17 @@ if TYPE_CHECKING:
     from nmr_hbac.model.spectrometer import Spectrometer as Spectrometer
     from nmr_hbac.report.page import write_report as write_report
     from nmr_hbac.report.plotting import plot as plot
+    from nmr_hbac.scheduling.prediction import Prediction as Prediction
+    from nmr_hbac.studies.sweep import sweep as sweep
 
 _HOMES = {
     "api": ("collapse_operators", "compare", "fit", "hamiltonian", "predict", "simulate"),
-    "console.package": ("export",),
+    "exporting.package": ("export",),
     "design.designer": ("design_experiment",),
     "design.outcome": ("Design",),
-    "design.prediction": ("Prediction",),
+    "scheduling.prediction": ("Prediction",),
     "design.single_pulse": ("design_pulse",),
-    "design.sweep": ("sweep",),
+    "studies.sweep": ("sweep",),
     "dynamics.simulation": ("Simulation",),
     "errors": ("HbacWarning", "InputError"),
     "formats.molecule_file": ("load_molecule", "load_spectrometer"),

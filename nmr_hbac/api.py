@@ -31,10 +31,10 @@ from nmr_hbac.model.units import FRACTION, Shift
 if TYPE_CHECKING:
     from qutip import Qobj
 
-    from nmr_hbac.design.comparison import Comparison
-    from nmr_hbac.design.fitting import Fit
-    from nmr_hbac.design.prediction import Prediction
     from nmr_hbac.dynamics.simulation import Simulation
+    from nmr_hbac.lab.fitting import Fit
+    from nmr_hbac.scheduling.prediction import Prediction
+    from nmr_hbac.studies.comparison import Comparison
 
 Progress = Callable[[str, float], None]
 
@@ -93,7 +93,7 @@ def played_sequence(
     if not (isinstance(wait, str) and wait.lower() == "best"):
         return played(wait), None
 
-    from nmr_hbac.design.comparison import best_wait
+    from nmr_hbac.studies.comparison import best_wait
 
     best = best_wait(molecule, played)
     return played(best), best
@@ -144,7 +144,7 @@ def ranked_predictions(
         molecule.check_size()
     with _claimed_if_given(out, PREDICTION, force):
         with importing():
-            from nmr_hbac.design import prediction
+            from nmr_hbac.scheduling import prediction
 
         pairs = zip(loaded, consoles, strict=True)
         results = [prediction.predict(molecule, spectrometer=console, **options) for molecule, console in pairs]
@@ -171,7 +171,7 @@ def compare(
     molecule = as_molecule(molecule)
     molecule.check_size()
     with _claimed_if_given(out, COMPARISON, force):
-        from nmr_hbac.design import comparison
+        from nmr_hbac.studies import comparison
 
         result = comparison.compare(molecule, progress=progress)
         if out is not None:
@@ -208,7 +208,7 @@ def fit(
     data = data if isinstance(data, Measurements) else load_data(data, molecule)
     console = None if spectrometer is None else spectrometer_for(molecule, spectrometer)
     with _claimed_if_given(out, FIT, force):
-        from nmr_hbac.design import fitting
+        from nmr_hbac.lab import fitting
 
         result = fitting.fit(molecule, sequence, data, free=free, spectrometer=console, progress=progress)
         if out is not None:
@@ -226,7 +226,7 @@ def hamiltonian(molecule: MoleculeSource, carriers: Mapping[str, float | str] | 
 
     `carriers` are by isotope, in Hz above 0 ppm or as in "120 ppm", and default to the mean of the shifts.
     """
-    from nmr_hbac.dynamics import operators
+    from nmr_hbac.physics import operators
 
     molecule, heights = as_molecule(molecule), {}
     for key, carrier in (carriers or {}).items():
@@ -241,7 +241,7 @@ def hamiltonian(molecule: MoleculeSource, carriers: Mapping[str, float | str] | 
 
 def collapse_operators(molecule: MoleculeSource) -> list["Qobj"]:
     """The Lindblad operators, each scaled by the root of its rate in 1/s, in the order of spins of `hamiltonian`."""
-    from nmr_hbac.dynamics import operators
+    from nmr_hbac.physics import operators
 
     return operators.collapse_operators(as_molecule(molecule))
 

@@ -18,7 +18,7 @@ from nmr_hbac.cli.common import (
     progress,
     say,
 )
-from nmr_hbac.dynamics.importing import lasting_imports
+from nmr_hbac.runtime.importing import lasting_imports
 
 RoundsOpt = Annotated[int | None, typer.Option(help="Aim for the most after this many rounds, not the steady state.")]
 TimeOpt = Annotated[
@@ -72,7 +72,7 @@ def design(
     console, protocol = spectrometer_for(spins, spectrometer), load_sequence(sequence, spins) if sequence else None
 
     from nmr_hbac.design.sizing import helper_count
-    from nmr_hbac.design.workers import helpers
+    from nmr_hbac.runtime.workers import helpers
 
     # The helpers import the library while this process does.
     count = 0 if scheduler else helper_count(spins, effort)

@@ -66,7 +66,7 @@ def levels(
     spins = load_molecule(molecule)
     spins.check_size()
 
-    from nmr_hbac.dynamics import transitions
+    from nmr_hbac.physics import transitions
 
     found, lines = transitions.levels(spins), transitions.transitions(spins, weakest=weakest)
     if plot:
@@ -117,7 +117,7 @@ def orient(
     spins = load_molecule(molecule)
     console = spectrometer_for(spins, spectrometer)
 
-    from nmr_hbac.design import orientation
+    from nmr_hbac.studies import orientation
 
     with progress() as report:
         search = orientation.orient(spins, spectrometer=console, method=control, step=step, progress=report)

@@ -37,9 +37,9 @@ def export(
     times = TIME.argument("--recovery", recovery), TIME.argument("--acquisition", acquisition)
     hertz = SAMPLE_RATE.argument("--sample-rate", sample_rate)
 
-    from nmr_hbac.console import package
-    from nmr_hbac.console.ladder import COOLING, THERMAL
-    from nmr_hbac.console.text import UNTRIED, one_line, percent, seconds
+    from nmr_hbac.exporting import package
+    from nmr_hbac.exporting.ladder import COOLING, THERMAL
+    from nmr_hbac.exporting.text import UNTRIED, one_line, percent, seconds
 
     result = package.export(
         folder,

@@ -19,7 +19,7 @@ from nmr_hbac.cli.common import (
 )
 
 if TYPE_CHECKING:
-    from nmr_hbac.design.fitting import Fit
+    from nmr_hbac.lab.fitting import Fit
 
 
 def fit(

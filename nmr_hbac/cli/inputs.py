@@ -69,7 +69,7 @@ def check(
     sections = []
     fields: dict[str, Any] = {}
     if molecule:
-        from nmr_hbac.dynamics.transitions import merged, transitions
+        from nmr_hbac.physics.transitions import merged, transitions
 
         lines = merged(transitions(molecule))
         sections += [*echo.molecule_sections(molecule), echo.spectrum_section(molecule, lines)]

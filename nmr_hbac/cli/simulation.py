@@ -58,8 +58,8 @@ def simulate(
     if plot:
         check_file(plot, force=force)
 
-    from nmr_hbac.design.uncertainty import band
     from nmr_hbac.dynamics import simulation
+    from nmr_hbac.dynamics.uncertainty import band
     from nmr_hbac.report.summary import sources_line, summary_rows
 
     if steady is None:

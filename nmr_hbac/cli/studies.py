@@ -9,7 +9,7 @@ from nmr_hbac.cli.common import JsonFlag, OutOpt, SpectrometerOpt, print_json, p
 from nmr_hbac.errors import InputError
 
 if TYPE_CHECKING:
-    from nmr_hbac.design.sweep import Sweep
+    from nmr_hbac.studies.sweep import Sweep
 
 _SHOWN_POINTS = 40
 
@@ -45,8 +45,8 @@ def sweep(
     json: JsonFlag = False,
 ) -> None:
     """Run predict or design over grids of values and lists of molecules. A rerun does only what is missing."""
-    from nmr_hbac.design.sweep import sweep as run
-    from nmr_hbac.design.sweep_grid import parse_vary
+    from nmr_hbac.studies.sweep import sweep as run
+    from nmr_hbac.studies.sweep_grid import parse_vary
 
     keys = parse_vary(vary or [])
     if not keys and len(molecules) == 1:

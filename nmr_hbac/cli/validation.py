@@ -26,9 +26,9 @@ def validate(
         for kind in ("html", "md", "json"):
             check_file(out / f"validation.{kind}", force=force)
 
-        from nmr_hbac.design import validation
         from nmr_hbac.report.page import write_report
         from nmr_hbac.report.validation_page import group_section, write_validation
+        from nmr_hbac.studies import literature as validation
 
         with progress() as report:
             result = validation.validate(designs=out if designs else None, progress=report, report=write_report)

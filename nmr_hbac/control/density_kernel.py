@@ -14,7 +14,7 @@ import numpy as np
 
 from nmr_hbac.control.lanes import load, spread, store
 from nmr_hbac.control.turns import add_gradient, add_torque, copy, inlined, prepare, quaternion
-from nmr_hbac.dynamics.compiled import compiled
+from nmr_hbac.runtime.compiled import compiled
 
 
 @inlined

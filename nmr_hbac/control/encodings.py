@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import expm
 
-from nmr_hbac.dynamics.operators import line_heights
-from nmr_hbac.dynamics.system import System, blocks, commutator, sealed
+from nmr_hbac.physics.operators import line_heights
+from nmr_hbac.physics.system import System, blocks, commutator, sealed
 
 _NEGLIGIBLE = 1e-13
 # What a dropped entry of a superoperator may add up to over a pulse.

@@ -1,10 +1,7 @@
 """GRAPE: a loss over an ensemble, its exact gradient by a pulse's parameters, and the search for its minimum."""
 
 import math
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -15,10 +12,11 @@ from nmr_hbac.control.propagation import Propagation
 from nmr_hbac.control.shaping import Shaping
 from nmr_hbac.control.training import Training
 from nmr_hbac.dynamics.fields import convolve
-from nmr_hbac.dynamics.operators import line_heights
-from nmr_hbac.dynamics.threads import parallel_map, serial_blas
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.units import TIME
+from nmr_hbac.physics.operators import line_heights
+from nmr_hbac.runtime.progress import Progress
+from nmr_hbac.runtime.threads import parallel_map
 
 # Among equally good pulses, the gentler wins: this is the loss for full power throughout.
 _POWER_COST = 5e-4
@@ -29,35 +27,6 @@ _COUPLING_PHASE = 0.2
 # square. An undriven spin needs no such limit, as its relaxation commutes with the turns.
 _DECAY_IN_A_STEP = 0.1
 _MOST_RELAXING_STEPS = 4e6
-
-
-@dataclass
-class Tally:
-    """Shared by the optimizations of one job: counts gradients, reports progress, and stops them all on Ctrl-C."""
-
-    progress: Callable[[str, float], None] | None = None
-    evaluations: int = 0
-    stop: threading.Event = field(default_factory=threading.Event)
-    _lock: threading.Lock = field(default_factory=threading.Lock)
-
-    def count(self) -> None:
-        if self.stop.is_set():
-            raise KeyboardInterrupt
-        with self._lock:
-            self.evaluations += 1
-
-    def report(self, what: str, fraction: float) -> None:
-        if self.progress:
-            self.progress(what, fraction)
-
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        try:
-            with serial_blas():
-                yield
-        except BaseException:
-            self.stop.set()
-            raise
 
 
 def fewest_repeats(shaping: Shaping, training: Training) -> int:
@@ -91,9 +60,19 @@ class Problem:
     """The weighted mean of an objective's losses over a training ensemble, as a function of the parameters."""
 
     def __init__(
-        self, shaping: Shaping, training: Training, objective: Objective, tally: Tally | None = None, repeat: int = 1
+        self,
+        shaping: Shaping,
+        training: Training,
+        objective: Objective,
+        progress: Progress | None = None,
+        repeat: int = 1,
     ) -> None:
-        self.shaping, self.training, self.objective, self.tally = shaping, training, objective, tally or Tally()
+        self.shaping, self.training, self.objective, self.progress = (
+            shaping,
+            training,
+            objective,
+            progress or Progress(),
+        )
         self.weights = training.weights
         self._power = _POWER_COST / (shaping.slices * len(shaping.limits) * shaping.limits[:, None] ** 2) + 0j
         for_relaxation = _repeats_for_relaxation(shaping) if objective.relaxing else 1
@@ -160,7 +139,7 @@ class Problem:
         return float(np.vdot(self._power * fields, fields).real)
 
     def __call__(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        self.tally.count()
+        self.progress.count()
         fields, pull_back = self.shaping.fields(parameters)
         felt = self._felt(fields)
         losses, costates = self.objective.score(self._propagation.forward(felt))

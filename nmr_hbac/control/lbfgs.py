@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nmr_hbac.dynamics.compiled import compiled
+from nmr_hbac.runtime.compiled import compiled
 
 Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 

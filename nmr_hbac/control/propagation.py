@@ -13,8 +13,8 @@ from nmr_hbac.control import density_kernel, kernel
 from nmr_hbac.control.encodings import Encoding, encoding
 from nmr_hbac.control.lanes import WIDTH
 from nmr_hbac.control.turns import NOTES
-from nmr_hbac.dynamics.system import Member, System
-from nmr_hbac.dynamics.threads import split_map
+from nmr_hbac.physics.system import Member, System
+from nmr_hbac.runtime.threads import split_map
 
 # Vector operations in a job that is worth handing to another thread.
 _JOB_WORK = 1.5e6

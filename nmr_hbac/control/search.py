@@ -10,12 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nmr_hbac.control.grape import Problem, Tally
+from nmr_hbac.control.grape import Problem
 from nmr_hbac.control.lbfgs import Minimizer
 from nmr_hbac.control.objectives import Objective
 from nmr_hbac.control.shaping import Shaping
 from nmr_hbac.control.training import Training, nominal_training, training
 from nmr_hbac.dynamics.ensemble import Axis
+from nmr_hbac.runtime.progress import Progress
 
 _TURNS = (8.0, 3.0, 5.0, 2.0)
 _CHUNK = 100
@@ -33,12 +34,12 @@ class Task:
     copies: int = 1
     """Of the nominal member, for objectives that sample."""
 
-    def problem(self, width: float, tally: Tally | None = None, repeat: int = 1) -> Problem:
+    def problem(self, width: float, progress: Progress | None = None, repeat: int = 1) -> Problem:
         system = self.shaping.system
         members = nominal_training(system, self.copies)
         if width and self.axes:
             members = training(system, self.axes, self.shaping.duration, width=width)
-        return Problem(self.shaping, members, self.aim(members), tally, repeat)
+        return Problem(self.shaping, members, self.aim(members), progress, repeat)
 
     def start(self, seed: int, number: int, turns: tuple[float, ...] = _TURNS) -> np.ndarray:
         return self.shaping.random(np.random.default_rng([seed, number]), turns[number % len(turns)])

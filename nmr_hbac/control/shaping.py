@@ -11,14 +11,14 @@ import numpy as np
 from scipy import fft
 
 from nmr_hbac.control.timescales import line_offsets, slicing, useful_rf
-from nmr_hbac.dynamics.compiled import compiled
-from nmr_hbac.dynamics.system import System
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Drive, Pulse
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import TIME, Shift
 from nmr_hbac.model.waveform import resample
+from nmr_hbac.physics.system import System
+from nmr_hbac.runtime.compiled import compiled
 
 # The band on each side of a line, as a share of the RF limit.
 _BAND = 0.45

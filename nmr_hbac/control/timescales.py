@@ -7,12 +7,12 @@ from collections.abc import Collection
 import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
 
-from nmr_hbac.dynamics.system import System
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.isotopes import ELECTRON
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import FREQUENCY, TIME
+from nmr_hbac.physics.system import System
 
 _NUTATIONS = 36
 _TIMES_COUPLING = 8

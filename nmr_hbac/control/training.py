@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nmr_hbac.dynamics.ensemble import Axis, member_at
-from nmr_hbac.dynamics.system import NOMINAL, Member, System
+from nmr_hbac.physics.system import NOMINAL, Member, System
 
 # A pulse's response has features 1/duration wide, so offsets have to stand closer than that.
 _POINTS_PER_FEATURE = 1.3

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from nmr_hbac.control.training import Training
-from nmr_hbac.design.gates import PulsedGates
-from nmr_hbac.design.goal import Goal, best_waits, counted
-from nmr_hbac.design.populations import Flow, PopulationModel, run_cycle
-from nmr_hbac.design.schedule import rounded
-from nmr_hbac.dynamics.threads import parallel_map
 from nmr_hbac.model.sequence import Crush, Gate, Sequence, Step, Wait
+from nmr_hbac.runtime.threads import parallel_map
+from nmr_hbac.scheduling.gates import PulsedGates
+from nmr_hbac.scheduling.goal import Goal, best_waits, counted
+from nmr_hbac.scheduling.populations import Flow, PopulationModel, run_cycle
+from nmr_hbac.scheduling.schedule import rounded
 
 
 class Cycle:

@@ -7,19 +7,14 @@ from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
-from nmr_hbac.control.grape import Tally
 from nmr_hbac.design import verification
-from nmr_hbac.design.cluster import cluster_map
 from nmr_hbac.design.drafts import Checkpoint, read_earlier, write_draft
-from nmr_hbac.design.goal import Goal
 from nmr_hbac.design.outcome import Design
-from nmr_hbac.design.prediction import Prediction, check_gate_count, goal_fields, predict
 from nmr_hbac.design.sizing import helper_count
 from nmr_hbac.design.synthesis import Draft, Synthesis
-from nmr_hbac.design.uncertainty import band
-from nmr_hbac.design.workers import helpers, shared_map
 from nmr_hbac.dynamics.ensemble import line_axes
 from nmr_hbac.dynamics.simulation import Experiment, not_settled
+from nmr_hbac.dynamics.uncertainty import band
 from nmr_hbac.errors import InputError, warn
 from nmr_hbac.formats.folders import claimed, output_folder
 from nmr_hbac.formats.inputs import guarding_inputs
@@ -39,6 +34,11 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import FORMAT_VERSION
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.runtime.cluster import cluster_map
+from nmr_hbac.runtime.progress import Progress
+from nmr_hbac.runtime.workers import helpers, shared_map
+from nmr_hbac.scheduling.goal import Goal
+from nmr_hbac.scheduling.prediction import Prediction, check_gate_count, goal_fields, predict
 
 
 @guarding_inputs()
@@ -77,7 +77,7 @@ def design_experiment(
             "a sequence sets the gates and their timing. Leave out the earlier design, time, snr and max_pulses."
         )
     molecule.check_size()
-    spectrometer, tally = spectrometer_for(molecule, spectrometer), Tally(progress)
+    spectrometer, tally = spectrometer_for(molecule, spectrometer), Progress(progress)
     protocol = as_sequence(sequence, molecule) if sequence else None
     adopted = read_earlier(Path(earlier), molecule) if earlier else None
     helping = 0 if scheduler else helper_count(molecule, effort)

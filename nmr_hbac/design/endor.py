@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nmr_hbac.design.populations import PopulationModel
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.isotopes import ELECTRON
 from nmr_hbac.model.sequence import Drive, Gate, Permute, Pulse
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.scheduling.populations import PopulationModel
 
 _SLICES = 16
 # The nearest other transition lies at least this many nutation frequencies away.

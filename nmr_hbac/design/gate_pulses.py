@@ -15,12 +15,12 @@ from nmr_hbac.control.search import Task
 from nmr_hbac.control.shaping import Shaping
 from nmr_hbac.control.training import Training, training
 from nmr_hbac.design.cycle import Cycle
-from nmr_hbac.design.gates import PulsedGates
 from nmr_hbac.design.sizing import is_large
 from nmr_hbac.dynamics.ensemble import Axis, felt_axes
-from nmr_hbac.dynamics.system import System, blocks
 from nmr_hbac.model.sequence import Gate
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.physics.system import System, blocks
+from nmr_hbac.scheduling.gates import PulsedGates
 
 _PULL = 0.5
 _ROUGH_SLICES = 0.8

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from nmr_hbac.design.advice import WORTHWHILE, advantage, snr_verdict
-from nmr_hbac.design.prediction import Prediction
 from nmr_hbac.design.verification import Confirmation, RobustnessMap
 from nmr_hbac.dynamics.simulation import Simulation
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import TIME
+from nmr_hbac.scheduling.advice import WORTHWHILE, advantage, snr_verdict
+from nmr_hbac.scheduling.prediction import Prediction
 
 _ENOUGH_OF_PREDICTION = 0.8
 _ENOUGH_OF_NOMINAL = 0.85

@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmr_hbac.control.grape import Tally
 from nmr_hbac.control.lbfgs import Minimizer
 from nmr_hbac.control.search import polish
 from nmr_hbac.design.gate_pulses import GateBrief, Shape
 from nmr_hbac.design.refinement import Refinement
 from nmr_hbac.design.sizing import wave_size
-from nmr_hbac.dynamics.threads import parallel_map
 from nmr_hbac.model.sequence import Pulse
 from nmr_hbac.model.units import TIME
+from nmr_hbac.runtime.progress import Progress
+from nmr_hbac.runtime.threads import parallel_map
 
 _RUNG = 1.35
 _RUNGS = range(-5, 8)
@@ -56,22 +56,24 @@ class _Job(NamedTuple):
     iterations: int
     guide: int | None
     """Set for a random start."""
-    tally: Tally | None
+    progress: Progress | None
 
 
 def _advance(job: _Job) -> Entry:
-    brief, shape, iterations, guide, tally = job
+    brief, shape, iterations, guide, progress = job
     task = brief.task(shape.shaping, guide)
     if guide is not None:
         run = Minimizer(shape.point)
-        run.run(task.problem(0.0, tally), 2 * iterations, _ROUGH_ERROR)
+        run.run(task.problem(0.0, progress), 2 * iterations, _ROUGH_ERROR)
         shape = replace(shape, point=run.point)
     widths = (1.0,) if guide is None else task.widths if len(task.widths) > 1 or not brief.cycle else (0.3, 1.0)
     each = max(iterations // 2, 1) if len(widths) > 1 else iterations
     for width in widths:
         if brief.cycle:
             members = brief.members(shape.shaping, width)
-            refinement = Refinement(brief.cycle.over(members), {brief.gate: shape}, brief.bounds, tally or Tally())
+            refinement = Refinement(
+                brief.cycle.over(members), {brief.gate: shape}, brief.bounds, progress or Progress()
+            )
             turns = math.ceil(each / _TURN)
             for turn in range(turns):
                 # A start keeps the planned waits: a poor pulse would lengthen them, and settle for a plain transfer.
@@ -80,7 +82,7 @@ def _advance(job: _Job) -> Entry:
                 refinement.turn(each / turns, check=width == 1 and turn % 6 == 0)
             shape = refinement.shapes[brief.gate]
         else:
-            problem, run = task.problem(width, tally, shape.repeat), Minimizer(shape.point)
+            problem, run = task.problem(width, progress, shape.repeat), Minimizer(shape.point)
             polish(problem, run, each, enough=_ROUGH_ERROR / 10)
             shape = Shape(shape.shaping, run.point, problem.repeat)
     if brief.cycle:
@@ -94,7 +96,7 @@ class PulseSearch:
     def __init__(
         self,
         brief: GateBrief,
-        tally: Tally,
+        progress: Progress,
         report: Callable[[str, float], None],
         *,
         seed: int,
@@ -102,7 +104,7 @@ class PulseSearch:
         effort: float,
         mapper: Callable | None,
     ) -> None:
-        self.brief, self.tally, self.report, self.mapper, self.seed = brief, tally, report, mapper, seed
+        self.brief, self.progress, self.report, self.mapper, self.seed = brief, progress, report, mapper, seed
         self._prices: dict[tuple[float, int], float] = {}
         times = float(np.clip(brief.cost / _SMALL_COST, 1, _MOST_TIMES))
         self.work, self.spent = min(work, effort * times * _GRADIENTS * self._price(self._full(self._start(1, 0)))), 0.0
@@ -132,8 +134,8 @@ class PulseSearch:
         return self._price(shape) * (0.6 + max(sum(widths) / 2, 1))
 
     def _run(self, shapes: list[Shape], iterations: list[int], guides: list[int | None]) -> list[Entry]:
-        tally = None if self.mapper else self.tally
-        jobs = [_Job(self.brief, *own, tally) for own in zip(shapes, iterations, guides, strict=True)]
+        progress = None if self.mapper else self.progress
+        jobs = [_Job(self.brief, *own, progress) for own in zip(shapes, iterations, guides, strict=True)]
         entries = (self.mapper or parallel_map)(_advance, jobs)
         # A shape that was on a cluster holds a copy of the system.
         return [e._replace(shape=replace(e.shape, shaping=s.shaping)) for e, s in zip(entries, shapes, strict=True)]

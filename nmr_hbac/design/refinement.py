@@ -9,15 +9,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from nmr_hbac.control.grape import Problem, Tally
+from nmr_hbac.control.grape import Problem
 from nmr_hbac.control.lbfgs import Minimizer
 from nmr_hbac.control.objectives import Objective, RelaxingTransfer
 from nmr_hbac.design.cycle import Cycle
 from nmr_hbac.design.gate_pulses import OVERHEAD, Shape, costs_of, transfer_objective
 from nmr_hbac.design.sizing import is_large
 from nmr_hbac.dynamics.ensemble import line_axes
-from nmr_hbac.dynamics.threads import parallel_map
 from nmr_hbac.model.sequence import Crush, Gate, Step
+from nmr_hbac.runtime.progress import Progress
+from nmr_hbac.runtime.threads import parallel_map
 
 _MOST_COLUMNS = 3
 _MINOR = 5e-3
@@ -30,9 +31,9 @@ _STALLED = 1e-4
 
 class Refinement:
     def __init__(
-        self, cycle: Cycle, shapes: dict[Gate, Shape], bounds: tuple[float, float] | None, tally: Tally
+        self, cycle: Cycle, shapes: dict[Gate, Shape], bounds: tuple[float, float] | None, progress: Progress
     ) -> None:
-        self.cycle, self.shapes, self.bounds, self.tally = cycle, shapes, bounds, tally
+        self.cycle, self.shapes, self.bounds, self.progress = cycle, shapes, bounds, progress
         self.system, self.members = cycle.gates.model.system, cycle.members
         self.ripple_scale = _RIPPLE_SCALE
         """A ripple of this share of the result, as the waits vary, costs as much as losing that share."""
@@ -85,7 +86,9 @@ class Refinement:
             if gate in problems:
                 problems[gate].aim(self._objective(gate))
             else:
-                problems[gate] = Problem(shape.shaping, self.members, self._objective(gate), self.tally, shape.repeat)
+                problems[gate] = Problem(
+                    shape.shaping, self.members, self._objective(gate), self.progress, shape.repeat
+                )
         survivals = {gate: self._survivals(gate) for gate in self.shapes}
         aims = {gate: p.objective for gate, p in problems.items() if isinstance(p.objective, RelaxingTransfer)}
         entering: dict[Step, np.ndarray] = {}

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nmr_hbac.control.grape import Problem, Tally, race
+from nmr_hbac.control.grape import Problem, race
 from nmr_hbac.control.lbfgs import Minimizer
 from nmr_hbac.control.objectives import FullGate, Objective, permutation_transfer, state_transfer
 from nmr_hbac.control.search import Task, polish
@@ -17,8 +17,6 @@ from nmr_hbac.control.timescales import GateTimes, driven_isotopes, involved_sit
 from nmr_hbac.control.training import Training
 from nmr_hbac.dynamics.ensemble import extreme_members, line_axes, spread_axes
 from nmr_hbac.dynamics.fields import fields, unitary
-from nmr_hbac.dynamics.system import NOMINAL, Member, System
-from nmr_hbac.dynamics.threads import parallel_map
 from nmr_hbac.errors import InputError, suggest, warn
 from nmr_hbac.formats.folders import output_folder
 from nmr_hbac.formats.inputs import guarding_inputs
@@ -38,8 +36,11 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import FORMAT_VERSION
 from nmr_hbac.model.sequence import Gate, Pulse, Sequence, describe
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.model.symmetry import told_apart
 from nmr_hbac.model.units import TIME
+from nmr_hbac.physics.symmetry import told_apart
+from nmr_hbac.physics.system import NOMINAL, Member, System
+from nmr_hbac.runtime.progress import Progress
+from nmr_hbac.runtime.threads import parallel_map
 
 OBJECTIVES = ("populations", "state", "gate")
 MAX_STARTS = 1000
@@ -177,7 +178,7 @@ def design_pulse(
     def aim(members: Training) -> Objective:
         return _objective(objective, members.systems, order)
 
-    task, tally = Task(shaping, line_axes(molecule) + spreads, aim), Tally(progress)
+    task, tally = Task(shaping, line_axes(molecule) + spreads, aim), Progress(progress)
     points = [shaping.continue_from(earlier)] if earlier else [task.start(seed, number) for number in range(starts)]
     with output_folder(Path(out), PULSE, force=force) as folder:
         point, stopped = _optimize(task, points, iterations, 1 - goal, tally, robust_start=earlier is not None)
@@ -215,7 +216,7 @@ def design_pulse(
 
 
 def _optimize(
-    task: Task, points: list[np.ndarray], iterations: int | None, enough: float, tally: Tally, *, robust_start: bool
+    task: Task, points: list[np.ndarray], iterations: int | None, enough: float, tally: Progress, *, robust_start: bool
 ) -> tuple[np.ndarray, str]:
     runs = [Minimizer(point) for point in points]
     try:

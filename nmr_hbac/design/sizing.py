@@ -2,8 +2,8 @@
 
 import math
 
-from nmr_hbac.dynamics.threads import thread_count
 from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.runtime.threads import thread_count
 
 LARGEST_WITH_RELAXATION = 32
 """Above this many levels, pulses are optimized without relaxation, and on a sample of the spectators' states."""

@@ -7,20 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from nmr_hbac.control.grape import Tally
 from nmr_hbac.control.shaping import centred_system
 from nmr_hbac.control.timescales import involved_sites
 from nmr_hbac.control.training import nominal_training, training
 from nmr_hbac.design.cycle import Cycle
 from nmr_hbac.design.endor import Circuits
 from nmr_hbac.design.gate_pulses import GateBrief, Shape
-from nmr_hbac.design.gates import PulsedGates, gate_name
-from nmr_hbac.design.goal import Goal, reset_time, slowest_reset
-from nmr_hbac.design.populations import PopulationModel
 from nmr_hbac.design.pulse_search import PulseSearch
-from nmr_hbac.design.real_gates import single_gates
 from nmr_hbac.design.refinement import Refinement
-from nmr_hbac.design.schedule import Schedule, Search, fewest_gates
 from nmr_hbac.design.single_pulse import channels_for
 from nmr_hbac.design.sizing import is_large
 from nmr_hbac.design.verification import wait_sensitivity
@@ -44,6 +38,12 @@ from nmr_hbac.model.sequence import (
     describe,
 )
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.runtime.progress import Progress
+from nmr_hbac.scheduling.gates import PulsedGates, gate_name
+from nmr_hbac.scheduling.goal import Goal, reset_time, slowest_reset
+from nmr_hbac.scheduling.populations import PopulationModel
+from nmr_hbac.scheduling.real_gates import single_gates
+from nmr_hbac.scheduling.schedule import Schedule, Search, fewest_gates
 
 MAX_OWN_GATES = 16
 # The budget in vector operations, of which a core does about 4e9 a second.
@@ -76,9 +76,22 @@ def _substituted(plan: Sequence, gate: Gate, circuit: tuple[Gate, ...]) -> Seque
 
 class Synthesis:
     def __init__(
-        self, molecule: Molecule, spectrometer: Spectrometer, goal: Goal, tally: Tally, *, seed: int, effort: float
+        self,
+        molecule: Molecule,
+        spectrometer: Spectrometer,
+        goal: Goal,
+        progress: Progress,
+        *,
+        seed: int,
+        effort: float,
     ) -> None:
-        self.molecule, self.spectrometer, self.goal, self.tally, self.seed = molecule, spectrometer, goal, tally, seed
+        self.molecule, self.spectrometer, self.goal, self.progress, self.seed = (
+            molecule,
+            spectrometer,
+            goal,
+            progress,
+            seed,
+        )
         self.system = centred_system(molecule)
         self.gates = PulsedGates(PopulationModel(self.system), spectrometer)
         self.circuits = Circuits(self.gates.model, spectrometer) if self.gates.times.endor else None
@@ -257,13 +270,13 @@ class Synthesis:
             gate = brief.gate
 
             def report(what: str, share: float, gate: Gate = gate, index: int = index) -> None:
-                self.tally.report(
+                self.progress.report(
                     f"pulse for {names[gate]}: {what}", 0.05 + 0.45 * (index + min(share, 1)) / len(briefs)
                 )
 
             work = left * brief.usual_time**2 / sum(other.usual_time**2 for other in queue[index:])
             search = PulseSearch(
-                brief, self.tally, report, seed=self.seed, work=work, effort=self.effort, mapper=mapper
+                brief, self.progress, report, seed=self.seed, work=work, effort=self.effort, mapper=mapper
             )
             shapes[gate] = (
                 search.continued(start.pulses[gate], trusted=trusted) if gate in start.pulses else search.first().shape
@@ -294,13 +307,13 @@ class Synthesis:
         cycle = Cycle(plan, self.gates, members, self.goal, self.rounds)
         for gate, pulse in fixed.items():
             cycle.transfers[gate], cycle.durations[gate] = cycle.exact_transfer(pulse), pulse.duration
-        refinement = Refinement(cycle, shapes, self._duty_bounds(played), self.tally)
+        refinement = Refinement(cycle, shapes, self._duty_bounds(played), self.progress)
         if self.faithful or not shapes:
             cycle.retime(refinement.bounds)
             return draft(cycle.plan)
 
         def report(polarization: float, share: float) -> None:
-            self.tally.report(f"refining the whole cycle: {polarization:.4e}", 0.5 + 0.35 * share)
+            self.progress.report(f"refining the whole cycle: {polarization:.4e}", 0.5 + 0.35 * share)
             save(draft(cycle.plan))
 
         refinement.run(work, report, self.effort)

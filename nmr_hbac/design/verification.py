@@ -12,11 +12,11 @@ from nmr_hbac.dynamics.engine import CoherentPulseEngine
 from nmr_hbac.dynamics.ensemble import extreme_members, line_axes, member_at, spread_axes
 from nmr_hbac.dynamics.qutip_engine import QutipEngine
 from nmr_hbac.dynamics.simulation import Experiment, Simulation
-from nmr_hbac.dynamics.system import Member
-from nmr_hbac.dynamics.threads import parallel_map
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence, Wait
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.physics.system import Member
+from nmr_hbac.runtime.threads import parallel_map
 
 _WHOLE_BY_QUTIP = 8
 _START_BY_QUTIP = 32

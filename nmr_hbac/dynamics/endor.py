@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from nmr_hbac.dynamics.system import System, commutator, sealed
+from nmr_hbac.physics.system import System, commutator, sealed
 
 
 def quanta(system: System, isotope: str) -> np.ndarray:

@@ -13,10 +13,10 @@ from scipy.linalg import expm
 from nmr_hbac.dynamics import endor
 from nmr_hbac.dynamics.exponential import Evolution, Generator
 from nmr_hbac.dynamics.fields import Fields, fields, overlaid, unitary
-from nmr_hbac.dynamics.system import NOMINAL, Member, System, commutator
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.resonator import Resonator
 from nmr_hbac.model.sequence import Crush, Gate, Pulse, Refresh, Repolarize, Rotate, Saturate, Sort, Step, Wait
+from nmr_hbac.physics.system import NOMINAL, Member, System, commutator
 
 Map = Callable[[np.ndarray], np.ndarray]
 

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import erfinv
 
-from nmr_hbac.dynamics.system import NOMINAL, Member
-from nmr_hbac.dynamics.threads import parallel_map
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.spectrometer import Channel, Spectrometer
 from nmr_hbac.model.spins import Spin
+from nmr_hbac.physics.system import NOMINAL, Member
+from nmr_hbac.runtime.threads import parallel_map
 
 _FURTHEST = 300.0
 _MAX_POINTS = 1024

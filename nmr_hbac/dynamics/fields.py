@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nmr_hbac.dynamics.system import NOMINAL, Member, System
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.resonator import Resonator
 from nmr_hbac.model.sequence import Pulse
 from nmr_hbac.model.waveform import MAX_SLICES
+from nmr_hbac.physics.system import NOMINAL, Member, System
 
 _SAMPLES_PER_CYCLE = 25
 _SILENT = 1e-4

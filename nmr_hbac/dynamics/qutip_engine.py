@@ -9,9 +9,9 @@ from scipy import sparse
 
 from nmr_hbac.dynamics.engine import Engine, Map
 from nmr_hbac.dynamics.fields import Fields
-from nmr_hbac.dynamics.operators import channel_operator
-from nmr_hbac.dynamics.system import blocks, commutator
 from nmr_hbac.model.sequence import Step
+from nmr_hbac.physics.operators import channel_operator
+from nmr_hbac.physics.system import blocks, commutator
 
 # The state is scaled to the polarization, so these tolerances are relative to the signal.
 _OPTIONS = {"method": "vern7", "atol": 1e-11, "rtol": 1e-9, "nsteps": 10**9, "normalize_output": False}

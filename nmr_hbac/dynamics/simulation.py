@@ -13,15 +13,15 @@ from nmr_hbac.dynamics.engine import Engine, FastEngine, Map
 from nmr_hbac.dynamics.qutip_engine import LARGEST_WITH_PULSE_MAPS, QutipEngine
 from nmr_hbac.dynamics.rounds import MAX_SEARCHED_ROUNDS, Decay, Trajectory, repeat_directly, repeat_linear
 from nmr_hbac.dynamics.short_rounds import ShortRoundEngine
-from nmr_hbac.dynamics.system import NOMINAL, Member, System
-from nmr_hbac.dynamics.threads import parallel_map, serial_blas
 from nmr_hbac.errors import InputError, suggest, warn
 from nmr_hbac.formats.output import Records
 from nmr_hbac.model.isotopes import isotope_name
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Pulse, Rotate, Saturate, Sequence, Sort, Step, Wait, describe
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.model.symmetry import equivalent_sites, told_apart
+from nmr_hbac.physics.symmetry import equivalent_sites, told_apart
+from nmr_hbac.physics.system import NOMINAL, Member, System
+from nmr_hbac.runtime.threads import parallel_map, serial_blas
 
 ENGINES: dict[str, type[Engine]] = {"fast": FastEngine, "qutip": QutipEngine}
 SETTLED = 0.002

@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from nmr_hbac.dynamics.compiled import compiled
 from nmr_hbac.dynamics.fields import Fields
-from nmr_hbac.dynamics.system import Member, System
 from nmr_hbac.errors import InputError
+from nmr_hbac.physics.system import Member, System
+from nmr_hbac.runtime.compiled import compiled
 
 # Of one pulse. Errors add up over the rounds, so small systems, which can afford it, get a margin.
 _TOLERANCE = 1e-6

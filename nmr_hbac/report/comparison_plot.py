@@ -1,9 +1,9 @@
 """The comparison of protocols, as a table and as a figure."""
 
-from nmr_hbac.design.comparison import Comparison, Outcome
 from nmr_hbac.model.units import TIME
 from nmr_hbac.report.cooling_plots import draw_levels, gain_label, gain_unit
 from nmr_hbac.report.style import COLORS, Plot, literal, new_figure
+from nmr_hbac.studies.comparison import Comparison, Outcome
 
 
 def _bounds(result: Comparison) -> dict[str, float]:

@@ -1,12 +1,12 @@
 """The tables of a prediction and of a design, the same on the terminal and on the page."""
 
 from nmr_hbac.design.outcome import Design
-from nmr_hbac.design.prediction import Prediction
-from nmr_hbac.design.signal_to_noise import BASELINES
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.units import FREQUENCY, TIME
 from nmr_hbac.report.echo import Section
 from nmr_hbac.report.summary import summary_rows
+from nmr_hbac.scheduling.prediction import Prediction
+from nmr_hbac.scheduling.signal_to_noise import BASELINES
 
 BOUND_NAMES = {"transfer": "plain transfer", "sorensen": "Sørensen bound", "shannon": "Shannon (entropy) bound"}
 

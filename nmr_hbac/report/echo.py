@@ -10,7 +10,7 @@ from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import ANGLE, FIELD, FRACTION, FREQUENCY, TEMPERATURE, TIME, Kind, Measured, printable
 
 if TYPE_CHECKING:
-    from nmr_hbac.dynamics.transitions import Transition
+    from nmr_hbac.physics.transitions import Transition
 
 _SHOWN_LINES = 16
 _SHOWN_STEPS = 40

@@ -3,11 +3,11 @@
 import numpy as np
 from matplotlib.collections import LineCollection
 
-from nmr_hbac.design.orientation import OrientationSearch
-from nmr_hbac.dynamics.transitions import Transition, levels, transitions
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.units import FREQUENCY
+from nmr_hbac.physics.transitions import Transition, levels, transitions
 from nmr_hbac.report.style import COLORS, Plot, literal, new_figure
+from nmr_hbac.studies.orientation import OrientationSearch
 
 _MOST_NAMED = 36
 _METHODS = {"microwaves": "microwaves alone", "endor": "ENDOR", "rf": "RF"}

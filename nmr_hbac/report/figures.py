@@ -9,9 +9,7 @@ import numpy as np
 from matplotlib import rc_context, rcParams
 
 from nmr_hbac.design.outcome import Design
-from nmr_hbac.design.prediction import Prediction
 from nmr_hbac.design.single_pulse import PulseDesign
-from nmr_hbac.design.workers import shared_map
 from nmr_hbac.dynamics.simulation import Simulation
 from nmr_hbac.formats.output import csv_text, write_file
 from nmr_hbac.report.cooling_plots import rounds_plot
@@ -21,6 +19,8 @@ from nmr_hbac.report.labels import clipped
 from nmr_hbac.report.pulse_plots import pulses_plot, sequence_plot
 from nmr_hbac.report.spectrum_plot import spectrum_plot
 from nmr_hbac.report.style import Plot, literal
+from nmr_hbac.runtime.workers import shared_map
+from nmr_hbac.scheduling.prediction import Prediction
 
 
 def _cycle_plots(result: Simulation, prediction: Prediction, band: np.ndarray | None = None) -> dict[str, Plot]:

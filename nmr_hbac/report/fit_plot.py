@@ -4,8 +4,8 @@ import itertools
 
 from matplotlib.ticker import MaxNLocator
 
-from nmr_hbac.design.fitting import Fit
 from nmr_hbac.formats.data_file import THERMAL
+from nmr_hbac.lab.fitting import Fit
 from nmr_hbac.report.cooling_plots import thinned
 from nmr_hbac.report.style import COLORS, Plot, literal, new_figure
 

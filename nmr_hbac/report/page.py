@@ -5,7 +5,6 @@ import struct
 from pathlib import Path
 from typing import Any
 
-from nmr_hbac.design.advice import WORTHWHILE
 from nmr_hbac.design.outcome import Design
 from nmr_hbac.formats.output import write_file
 from nmr_hbac.model.units import TIME
@@ -19,6 +18,7 @@ from nmr_hbac.report.pulse_plots import step_labels
 from nmr_hbac.report.style import Plot
 from nmr_hbac.report.summary import bath, sources_line
 from nmr_hbac.report.templating import render
+from nmr_hbac.scheduling.advice import WORTHWHILE
 
 _SHOWN_LINES = 16
 

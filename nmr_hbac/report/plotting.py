@@ -3,15 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from nmr_hbac.design.comparison import Comparison
-from nmr_hbac.design.fitting import Fit
 from nmr_hbac.design.outcome import Design
-from nmr_hbac.design.prediction import Prediction
 from nmr_hbac.design.single_pulse import PulseDesign
-from nmr_hbac.design.sweep import Sweep
 from nmr_hbac.dynamics.simulation import Simulation
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.shapes import Shape
+from nmr_hbac.lab.fitting import Fit
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.report.comparison_plot import comparison_plot
 from nmr_hbac.report.cooling_plots import rounds_plot
@@ -22,6 +19,9 @@ from nmr_hbac.report.shape_plot import plot_shape
 from nmr_hbac.report.spectrum_plot import spectrum_plot
 from nmr_hbac.report.style import Plot
 from nmr_hbac.report.sweep_plot import sweep_plot
+from nmr_hbac.scheduling.prediction import Prediction
+from nmr_hbac.studies.comparison import Comparison
+from nmr_hbac.studies.sweep import Sweep
 
 
 def _bounds(prediction: Prediction) -> dict[str, float]:

@@ -4,9 +4,9 @@ import numpy as np
 import qutip
 from matplotlib.ticker import MaxNLocator
 
-from nmr_hbac.dynamics.transitions import merged, transitions
 from nmr_hbac.model.isotopes import ELECTRON
 from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.physics.transitions import merged, transitions
 from nmr_hbac.report.style import COLORS, Plot, literal, new_figure
 
 _HEADER = ("isotope", "spin", "frequency_Hz", "shift_Hz", "shift_ppm", "strength", "thermal", "intensity")

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.ticker import LogFormatter, NullFormatter
 
-from nmr_hbac.design.sweep import Sweep
-from nmr_hbac.design.sweep_grid import Axis, Value
 from nmr_hbac.report.style import COLORS, Plot, literal, new_figure
+from nmr_hbac.studies.sweep import Sweep
+from nmr_hbac.studies.sweep_grid import Axis, Value
 
 _LABEL = "polarization reached"
 _MAX_PANELS = 12

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from nmr_hbac.design.published import Figure, Group
-from nmr_hbac.design.validation import Validation
 from nmr_hbac.formats.output import json_text, write_file
 from nmr_hbac.model.schema import FORMAT_VERSION
 from nmr_hbac.report.echo import Section
 from nmr_hbac.report.templating import render
+from nmr_hbac.studies.literature import Validation
+from nmr_hbac.studies.published import Figure, Group
 
 _HEADER = ["figure", "published", "ours", "result", "published as", "authors' inputs", "note"]
 _TERMS = {

@@ -11,11 +11,11 @@ from nmr_hbac.control.objectives import RelaxingTransfer
 from nmr_hbac.control.shaping import Shaping, centred_system
 from nmr_hbac.control.training import nominal_training
 from nmr_hbac.dynamics.engine import FastEngine
-from nmr_hbac.dynamics.operators import channel_operator
-from nmr_hbac.dynamics.system import commutator
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.physics.operators import channel_operator
+from nmr_hbac.physics.system import commutator
 
 
 def with_nitrogen(T1, J="5 Hz"):

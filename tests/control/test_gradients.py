@@ -11,9 +11,9 @@ from nmr_hbac.control.shaping import Shaping, centred_system
 from nmr_hbac.control.training import training
 from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.dynamics.ensemble import line_axes, spread_axes
-from nmr_hbac.dynamics.operators import channel_operator, hamiltonian
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.physics.operators import channel_operator, hamiltonian
 
 RESONATOR = Spectrometer.from_dict({"channels": {"e": {"max_rf": "25 MHz", "resonator": {"Q": 100}}}})
 SPREAD = molecule(

@@ -9,11 +9,11 @@ from scipy.linalg import expm
 from support import REFERENCE
 
 from nmr_hbac.design.single_pulse import design_pulse
-from nmr_hbac.dynamics.operators import channel_operator, hamiltonian
 from nmr_hbac.dynamics.simulation import simulate
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.formats.sequence_file import load_sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.physics.operators import channel_operator, hamiltonian
 
 TCE = load_molecule("trichloroethylene")
 CHLOROFORM = load_molecule("chloroform")

@@ -6,13 +6,13 @@ from oracle import Oracle, system, table
 from scipy.integrate import solve_ivp
 
 from nmr_hbac.dynamics.simulation import simulate
-from nmr_hbac.dynamics.transitions import transitions
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.resonator import Resonator
 from nmr_hbac.model.sequence import Drive, Pulse, Rotate, Sequence, Wait
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import Shift
+from nmr_hbac.physics.transitions import transitions
 
 
 def radical(nucleus, a, b, **electron):

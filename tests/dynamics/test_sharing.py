@@ -6,13 +6,14 @@ from scipy import sparse
 from support import random_pulse
 
 from nmr_hbac.control.encodings import encoding
-from nmr_hbac.dynamics import endor, operators
+from nmr_hbac.dynamics import endor
 from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.dynamics.qutip_engine import QutipEngine
 from nmr_hbac.dynamics.simulation import Experiment
-from nmr_hbac.dynamics.system import System
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.model.sequence import Saturate, Sequence, Wait
+from nmr_hbac.physics import operators
+from nmr_hbac.physics.system import System
 
 
 def shared_matrices(holder):

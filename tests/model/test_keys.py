@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from support import REFERENCE, molecule, random_pulse, spin
 
-from nmr_hbac.design.sweep_grid import Setup, applied, make_grid, parse_vary
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.molecule_file import load_molecule, load_spectrometer
 from nmr_hbac.model import units
@@ -12,6 +11,7 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import split_keys
 from nmr_hbac.model.sequence import Drive, Pulse, Rotate, Saturate, Sequence, Wait
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.studies.sweep_grid import Setup, applied, make_grid, parse_vary
 
 TCE = load_molecule(REFERENCE / "trichloroethylene.toml")
 

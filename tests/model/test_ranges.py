@@ -5,10 +5,10 @@ import math
 import pytest
 from support import molecule, spin
 
-from nmr_hbac.design.prediction import predict
 from nmr_hbac.dynamics.simulation import simulate
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.sequence import Sequence, Wait
+from nmr_hbac.scheduling.prediction import predict
 
 
 def pair(**keys):

@@ -5,13 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from nmr_hbac.design import designer, published_samples, validation
-from nmr_hbac.design.published import Figure, Group
+from nmr_hbac.design import designer
 from nmr_hbac.dynamics.simulation import simulate
 from nmr_hbac.formats.molecule_file import molecule_text, spectrometer_for, spectrometer_text
 from nmr_hbac.formats.sequence_file import write_sequence
 from nmr_hbac.model.sequence import Drive, Pulse, Sequence, Wait
 from nmr_hbac.report.validation_page import write_validation
+from nmr_hbac.studies import literature as validation
+from nmr_hbac.studies import published_samples
+from nmr_hbac.studies.published import Figure, Group
 
 STAND_IN = Sequence([Wait(3e-3), Pulse(2e-8, {"e": Drive(np.ones(2), 1e6)})] * 3, 2)
 

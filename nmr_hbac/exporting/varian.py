@@ -1,0 +1,217 @@
+"""Varian/Agilent VnmrJ: .RF shapes, and for each experiment a pulse sequence in C and a macro that sets it up."""
+
+import math
+from dataclasses import replace
+from itertools import groupby
+from pathlib import Path
+
+from nmr_hbac.errors import InputError
+from nmr_hbac.exporting.backend import Backend, shape_name
+from nmr_hbac.exporting.events import Acquire, Delay, Event, Gradient, Play, Tone, Trial
+from nmr_hbac.exporting.nmr import GRADIENT_PERCENTS, Parameter, parameter_lines, spectral_window
+from nmr_hbac.exporting.text import NOT_SET, UNTRIED, comment, hertz, rounded
+from nmr_hbac.formats.output import write_file
+from nmr_hbac.formats.shapes import read_shape, varian
+
+_CHANNELS = ("obs", "dec", "dec2")
+_NUCLEI = ("tn", "dn", "dn2")
+_LOWEST, _HIGHEST, _FINE = -16, 63, 4095
+_LONGEST_ROW = 255
+_GRADIENT_SCALE = 32767
+
+
+class Varian(Backend):
+    name = "varian"
+    instructions = (
+        "Copy shapelib, psglib and maclib into your vnmrsys, and compile each sequence with seqgen. In a 1D data set, "
+        "run the macro of the same name, then set the carriers from their lines. A level is a coarse attenuator in dB "
+        "and a fine one out of 4095, and assumes a linear amplifier. Where a level is not set, the macro puts it at "
+        "its minimum. Phases are negated, for Varian's sense. Gradient levels are assumed values for a 16-bit DAC."
+    )
+    needed_keys = ("p90_level",)
+    vendor_sense = -1
+
+    def level(self, isotope: str, field: float) -> tuple[int, int, float]:
+        """The coarse and the fine attenuator for a field, and the field that they give, which is never above it."""
+        exact = (self.job.channel(isotope).p90_level or 0) + 20 * math.log10(field / self.job.hard_field(isotope))
+        coarse = max(math.ceil(exact - 1e-9), _LOWEST)
+        fine = math.floor(_FINE * 10 ** ((exact - coarse) / 20) + 1e-6)
+        if coarse > _HIGHEST or not fine:
+            raise InputError(
+                f"{hertz(field)} on {isotope} needs a level of {exact:.1f} dB, which the attenuators cannot give. "
+                f"Check channels.{isotope}.p90_level, or change the pulse."
+            )
+        return coarse, fine, field * fine / _FINE * 10 ** ((coarse - exact) / 20)
+
+    def _written(self, folder: Path, play: Play, isotope: str) -> Tone:
+        tone = replace(play.tones[isotope].normalized(), duration=rounded(play.tones[isotope].duration))
+        if play.kind != "cw" and (play.composite or not play.cycle):
+            path = folder / "shapelib" / f"{shape_name(play, isotope)}.RF"
+            title, waveform = f"{self.job.molecule.name}: {play.name} {isotope}", self.sensed(isotope, tone.waveform)
+            text = varian.write(waveform, title=title, duration=tone.duration, peak=tone.peak)
+            write_file(path, _with_long_rows(text) if play.composite else text)
+            tone = replace(tone, waveform=self.sensed(isotope, read_shape(path).waveform))
+        return replace(tone, peak=self.level(isotope, tone.peak)[2]) if self.watts else tone
+
+    def write_programs(self, folder: Path, trials: list[Trial]) -> dict[str, list[str]]:
+        sections = {}
+        for trial in trials:
+            program = _Program(self, trial)
+            write_file(folder / "psglib" / f"{trial.name}.c", program.source)
+            write_file(folder / "maclib" / trial.name, program.macro())
+            sections[trial.name] = parameter_lines(program.parameters.values())
+        return sections
+
+
+def _with_long_rows(text: str) -> str:
+    """The same shape with equal rows joined, so that a rectangle is a few long slices and not one for each tick."""
+    lines = []
+    for line, run in groupby(line for line in text.splitlines() if not line.startswith("# STEPS")):
+        if not line.endswith(" 1.0") or line.startswith("#"):
+            lines.append(line)
+            continue
+        count = len(list(run))
+        rows = math.ceil(count / _LONGEST_ROW)
+        lines += [f"{line.removesuffix('1.0')}{(count + row) // rows}.0" for row in range(rows)]
+    return "\n".join([*lines, ""])
+
+
+class _Program:
+    """One experiment. Times of the sequence are in the source; levels and 90° pulses are parameters."""
+
+    def __init__(self, console: Varian, trial: Trial) -> None:
+        self.console, self.job, self.trial = console, console.job, trial
+        if len(trial.isotopes) > len(_CHANNELS):
+            raise InputError(
+                f"{trial.name} needs {len(trial.isotopes)} channels, but at most 3 are written. Use fewer."
+            )
+        self.channels = dict(zip(trial.isotopes, _CHANNELS, strict=False))
+        self.parameters: dict[str, Parameter] = {}
+        self._created: dict[str, str] = {}
+        self._safe: dict[str, int] = {}
+        self._levels: dict[object, int] = {}
+        self._gradients = 0
+        self._describe_acquisition()
+        self.source = self._source()
+
+    def _set(self, name: str, value: float | str, unit: str, meaning: str, create: str = "") -> str:
+        self.parameters[name] = Parameter(name, rounded(value) if isinstance(value, float) else value, unit, meaning)
+        self._created |= {name: create} if create else {}
+        return name
+
+    def _describe_acquisition(self) -> None:
+        job, trial = self.job, self.trial
+        self._set("seqfil", trial.name, "", "pulse sequence")
+        for key, isotope in zip(_NUCLEI, trial.isotopes, strict=False):
+            self._set(key, isotope.lstrip("0123456789") + "".join(filter(str.isdigit, isotope)), "", "nucleus")
+        width, points = spectral_window(job, trial)
+        self._set("sw", width, "Hz", "spectral width")
+        self._set("np", points, "", f"points of the FID, which must last no longer than {trial.acquire.duration:g} s")
+        self._set("nt", trial.scans, "", "scans")
+        self._set("ss", trial.dummy_scans, "", "dummy scans")
+        self._set("d1", trial.recovery, "s", "recovery")
+        self._set("dm", "nny" if trial.acquire.decoupling else "nnn", "", "decoupling, during acquisition only")
+        self._set("dmm", "ccw" if trial.acquire.decoupling else "ccc", "", "WALTZ-16 when decoupling")
+        if trial.rounds:
+            meaning = f"rounds: an array from 1 to {trial.rounds}" if trial.build_up else "rounds"
+            self._set("hb_rounds", trial.rounds, "", meaning, "real")
+
+    def _power(self, isotope: str, field: float, meaning: str) -> list[str]:
+        number = self._levels.setdefault((isotope, field), len(self._levels) + 1)
+        coarse, fine = f"hb_lvl{number}", f"hb_fine{number}"
+        meaning = f"{meaning}: {hertz(field, 9)} on {isotope}"
+        values: tuple[float | str, ...] = (NOT_SET, NOT_SET)
+        if self.console.watts:
+            values = self.console.level(isotope, field)
+            meaning += f", {self.job.channel(isotope).power(float(values[2])):.6g} W"
+        self._set(coarse, values[0], "dB", meaning, "real")
+        self._set(fine, values[1], "", f"fine attenuator with {coarse}", "real")
+        self._safe |= {coarse: _LOWEST, fine: 0}
+        return [f"{self.channels[isotope]}power({coarse});", f"{self.channels[isotope]}pwrf({fine});"]
+
+    def _width(self, play: Play, isotope: str) -> str:
+        duration, field = play.tones[isotope].duration, self.job.hard_field(isotope)
+        if play.kind != "hard":
+            return f"{duration:.10e}"
+        p90, name = self.job.channel(isotope).p90, f"hb_pw90_{isotope}"
+        assumed = "" if p90 else f": calibrate it; the timing assumes {0.25e6 / field:g} us"
+        self._set(name, p90 * 1e6 if p90 else NOT_SET, "us", f"90 degree pulse on {isotope}{assumed}", "pulse")
+        self._safe[name] = 0
+        return f"{4 * field * duration:.8g} * {name}"
+
+    def _statements(self, event: Event) -> list[str]:
+        if isinstance(event, Delay):
+            return [f"delay({event.duration:.12g});"]
+        if isinstance(event, Gradient):
+            index, spectrometer = self._gradients % len(GRADIENT_PERCENTS), self.job.spectrometer
+            self._gradients += 1
+            value = GRADIENT_PERCENTS[index] * _GRADIENT_SCALE // 100
+            level = self._set(f"hb_gz{index + 1}", value, "", "crusher gradient", "real")
+            return [
+                f"zgradpulse({level}, {spectrometer.gradient_length:g});",
+                f"delay({spectrometer.gradient_recovery:g});",
+            ]
+        if isinstance(event, Acquire):
+            return ["status(C);"]
+        assert isinstance(event, Play)
+        what = "hard pulses" if event.kind == "hard" else event.name
+        powers = [line for isotope, tone in event.tones.items() for line in self._power(isotope, tone.peak, what)]
+        return [" ".join(powers), *self._pulse(event)]
+
+    def _pulse(self, play: Play) -> list[str]:
+        if play.cycle:
+            lines = []
+            for isotope, field in self.trial.acquire.decoupling.items():
+                self._set("dmf", 4 * field, "Hz", "1 / (90 degree pulse of the decoupling)")
+                lines.append(" ".join(self._power(isotope, field, "decoupling")))
+            call = f'shaped_pulse("{shape_name(play, self.trial.observe)}", ' if play.composite else "rgpulse("
+            return [*lines, f"{call}{self._width(play, self.trial.observe)}, t1, rof1, rof2);"]
+        if play.kind == "cw":
+            gates = [self.channels[isotope].replace("obs", "xmtr") for isotope in play.tones]
+            amplifiers = [self.channels[isotope] for isotope in play.tones]
+            on = [f"{name}unblank(); {gate}on();" for name, gate in zip(amplifiers, gates, strict=True)]
+            off = [f"{gate}off(); {name}blank();" for name, gate in zip(amplifiers, gates, strict=True)]
+            return [*on, f"delay({play.length:.12g});", *off]
+        if len(play.tones) == 1:
+            (isotope,) = play.tones
+            used, call = [isotope], self.channels[isotope].removeprefix("obs")
+        else:
+            used = self.trial.isotopes[: 1 + max(map(self.trial.isotopes.index, play.tones))]
+            call = "sim" if len(used) == 2 else "sim3"
+        names = [f'"{shape_name(play, isotope)}"' if isotope in play.tones else '""' for isotope in used]
+        widths = [self._width(play, isotope) if isotope in play.tones else "0.0" for isotope in used]
+        return [f"{call}shaped_pulse({', '.join([*names, *widths, *['zero'] * len(used)])}, 0.0, 0.0);"]
+
+    def _source(self) -> str:
+        trial, body = self.trial, []
+        for part, _, events in trial.parts():
+            lines = [line for event in events for line in self._statements(event)]
+            if part == "round":
+                lines = ["initval(hb_rounds, v1);", "loop(v1, v2);", *(f"   {line}" for line in lines), "endloop(v2);"]
+            body += ["", f"/* {part} */", *lines]
+        cycle = trial.acquire.cycle
+        start = [f'double {name} = getval("{name}");' for name in self._created]
+        start += [
+            "",
+            f"settable(t1, {len(cycle)}, cycle);",
+            "setreceiver(t1);",
+            "status(A);",
+            "delay(d1);",
+            "status(B);",
+        ]
+        title = [trial.name, f"molecule: {self.job.molecule.name}", trial.purpose, UNTRIED]
+        table = f"static int cycle[{len(cycle)}] = {{{', '.join(map(str, cycle))}}};"
+        head = [*(f"/* {comment(line)} */" for line in title), "", "#include <standard.h>", "", table, ""]
+        inside = [f"   {line}".rstrip() for line in start + body]
+        return "\n".join([*head, "void pulsesequence()", "{", *inside, "}", ""])
+
+    def macro(self) -> str:
+        lines = [f'"{comment(f"{self.trial.name}: {self.trial.purpose}")}"', f'"{UNTRIED}"']
+        for name, kind in self._created.items():
+            lines += [f"exists('{name}','parameter'):$known", f"if $known = 0 then create('{name}','{kind}') endif"]
+        for name, value, _, _ in self.parameters.values():
+            value = self._safe[name] if value == NOT_SET else value
+            lines.append(f"{name} = '{value}'" if isinstance(value, str) else f"{name} = {value:.10g}")
+        lines += ["exists('dm2','parameter'):$known", "if $known = 1 then dm2 = 'nnn' endif"]
+        lines += [f"array('hb_rounds',{self.trial.rounds},1,1)"] * self.trial.build_up
+        return "\n".join([*lines, ""])

@@ -1,0 +1,234 @@
+"""Consoles that play samples: any AWG, and Bruker's SpinJet under Xepr. Each experiment is a timing table."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from nmr_hbac.errors import InputError
+from nmr_hbac.exporting.backend import Backend, sampled, shape_name
+from nmr_hbac.exporting.events import Play, Tone, Trial
+from nmr_hbac.exporting.text import NOT_SET, columns, hertz, paragraph, rounded_down, seconds
+from nmr_hbac.exporting.timing import timing_table
+from nmr_hbac.formats.output import write_file
+from nmr_hbac.formats.shapes import awg, read_shape, xepr
+from nmr_hbac.model.isotopes import ELECTRON
+from nmr_hbac.model.sequence import Rotate
+from nmr_hbac.model.waveform import MAX_SLICES, Waveform
+
+_RF_RATES = (1e6, 2e6, 1e7, 2e7, 1e8)
+_SAMPLES_IN_A_SLICE = 8
+_SAMPLES_IN_A_TURN = 1000
+_MOST_DEFAULT_SAMPLES = 200_000
+_FIRST_BLOCK = 10
+_TABLES = (
+    "Each experiment is a table in timing/. A part runs `repeats` times, and times count from its start. Phase cycles "
+    "are in degrees, one entry a scan. All waveforms of a channel share one scale: set the gain once, so that "
+    "amplitude 1 gives the field that its table names."
+)
+
+
+@dataclass
+class Awg(Backend):
+    files: dict[tuple[str, str], str] = field(default_factory=dict)
+    scales: dict[str, float] = field(default_factory=dict)
+    """The nutation frequency at full scale, by channel."""
+
+    name = "awg"
+    instructions = f"waveforms/ holds time, I and Q for each pulse and channel. {_TABLES}"
+    pumps = True
+
+    def check(self) -> None:
+        """Any molecule will do."""
+
+    def ignored_options(self) -> dict[str, str]:
+        molecule = self.job.molecule
+        if self.job.decouple and not molecule.has_electron and "1H" in molecule.isotopes[1:]:
+            return {
+                "decouple": "gives only a row in the timing tables, which is counted. No waveform is written for it"
+            }
+        return {}
+
+    def rate(self, isotopes: list[str]) -> float:
+        """The sample rate: the one asked for, the channels', or else one that suits the sequence's slices."""
+        stated = self.job.sample_rate or max(self.job.channel(isotope).sample_rate or 0 for isotope in isotopes)
+        if stated or ELECTRON in isotopes:
+            return stated or 1 / self.job.spectrometer.timing(ELECTRON)[0]
+        pulses = [pulse for pulse in self.job.sequence.pulses if ELECTRON not in pulse.shapes]
+        slices = np.array([pulse.duration / len(drive.waveform) for pulse in pulses for drive in pulse.shapes.values()])
+        for rate in _RF_RATES:
+            samples = slices * rate
+            resolved = (samples >= _SAMPLES_IN_A_SLICE) | np.isclose(samples, np.maximum(samples.round(), 1))
+            if resolved.all() and rate >= _SAMPLES_IN_A_TURN * self._furthest_rotated:
+                break
+        while rate * max((pulse.duration for pulse in pulses), default=0) > _MOST_DEFAULT_SAMPLES:
+            rate /= 10
+        return rate
+
+    @cached_property
+    def _furthest_rotated(self) -> float:
+        """The largest offset, in Hz, of a nucleus that gets hard pulses. The waits must keep its phase."""
+        molecule, sequence = self.job.molecule, self.job.sequence
+        rotated = {step.isotope for step in sequence.steps if isinstance(step, Rotate)} - {ELECTRON}
+        carriers, spins = sequence.carriers(molecule), molecule.spins.items()
+        return max(
+            (abs(molecule.shift(n) - carriers[s.isotope]) for n, s in spins if s.isotope in rotated), default=0.0
+        )
+
+    def multiple(self, isotopes: list[str]) -> int:
+        return self.job.multiple
+
+    def padding(self, isotopes: list[str]) -> float:
+        return self.multiple(isotopes) / self.rate(isotopes)
+
+    def tick(self) -> float:
+        molecule = self.job.molecule
+        return 1 / self.rate([ELECTRON] if molecule.has_electron else list(molecule.isotopes))
+
+    def fit(self, play: Play) -> Play:
+        """Samples, centred and padded. Continuous irradiation is one block of samples, looped."""
+        isotopes = list(play.tones)
+        rate, multiple = self.rate(isotopes), self.multiple(isotopes)
+        if play.kind == "cw":
+            tones = {i: replace(t, waveform=np.repeat(t.waveform, multiple)) for i, t in play.tones.items()}
+            return replace(play, tones=tones)
+        if play.length * rate > MAX_SLICES:
+            raise InputError(
+                f"{play.name} lasts {seconds(play.length)}, which at {hertz(rate)} is {play.length * rate:,.0f} "
+                f"samples, past the limit of {MAX_SLICES:,}. Use --format awg with a lower --sample-rate."
+            )
+        rows = {
+            isotope: np.pad(sampled(tone, rate), (math.floor((play.length - tone.duration) * rate / 2 + 1e-6), 0))
+            for isotope, tone in play.tones.items()
+        }
+        count = math.ceil(max(map(len, rows.values())) / multiple) * multiple
+        padded = {isotope: np.pad(row, (0, count - len(row))) for isotope, row in rows.items()}
+        return replace(
+            play, tones={i: replace(play.tones[i], waveform=w, duration=count / rate) for i, w in padded.items()}
+        )
+
+    def write_shapes(self, folder: Path, plays: list[Play]) -> dict[Play, Play]:
+        for isotope, tone in (item for play in plays for item in play.tones.items()):
+            self.scales[isotope] = max(self.scales.get(isotope, 0.0), tone.strongest)
+        return super().write_shapes(folder, plays)
+
+    def _curve(self, isotope: str) -> tuple[list[float], list[float]]:
+        """AWG amplitudes and the fields that they give: as measured, or linear up to the strongest pulse."""
+        points = self.job.channel(isotope).amplitude_curve
+        if not points:
+            return [0.0, 1.0], [0.0, self.scales[isotope]]
+        return [0.0, *(point.input for point in points)], [0.0, *(point.rf for point in points)]
+
+    def _written(self, folder: Path, play: Play, isotope: str) -> Tone:
+        tone, (inputs, fields) = play.tones[isotope], self._curve(isotope)
+        if tone.strongest > fields[-1] * (1 + 1e-5):
+            raise InputError(
+                f"channels.{isotope}.amplitude_curve ends at {hertz(fields[-1])}, but {play.name} reaches "
+                f"{hertz(tone.strongest)}. Extend the curve, or design for this spectrometer."
+            )
+        sent = self.sensed(isotope, _bent(tone.waveform * tone.peak, fields, inputs))
+        path = self._write(folder, play, isotope, sent)
+        self.files[play.name, isotope] = path.relative_to(folder).as_posix()
+        felt = _bent(self.sensed(isotope, read_shape(path).waveform), inputs, fields)
+        return replace(tone, waveform=felt / tone.peak).normalized()
+
+    def _write(self, folder: Path, play: Play, isotope: str, samples: Waveform) -> Path:
+        path = folder / "waveforms" / f"{shape_name(play, isotope)}.csv"
+        write_file(path, awg.write(samples, sample_rate=self.rate(list(play.tones))))
+        return path
+
+    def write_programs(self, folder: Path, trials: list[Trial]) -> dict[str, list[str]]:
+        sections = {}
+        for trial in trials:
+            self._check_memory(trial)
+            write_file(folder / "timing" / f"{trial.name}.csv", timing_table(self, trial, self.files))
+            rows = [
+                (
+                    self.files[play.name, isotope],
+                    len(tone.waveform),
+                    hertz(self.rate(list(play.tones))),
+                    *self._level(isotope, tone),
+                )
+                for play in trial.plays
+                for isotope, tone in play.tones.items()
+            ]
+            sections[trial.name] = columns(("waveform", "samples", "rate", "largest field", "peak power"), rows)
+            for isotope in (isotope for isotope in trial.isotopes if isotope in self.scales):
+                inputs, fields = self._curve(isotope)
+                curved = " The waveforms undo the measured amplitude_curve." * bool(
+                    self.job.channel(isotope).amplitude_curve
+                )
+                scale = f"On {isotope}, amplitude {inputs[-1]:g} must give {hertz(fields[-1], 9)}.{curved}"
+                sections[trial.name] += paragraph(scale)
+            for isotope, rf in trial.acquire.decoupling.items():
+                level = ", ".join(self._level(isotope, Tone(np.ones(1, complex), rf, 0.0))[: 1 + self.watts])
+                sections[trial.name] += paragraph(f"Set up WALTZ-16 on {isotope} yourself, at {level}. It has no file.")
+        return sections
+
+    def _level(self, isotope: str, tone: Tone) -> tuple[str, str]:
+        if not self.watts:
+            return hertz(tone.strongest), NOT_SET
+        watts = rounded_down(self.job.channel(isotope).power(tone.strongest))
+        return hertz(tone.strongest), f"{watts:.6g} W, {10 * math.log10(watts) + 30:.2f} dBm"
+
+    def _check_memory(self, trial: Trial) -> None:
+        for isotope in trial.isotopes:
+            samples = sum(len(play.tones[isotope].waveform) for play in trial.plays if isotope in play.tones)
+            if (memory := self.job.channel(isotope).awg_memory) and samples > memory:
+                raise InputError(
+                    f"channels.{isotope}.awg_memory is exceeded: the experiment {trial.name} needs {samples:,} "
+                    f"samples, above {memory:,}. Use shorter pulses, or a lower sample rate."
+                )
+
+
+@dataclass
+class Xepr(Awg):
+    blocks: list[str] = field(default_factory=list)
+
+    name = "xepr"
+    instructions = (
+        "Load hbac.shp, which holds every microwave shape; shapes/ has the same blocks, one a file. Samples are "
+        f"0.625 ns apart. Any RF envelope is a CSV in waveforms/. {_TABLES}"
+    )
+
+    def check(self) -> None:
+        if not self.job.molecule.has_electron:
+            longest = max((pulse.duration for pulse in self.job.sequence.pulses), default=0.0)
+            samples = f" ({seconds(longest)} would be {longest * xepr.SAMPLE_RATE:,.0f} samples)" * bool(longest)
+            raise InputError(
+                f"the molecule has no electron, but Xepr plays microwaves, at 0.625 ns a sample{samples}. "
+                "Use --format bruker, varian, simpson or awg."
+            )
+
+    def ignored_options(self) -> dict[str, str]:
+        ignored = {"multiple": "has no effect: Xepr shapes are not padded"} if self.job.multiple > 1 else {}
+        if self.job.sample_rate and not math.isclose(self.job.sample_rate, xepr.SAMPLE_RATE):
+            ignored["sample_rate"] = "has no effect on the microwaves, whose samples Xepr plays 0.625 ns apart"
+        return ignored
+
+    def rate(self, isotopes: list[str]) -> float:
+        return xepr.SAMPLE_RATE if ELECTRON in isotopes else super().rate(isotopes)
+
+    def multiple(self, isotopes: list[str]) -> int:
+        return 1
+
+    def write_shapes(self, folder: Path, plays: list[Play]) -> dict[Play, Play]:
+        written = super().write_shapes(folder, plays)
+        write_file(folder / "hbac.shp", "".join(self.blocks))
+        return written
+
+    def _write(self, folder: Path, play: Play, isotope: str, samples: Waveform) -> Path:
+        if isotope != ELECTRON:
+            return super()._write(folder, play, isotope, samples)
+        block = _FIRST_BLOCK + len(self.blocks)
+        self.blocks.append(xepr.write(samples, title=play.name, block=block))
+        path = folder / "shapes" / f"shape{block}_{play.name}.shp"
+        write_file(path, self.blocks[-1])
+        return path
+
+
+def _bent(values: Waveform, given: list[float], wanted: list[float]) -> Waveform:
+    """The values with their moduli taken through a curve, and their phases kept."""
+    return np.interp(np.abs(values), given, wanted) * np.exp(1j * np.angle(values))

@@ -1,0 +1,1 @@
+"""Measured data held against the model: fits and their errors."""

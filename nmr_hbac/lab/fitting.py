@@ -1,0 +1,326 @@
+"""Fit a molecule's values, and the scale of B1, to measured integrals by round."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from copy import copy
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nmr_hbac.dynamics import ensemble
+from nmr_hbac.dynamics.simulation import Experiment, with_resonators
+from nmr_hbac.errors import HbacWarning, InputError, warn
+from nmr_hbac.formats.data_file import THERMAL, Measurements, load_data
+from nmr_hbac.lab.misfit import may_miss, misses
+from nmr_hbac.lab.parameters import Parameter, Parameters
+from nmr_hbac.lab.regression import Problem, Solution, solve
+from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.model.schema import split_keys
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.physics.system import Member
+from nmr_hbac.runtime.threads import parallel_map
+
+_CORRELATED = 0.99
+_PAST_THE_LIMIT = 1.1
+"""A signal counts as above the cooling limit from this factor on, which leaves room for noise."""
+_AFTER_A_MISS = "The fit does not show whether the molecule, the sequence, the set-up or the reference is the cause."
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fitted value and its standard error, in SI units. The error is infinite if the data leave the value open."""
+
+    value: float
+    error: float
+    parameter: Parameter
+
+    def __str__(self) -> str:
+        open_ = "" if math.isfinite(self.error) else " (not determined)"
+        return self.parameter.format(self.value, self.error) + open_
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """`molecule` holds the fitted values. Curves run from round 0, in units of each spin's thermal signal."""
+
+    molecule: Molecule
+    fitted: dict[str, Estimate]
+    correlations: np.ndarray
+    data: Measurements
+    """The values as they were measured. Errors that were not stated are estimated, unless the model misses."""
+    predicted: dict[str, np.ndarray]
+    """With the values that the fit started from."""
+    curves: dict[str, np.ndarray]
+    reduced_chi_squared: float | None
+    """None unless the data state their errors."""
+    degrees_of_freedom: int
+    warnings: tuple[str, ...]
+    misses: bool = False
+    """Whether the model misses the data by more than their noise. Then the fitted values cannot be trusted."""
+    convincing: bool = False
+    """Whether there is no warning, and not even a hint of a miss."""
+
+    def shown(self, key: str) -> str:
+        """A fitted value as text. After a miss it has no error bar, which would claim an accuracy that it lacks."""
+        estimate = self.fitted[key]
+        return estimate.parameter.format(estimate.value) if self.misses else str(estimate)
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """Each measured value less the fitted one."""
+        return self.data.values - _at(self.curves, self.data)
+
+    @property
+    def rms(self) -> float:
+        return float(np.sqrt(np.mean(self.residuals**2)))
+
+    def to_dict(self) -> dict[str, Any]:
+        data = self.data
+        errors = np.full(len(data.values), None) if data.errors is None else data.errors
+        columns = data.spins, data.rounds, data.values, errors, _at(self.predicted, data), _at(self.curves, data)
+        names = ("spin", "round", "measured", "error", "predicted", "fitted")
+        points = [
+            dict(zip(names, row, strict=True)) for row in zip(*(np.asarray(c).tolist() for c in columns), strict=True)
+        ]
+        return {
+            "fitted": {
+                key: {"value": e.value, "error": e.error, "start": e.parameter.start} for key, e in self.fitted.items()
+            },
+            "misses": self.misses,
+            "correlations": self.correlations.tolist(),
+            "reduced_chi_squared": self.reduced_chi_squared,
+            "degrees_of_freedom": self.degrees_of_freedom,
+            "rms": self.rms,
+            "points": [point | {"round": "thermal"} if point["round"] == THERMAL else point for point in points],
+            "warnings": list(self.warnings),
+        }
+
+    def __repr__(self) -> str:
+        verdict = "misses" if self.misses else "fits"
+        head = f"{self.molecule.name} {verdict} {len(self.data.values)} integrals, leaving {self.rms:.3g} times thermal"
+        note = ", not to be trusted" if self.misses else ""
+        return "\n".join([f"{head} (rms)", *(f"  {key} = {self.shown(key)}{note}" for key in self.fitted)])
+
+
+def fit(
+    molecule: Molecule,
+    sequence: Sequence,
+    data: Measurements | str | Path,
+    *,
+    free: Iterable[str] | str = (),
+    spectrometer: Spectrometer | None = None,
+    progress: Callable[[str, float], None] | None = None,
+) -> Fit:
+    """Weighted least squares over the dotted keys in `free`, such as `spins.H.T1`, `couplings.C1-C2.J` or `b1.13C`.
+
+    The model is `simulate`'s polarization after each round, over the spin's thermal one. With nothing free, the
+    prediction is only laid over the data. Check the result's `misses` before you use a fitted value.
+    """
+    molecule.check_size()
+    data = data if isinstance(data, Measurements) else load_data(data, molecule)
+    asked = split_keys(free if isinstance(free, str) else ",".join(free), molecule.spins)
+    parameters = Parameters(molecule, sequence, asked)
+    references = [name for name in data.names if (data.rounds[data.spins == name] == THERMAL).any()]
+    if len(data.values) - len(references) < len(parameters.items) + (data.errors is None and bool(asked)):
+        raise InputError(
+            f"{data.source}: {len(data.values) - len(references)} integrals are too few to fit {len(parameters.items)} "
+            "values with their errors. Measure more rounds, or free fewer keys."
+        )
+    model = _Model(molecule, sequence, data, spectrometer)
+    predicted = model.curves(molecule, {})
+    _check_units(data, _at(predicted, data))
+
+    def signal(x: np.ndarray) -> np.ndarray:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", HbacWarning)
+            return _at(model.curves(*parameters.applied(x)), data)
+
+    problem = Problem(
+        signal,
+        parameters.items,
+        data.values,
+        data.errors if data.errors is not None else 1 / np.sqrt(1 if data.scans is None else data.scans),
+        stated=data.errors is not None,
+        groups=[data.spins == name for name in data.names],
+        scaled=[data.spins == name for name in references],
+    )
+    solution = solve(problem, progress or (lambda what, share: None))
+    fitted, correlations = _estimates(parameters, solution)
+    updated, b1 = parameters.applied(solution.x)
+    # The caller's spelling of a key leads to its result.
+    spelled = {Parameters(molecule, sequence, [key]).items[0].key: key for key in reversed(asked)}
+    fitted = {spelled[key]: estimate for key, estimate in fitted.items()}
+    curves = model.curves(updated, b1)
+    missed = misses(data, _at(curves, data), solution)
+    result = Fit(
+        molecule=updated,
+        fitted=fitted,
+        correlations=correlations,
+        # The residuals of a model that misses are no estimate of the noise.
+        data=data if problem.stated or missed else replace(data, errors=solution.sigmas),
+        predicted=predicted,
+        curves=curves,
+        reduced_chi_squared=solution.chi_squared / solution.freedom if problem.stated and solution.freedom else None,
+        degrees_of_freedom=solution.freedom,
+        warnings=(),
+        misses=bool(missed),
+    )
+    cautions = _doubts(result, parameters, solution)
+    if missed:
+        distrust = " The fitted values and their errors cannot be trusted." if fitted else ""
+        cautions += [*_above_the_limit(result), *missed[:-1], f"{missed[-1]}{distrust} {_AFTER_A_MISS}"]
+    elif fitted and not solution.freedom:
+        cautions.append("there are as many free values as integrals, so nothing tests the model. Measure more rounds.")
+    for caution in cautions:
+        warn(caution)
+    convincing = not cautions and not may_miss(data, _at(curves, data), solution)
+    return replace(result, molecule=_with_source(result), warnings=tuple(cautions), convincing=convincing)
+
+
+class _Model:
+    """The signals by round. The mean over the sample keeps its points, so that it is smooth in the fitted values."""
+
+    def __init__(
+        self, molecule: Molecule, sequence: Sequence, data: Measurements, spectrometer: Spectrometer | None
+    ) -> None:
+        for name in data.names:
+            if not molecule.thermal[molecule.resolve(name)]:
+                raise InputError(f"{data.source}: {name} has no thermal signal to be the unit. Leave its column out.")
+        sequence = with_resonators(sequence, spectrometer or Spectrometer())
+        self.sequence = replace(sequence, rounds=int(data.rounds.max()), after=())
+        self.spectrometer, self.names = spectrometer, data.names
+        experiment = Experiment(molecule, self.sequence)
+        axes = self._axes(experiment)
+        count = experiment.averaged(axes)[2].points if axes else 1
+        self.shares = (np.arange(count)[:, None] + 0.5) / count if len(axes) < 2 else ensemble.sobol(len(axes), count)
+
+    def _axes(self, experiment: Experiment) -> list[ensemble.Axis]:
+        molecule = experiment.molecule
+        spreads = ensemble.spread_axes(molecule, self.spectrometer, experiment.driven) if self.spectrometer else []
+        return [*ensemble.line_axes(molecule), *spreads]
+
+    def curves(self, molecule: Molecule, b1: dict[str, float]) -> dict[str, np.ndarray]:
+        experiment = Experiment(molecule, self.sequence)
+        start = copy(experiment)
+        start.sequence = replace(self.sequence, round=(), rounds=0)
+        axes = self._axes(experiment)
+
+        def table(shares: np.ndarray) -> np.ndarray:
+            member = ensemble.member_at(axes, np.resize(shares, len(axes)), Member(b1=b1))
+            return np.vstack([start.run(member)[0][-2], experiment.run(member)[0][:-2]])
+
+        mean = (table(self.shares[0]) + sum(parallel_map(table, self.shares[1:]))) / len(self.shares)
+        columns = dict(zip(molecule.spins, mean.T, strict=True))
+        return {name: columns[name] / molecule.thermal[name] for name in self.names}
+
+
+def _at(curves: dict[str, np.ndarray], data: Measurements) -> np.ndarray:
+    values = np.ones(len(data.values))
+    for name, curve in curves.items():
+        own = (data.spins == name) & (data.rounds != THERMAL)
+        values[own] = curve[data.rounds[own]]
+    return values
+
+
+def _check_units(data: Measurements, predicted: np.ndarray) -> None:
+    for name in data.names:
+        own = (data.spins == name) & (data.rounds != THERMAL)
+        measured, expected = (np.abs(values[own]).max(initial=0) for values in (data.values, predicted))
+        if measured > 100 * max(expected, 1) or (measured < 1e-3 * expected and expected > 0.1):
+            remedy = 'Divide the integrals by the thermal one, or add a row whose round is "thermal".'
+            if (data.rounds[data.spins == name] == THERMAL).any():
+                remedy = "Check that the thermal row has the others' scale, and check the scans and decimal marks."
+            raise InputError(
+                f"{data.source}: {name} reaches {measured:.3g} times its thermal signal, where {expected:.3g} is "
+                f"predicted. {remedy}"
+            )
+
+
+def _estimates(parameters: Parameters, solution: Solution) -> tuple[dict[str, Estimate], np.ndarray]:
+    """From the coordinates' covariance to that of the values."""
+    items, values = parameters.items, parameters.values(solution.x)
+    slopes = np.array(
+        [[(p.scale or values[p.key]) * (q.key in (p.key, p.follows)) for q in items] for p in items]
+    ).reshape(len(items), len(items))
+    covariance = slopes @ solution.covariance @ slopes.T
+    errors = np.sqrt(np.maximum(np.diag(covariance), 0))
+    with np.errstate(all="ignore"):
+        correlations = covariance / np.outer(errors, errors)
+    units = np.abs(np.diag(slopes))[:, None]
+    errors[np.linalg.norm(slopes @ solution.open / units, axis=1) > 0.01] = math.inf
+    correlations[np.isinf(np.add.outer(errors, errors))] = math.nan
+    return {p.key: Estimate(values[p.key], float(e), p) for p, e in zip(items, errors, strict=True)}, correlations
+
+
+def _doubts(result: Fit, parameters: Parameters, solution: Solution) -> list[str]:
+    """Where the data do not pin the values down."""
+    keys, estimates, found = list(result.fitted), list(result.fitted.values()), []
+    remedy = "Free fewer keys, or measure more spins or rounds."
+    tangled = [key for key, e, idle in zip(keys, estimates, solution.idle, strict=True) if math.isinf(e.error) > idle]
+    if len(tangled) > 1:
+        found.append(f"the data cannot tell apart {', '.join(tangled)}: they fix only a combination. {remedy}")
+    for index, (key, estimate) in enumerate(result.fitted.items()):
+        parameter, x = estimate.parameter, solution.x[index]
+        if solution.idle[index]:
+            found.append(f"the data cannot determine {key}: the signals do not depend on it, so it keeps its value.")
+        elif min(x - parameter.low, parameter.high - x) < 1e-3:
+            rule = (
+                " T2 cannot exceed 2·T1: free both, or correct the other."
+                if ".T" in parameter.key and abs(x) < 6.9
+                else ""
+            )
+            found.append(f"{key} ended at the edge of its range, {estimate}, where its error is only a guide.{rule}")
+        elif tangled == [key] or math.inf > estimate.error > 0.5 * (parameter.scale or estimate.value):
+            found.append(f"the data cannot determine {key} well: it is {estimate}. {remedy}")
+        for other in range(index):
+            if abs(correlation := result.correlations[index, other]) > _CORRELATED:
+                found.append(
+                    f"the data can hardly tell apart {keys[other]} and {key}: their correlation is "
+                    f"{correlation:+.4f}. {remedy}"
+                )
+    for rival in solution.rivals:
+        values = parameters.values(rival).values()
+        differing = [
+            f"{key} = {estimate.parameter.format(value)}"
+            for key, estimate, value in zip(keys, estimates, values, strict=True)
+            if abs(value - estimate.value) > 2 * estimate.error
+        ]
+        if differing:
+            found.append(f"the data cannot tell this fit apart from another, with {', '.join(differing)}. {remedy}")
+    if not solution.converged:
+        found.append("the fit stopped before it converged. Start from better guesses, or free fewer keys.")
+    return list(dict.fromkeys(found))
+
+
+def _above_the_limit(result: Fit) -> list[str]:
+    """A signal that neither the model nor perfect cooling reaches is most likely divided by too small a reference."""
+    molecule, data, found = result.molecule, result.data, []
+    most = max(molecule.limit, *map(abs, molecule.thermal.values()))
+    for name in data.names:
+        limit = most / abs(molecule.thermal[molecule.resolve(name)])
+        measured = np.abs(data.values[data.spins == name]).max()
+        if measured > _PAST_THE_LIMIT * max(limit, np.abs(result.curves[name]).max()):
+            found.append(
+                f"{name} reaches {measured:.3g} times its thermal signal, but the cooling limit is {limit:.3g}. The "
+                "thermal reference may not have been relaxed: it needs 5 T1 before each scan, and the same "
+                "receiver gain."
+            )
+    return found
+
+
+def _with_source(result: Fit) -> Molecule:
+    """Values from a fit that misses are recorded as assumed, so that every later result quotes that."""
+    molecule, file = result.molecule, Path(result.data.source).name
+    values = "; ".join(f"{key} = {result.shown(key)}" for key in result.fitted)
+    if not values:
+        return molecule
+    if result.misses:
+        earlier = molecule.source.rstrip(". \n") + ". " if molecule.source.strip() else ""
+        source = f"{earlier}Assumed, in place of any value named above, from a fit that misses {file}: {values}."
+    else:
+        source = f"Fitted to {file}, in place of any value named below: {values}. {molecule.source}"
+    return molecule.model_copy(update={"source": source.strip()})

@@ -1,0 +1,1 @@
+"""From a molecule to one `SpinSystem`: its Hamiltonian, relaxation, frames, levels and transitions."""

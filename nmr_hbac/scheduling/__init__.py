@@ -1,0 +1,1 @@
+"""The best schedule of waits and gates, found on populations alone."""

@@ -1,0 +1,168 @@
+"""What a prediction means: reference values, what limits it, and a verdict in plain words."""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from nmr_hbac.dynamics.simulation import SETTLED, Simulation, not_settled
+from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.model.rules import linked
+from nmr_hbac.model.units import TIME
+from nmr_hbac.physics.symmetry import told_apart
+from nmr_hbac.scheduling.goal import Goal
+from nmr_hbac.scheduling.real_gates import CAUTION_BELOW, RealGates
+from nmr_hbac.scheduling.schedule import quick_estimate
+from nmr_hbac.scheduling.signal_to_noise import BASELINES
+from nmr_hbac.theory.bounds import shannon, sorensen
+
+WORTHWHILE = 1.02
+"""Cooling counts as beating a plain transfer from this ratio on."""
+_BONDED = 100.0
+
+
+def bounds(molecule: Molecule) -> dict[str, float]:
+    """What the target can reach without a second reset: from one reset spin, and from the whole register."""
+    register = [molecule.reset_populations(name) for name in molecule.sites[: len(molecule.register_dims)]]
+    pairs = (np.kron(register[0], molecule.reset_populations(name)) for name in molecule.with_role("reset"))
+    whole = reduce(np.kron, register)
+    return {
+        "transfer": max(float(sorensen(pair)) for pair in pairs),
+        "sorensen": float(sorensen(whole)),
+        "shannon": float(shannon(whole)),
+    }
+
+
+def sensitivities(molecule: Molecule, polarization: Callable[[Molecule], float]) -> dict[str, float]:
+    """The percent of `polarization` gained for each percent that a relaxation time grows, largest effect first."""
+    reached, effects = polarization(molecule), {}
+    for name, spin in molecule.spins.items():
+        # T1 goes up and T2 down, so that T2 <= 2 T1 keeps holding.
+        for key, factor in (("T1", 1.01), ("T2", 0.99)):
+            if (time := getattr(spin, key)) is None or time == math.inf or not reached:
+                continue
+            spins = molecule.spins | {name: spin.model_copy(update={key: time * factor})}
+            change = polarization(molecule.model_copy(update={"spins": spins})) / reached - 1
+            effects[f"spins.{name}.{key}"] = change / math.log(factor) if abs(change) > 1e-9 else 0.0
+    return dict(sorted(effects.items(), key=lambda item: -abs(item[1])))
+
+
+def uncoupled(molecule: Molecule) -> list[str]:
+    """The spins that no path of coherent couplings joins to the target."""
+    joined = linked(molecule.target, [c.spins for c in molecule.couplings if c.J or c.D or c.hyperfine])
+    return [name for name in molecule.spins if name not in joined]
+
+
+def cautions(molecule: Molecule) -> list[str]:
+    spins, found = molecule.spins, []
+    for coupling in molecule.couplings:
+        by_isotope = {spins[name].isotope: name for name in coupling.spins}
+        if set(by_isotope) == {"13C", "1H"} and abs(coupling.J) >= _BONDED and not coupling.cross_relaxes:
+            carbon, proton = by_isotope["13C"], by_isotope["1H"]
+            found.append(
+                f"{carbon} has the bonded proton {proton}, but no NOE is given. Their cross-relaxation changes the "
+                f"result: measure it, and add noe to their coupling, with {carbon} named first."
+            )
+    fastest = min(0.0 if spin.pump else spin.T1 for spin in spins.values() if spin.role == "reset")
+    for name in molecule.with_role("scratch"):
+        if fastest > spins[name].T1:
+            found.append(
+                f"the scratch spin {name} relaxes faster (T1 = {TIME.format(spins[name].T1, 3)}) than any reset spin, "
+                "so it cannot hold polarization during a reset. Try it as a reset spin, or give --roles auto."
+            )
+    if apart := [name for name in uncoupled(molecule) if spins[name].role != "spectator"]:
+        found.append(f"no coupling joins {', '.join(apart)} to the target, so no pulse can do a gate between them.")
+    return found
+
+
+def schedule_cautions(result: Simulation, real: RealGates, goal: Goal) -> list[str]:
+    """Why the figure for perfect gates may be more than an experiment gives."""
+    molecule, found = result.molecule, []
+    transfer, thermal = bounds(molecule)["transfer"], molecule.thermal[molecule.target]
+    loses_gain = not (goal.snr or goal.cool) and real.reached < transfer <= result.reached / WORTHWHILE
+    if real.share < CAUTION_BELOW or loses_gain:
+        size = f", a gain of {real.reached / thermal:.3g}" if thermal > 0 and not (goal.snr or goal.cool) else ""
+        found.append(
+            f"the prediction is for perfect, instant gates. Gates of realistic length would leave about "
+            f"{real.share:.0%} of it{size}{', less than a plain transfer' * loses_gain}. {real.cause} "
+            "Run design for the real figure."
+        )
+    if names := [name for gate in result.sequence.gates for name in told_apart(molecule, gate.permutation(molecule))]:
+        found.append(f"even a plain transfer must tell apart {', '.join(names)}, which no pulse can do.")
+    steady = (result.steady_state or {}).get(molecule.target, result.reached)
+    if goal.rounds is None and not goal.timed and abs(result.reached - steady) > 1.5 * SETTLED * abs(steady):
+        found.append(not_settled(result.sequence))
+    return found
+
+
+def why_no_gain(molecule: Molecule) -> str:
+    if abs(thermal := molecule.thermal[molecule.target]) >= bounds(molecule)["transfer"] * (1 - 1e-9):
+        return f"the target{', once inverted,' * (thermal < 0)} is already as polarized as any reset spin"
+    resets = [molecule.spins[name] for name in molecule.with_role("reset")]
+    fastest = min(spin.pump.duration if spin.pump else spin.T1 for spin in resets)
+    if len(molecule.register_dims) == 2 and molecule.dims[1] == 2:
+        return "two spins leave nothing to compress: add a scratch spin or a second reset spin"
+    if molecule.limit < WORTHWHILE * bounds(molecule)["transfer"]:
+        return "the limit ε∞ itself is hardly above the reset spin's polarization"
+    if fastest == math.inf:
+        return "no reset spin relaxes"
+    name = min([molecule.target, *molecule.with_role("scratch")], key=lambda name: molecule.spins[name].T1)
+    if (time := molecule.spins[name].T1) < 10 * fastest:
+        return (
+            f"{name} (T1 = {TIME.format(time, 3)}) loses its polarization while the reset spin "
+            f"(T1 = {TIME.format(fastest, 3)}) recovers: the ratio should be 10 or more"
+        )
+    return "the waits disturb the cooled spins"
+
+
+def advantage(reached: float, limits: dict[str, float]) -> str:
+    """How far a result beats a plain transfer, and how much of that needs the bath: it goes on from "Cooling"."""
+    transfer, unitary = limits["transfer"], limits["sorensen"]
+    text = f"beats a plain transfer by {reached / transfer - 1:.0%}"
+    if reached < WORTHWHILE * unitary:
+        return f"{text}, but the bath adds nothing: one unitary could do as much (the Sørensen bound)"
+    if unitary < WORTHWHILE * transfer:
+        return f"{text}, all of it from the bath: no unitary betters that transfer (the Sørensen bound)"
+    return (
+        f"{text}: one unitary could give {unitary / transfer - 1:.0%} (the Sørensen bound), "
+        f"and the bath adds {reached / unitary - 1:.0%} to that"
+    )
+
+
+def snr_verdict(snr: dict[str, Any]) -> str:
+    """The signal-to-noise beside the best of the experiments that an operator would otherwise run."""
+    ratios = {BASELINES[name]: ratio for name, ratio in snr["against"].items() if ratio is not None}
+    if not ratios:
+        return "Without relaxation, repeated scans give no signal."
+    best = min(ratios, key=lambda name: round(ratios[name], 6))
+    if ratios[best] >= WORTHWHILE:
+        return f"In signal-to-noise, cooling beats the best alternative, {best}, by {ratios[best] - 1:.0%}."
+    return f"In signal-to-noise, cooling does not beat {best}: it gives {ratios[best]:.2f} times as much."
+
+
+def verdict(result: Simulation, effects: dict[str, float], goal: Goal, real: RealGates, snr: dict | None) -> str:
+    molecule, limits = result.molecule, bounds(result.molecule)
+    transfer = limits["transfer"] or math.nan
+    if snr:
+        text = snr_verdict(snr)
+    elif result.reached >= WORTHWHILE * transfer:
+        share = f" It reaches {result.reached / molecule.limit:.0%} of ε∞." if molecule.limit else ""
+        share += " That limit does not bind spins that start this cold." * (0 < molecule.limit < limits["sorensen"])
+        text = f"Cooling {advantage(result.reached, limits)}.{share}"
+    elif goal != Goal() and (steady := quick_estimate(molecule) / transfer) >= WORTHWHILE:
+        text = (
+            "With this goal the target will not beat a plain transfer. Cooled alone to its steady state, it would, "
+            f"by about {steady - 1:.0%}."
+        )
+    else:
+        text = f"This molecule will not beat a plain transfer, because {why_no_gain(molecule)}."
+    if real.share < CAUTION_BELOW:
+        text += f" Caution: that is with perfect gates, and real ones would leave about {real.share:.0%} of the result."
+    key, effect = next(iter(effects.items()), ("", 0.0))
+    if abs(effect) > 0.002:
+        name, time = key.removeprefix("spins.").rsplit(".", 1)
+        way = "longer" if effect > 0 else "shorter"
+        text += f" {time} of {name} matters most: 10% {way} gives {abs(effect) / 10:.1%} more."
+    return text

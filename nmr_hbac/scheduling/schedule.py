@@ -1,0 +1,244 @@
+"""The search for a periodic schedule of waits and permutations.
+
+At each gate the best permutation pairs the sorted state with the sorted costate. That step alternates with gradient
+steps on the waits, from several seeds and over growing periods.
+"""
+
+import copy
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nmr_hbac.errors import InputError
+from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.model.sequence import Crush, Gate, Permute, Repolarize, Sequence, Step, Swap, TwoSort, Wait
+from nmr_hbac.physics.system import System
+from nmr_hbac.runtime.threads import serial_blas
+from nmr_hbac.scheduling.gates import Order, PerfectGates, named_gates
+from nmr_hbac.scheduling.goal import Goal, best_waits, counted, reset_time, slowest_reset
+from nmr_hbac.scheduling.populations import Flow, PopulationModel, run_cycle
+
+_LONGEST_ROUND = 10
+_ROUND_LADDER = (1, 2, 3, 4, 5, 6, 8, 11, 15, 20, 28, 40, 60, 100)
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """A round of waits, each followed by a gate. `rounds` is None for the steady state."""
+
+    gates: tuple[Order, ...]
+    waits: np.ndarray
+    rounds: int | None
+    score: float = -math.inf
+
+    @property
+    def distinct(self) -> int:
+        return len(set(self.gates))
+
+    def picked(self, positions: Iterable[int]) -> "Schedule":
+        """The schedule of these positions, which may repeat."""
+        positions = list(positions)
+        return replace(self, gates=tuple(self.gates[k] for k in positions), waits=self.waits[positions])
+
+
+class Search:
+    def __init__(
+        self, gates: PerfectGates, goal: Goal, *, shortest_wait: float = 0.0, step_worth: float = 1e-5
+    ) -> None:
+        """Each further gate in a round has to add the share `step_worth`."""
+        self._step_worth = step_worth
+        self.gates, self.goal, self.model, self.molecule = gates, goal, gates.model, gates.molecule
+        self._start, self._observable = self.model.start(goal.start), self.model.observable(goal.spins(self.molecule))
+        pumps = [spin.pump is not None for spin in self.molecule.spins.values() if spin.role == "reset"]
+        self._pump = [self.model.step(Repolarize())] if any(pumps) else []
+        self._scale = reset_time(self.molecule)
+        self.bounds = (
+            max(1e-3 * self._scale, shortest_wait),
+            min(max(30 * self._scale, 10 * slowest_reset(self.molecule), shortest_wait), 1e6),
+        )
+        if all(pumps):
+            self.bounds = (max(shortest_wait, 1e-12),) * 2
+        self._seen: set[tuple] = set()
+
+    def _run(
+        self, gates: tuple[Order, ...], waits: np.ndarray, rounds: int | None
+    ) -> tuple[float, list[Flow], list[Flow]]:
+        stages = [[*self._pump, self.model.wait(t), self.gates.matrix(g)] for g, t in zip(gates, waits, strict=True)]
+        value, flows = run_cycle(
+            ([], list(itertools.chain(*stages)), []), self._start, self._observable, counted(rounds)
+        )
+        width = len(stages[0])
+        return float(value), flows[width - 2 :: width], flows[width - 1 :: width]
+
+    def polarization(self, schedule: Schedule) -> float:
+        return self._run(schedule.gates, schedule.waits, schedule.rounds)[0] / self.model.system.scale
+
+    def timed(self, schedule: Schedule, iterations: int = 40) -> Schedule:
+        """With the best waits for its gates."""
+
+        def value(waits: np.ndarray) -> tuple[float, np.ndarray]:
+            result, flows, _ = self._run(schedule.gates, waits, schedule.rounds)
+            return result, np.array([np.vdot(flow.costate, self.model.rates @ flow.leaving) for flow in flows])
+
+        repeats = schedule.rounds or 1
+        busy = repeats * sum(self.gates.time(gate) + Repolarize().time(self.molecule) for gate in schedule.gates)
+        waits, score = best_waits(
+            value, schedule.waits, self.bounds, self.goal, repeats=repeats, busy=busy, iterations=iterations
+        )
+        return replace(schedule, waits=waits, score=score)
+
+    def _regated(self, schedule: Schedule, groups: list[list[int]]) -> tuple[Order, ...]:
+        """One pass that gives each group of positions its best common gate."""
+        gates = schedule.gates
+        best, _, flows = self._run(gates, schedule.waits, schedule.rounds)
+        for group in groups[::-1]:
+            worth = np.sum([flows[k].worth for k in group], axis=0)
+            options = self.gates.best(worth)
+            options.sort(key=lambda order: -np.vdot(worth, self.gates.matrix(order)))
+            for order in (order for order in options[:2] if order != gates[group[0]]):
+                trial = tuple(order if k in group else gate for k, gate in enumerate(gates))
+                value, _, trial_flows = self._run(trial, schedule.waits, schedule.rounds)
+                if value > best + 1e-9 * abs(best):
+                    gates, best, flows = trial, value, trial_flows
+        return gates
+
+    def improved(self, schedule: Schedule, word: Iterable[object]) -> Schedule:
+        """A local optimum in which positions with the same letter of `word` keep a common gate."""
+        word = list(word)
+        groups = [[k for k, letter in enumerate(word) if letter == one] for one in dict.fromkeys(word)]
+        for turn in range(12):
+            gates = self._regated(schedule, groups)
+            if turn and gates == schedule.gates:
+                break
+            schedule = self.timed(replace(schedule, gates=gates), 6)
+            if (key := (gates, str(groups), schedule.rounds, round(schedule.score, 4))) in self._seen:
+                break
+            self._seen.add(key)
+        return schedule
+
+    def standard(self, rounds: int | None) -> list[Schedule]:
+        """Two-sort, plain transfers and swap with compression, each with its best waits."""
+        molecule, named = self.molecule, named_gates(self.molecule)
+        resets, scratch = molecule.with_role("reset"), molecule.with_role("scratch")
+        swaps = [gate for gate in named.values() if isinstance(gate, Swap) and gate.spins[1] in resets]
+        words: list[list[Gate]] = [[TwoSort()]]
+        words += [[swap] for swap in swaps if swap.spins[0] == molecule.target]
+        words += [[swap, named["compress"]] for swap in swaps if len(scratch) == 1 and swap.spins[0] in scratch]
+        schedules = (Schedule(tuple(map(self.gates.nearest, w)), np.full(len(w), self._scale), rounds) for w in words)
+        return [self.timed(schedule) for schedule in schedules]
+
+    def plain_scan(self) -> Schedule:
+        """No gate at all, with the wait that suits the goal. It is what plain 90° scans do."""
+        time, search = min(self.molecule.spins[self.molecule.target].T1, self.bounds[1] * 1e6), copy.copy(self)
+        search.bounds = 0.01 * time, 10 * time
+        return search.timed(Schedule((tuple(range(self.gates.size)),), np.array([time]), 1))
+
+    def _seeds(self, rounds: int | None, count: int) -> Iterator[Schedule]:
+        """Stretches of the greedy algorithm, which sorts after each wait, at several lengths of the wait."""
+        register = self.gates.size
+        ranks = np.repeat(np.linspace(1, -1, register), self.model.size // register) @ self.gates.overlaps
+        for factor in (1.0, 3.0, 0.4, 8.0)[:count]:
+            wait = float(np.clip(factor * self._scale, *self.bounds))
+            state, history = self._start, []
+            for _ in range(9):
+                for matrix in (*self._pump, self.model.wait(wait)):
+                    state = matrix @ state
+                history.append(self.gates.best(np.outer(ranks, state))[0])
+                state = self.gates.matrix(history[-1]) @ state
+            for gates in (history[:1], history[-1:], history[-2:], history[-3:-1], history[:2]):
+                yield Schedule(tuple(gates), np.full(len(gates), wait), rounds)
+
+    def _grown(self, schedule: Schedule, longest: int, thorough: bool) -> Iterator[tuple[Schedule, list[object]]]:
+        """Seeds with one more distinct gate: a position set free, in a period as long or longer."""
+        length = len(schedule.gates)
+        positions = list(range(length))
+        layouts = [(positions * times, -1) for times in ((2, 4) if thorough else (2,)) if length * times <= 8]
+        places = positions if thorough and length <= 3 else dict.fromkeys([0, length - 1] if thorough else [length - 1])
+        layouts += [([*positions[: k + 1], *positions[k:]], k) for k in places]
+        if length > 1:
+            layouts.append(([*positions[-2:], *positions], 1))
+        layouts += [(positions, k) for k in positions if schedule.gates.count(schedule.gates[k]) > 1][-2:]
+        for layout, free in (entry for entry in layouts if len(entry[0]) <= longest):
+            seed = schedule.picked(layout)
+            word: list[object] = list(seed.gates)
+            word[free] = "free"
+            yield seed, word
+
+    def _for_rounds(self, rounds: int | None, most: int, thorough: bool) -> list[Schedule]:
+        # With the number of rounds set, a longer round would only be a way to run more of them.
+        longest = _LONGEST_ROUND if self.goal.rounds is None else most
+        found = self.standard(rounds)
+        seeds = {seed.gates: seed for seed in [*self._seeds(rounds, 4 if thorough else 1), *found]}
+        found += [self.improved(seed, range(len(seed.gates))) for seed in seeds.values() if len(seed.gates) <= most]
+        for count in range(1, most):
+            ranked = sorted((s for s in found if s.distinct <= count), key=lambda schedule: -schedule.score)
+            parents = list({schedule.gates: schedule for schedule in ranked[::-1]}.values())
+            parents.sort(key=lambda schedule: -schedule.score)
+            for parent in parents[: 2 if thorough and count <= 2 else 1]:
+                found += [self.improved(seed, word) for seed, word in self._grown(parent, longest, thorough)]
+            if count >= 4 and max(s.score for s in found) < max(s.score for s in found if s.distinct < count) * 1.0002:
+                break
+        return found
+
+    def _best_rounds(self, schedule: Schedule) -> Schedule:
+        best = schedule if schedule.rounds else replace(schedule, score=-math.inf)
+        scores = []
+        for rounds in _ROUND_LADDER:
+            trial = self.timed(replace(schedule, rounds=rounds))
+            best = max(best, trial, key=lambda schedule: schedule.score)
+            scores.append(trial.score)
+            if len(scores) > 2 and max(scores[-2:]) < max(scores[:-2]) * 1.0001:
+                break
+        return best
+
+    def run(self, most: int, *, thorough: bool = True) -> list[Schedule]:
+        """The best schedule found with at most 1, 2, ... `most` distinct gates, where each betters the last."""
+        with serial_blas():
+            if self.goal.timed:
+                pools = [self._frontier(self._for_rounds(rounds, most, False), most) for rounds in (1, 3, 8)]
+                found = [self._best_rounds(schedule) for pool in pools for schedule in pool]
+            else:
+                found = self._for_rounds(self.goal.rounds, most, thorough)
+            frontier = self._frontier([self.timed(schedule) for schedule in self._frontier(found, most)], most)
+        if not frontier:
+            raise InputError("time is too short for a single gate. Allow more time.")
+        return frontier
+
+    def _frontier(self, schedules: list[Schedule], most: int) -> list[Schedule]:
+        def merit(schedule: Schedule) -> float:
+            return schedule.score - abs(schedule.score) * self._step_worth * len(schedule.gates)
+
+        frontier: list[Schedule] = []
+        for count in range(1, most + 1):
+            best = max((s for s in schedules if s.distinct == count and s.score > -math.inf), key=merit, default=None)
+            if best and (not frontier or merit(best) > merit(frontier[-1])):
+                frontier.append(best)
+        return frontier
+
+    def sequence(self, schedule: Schedule, *, crush: bool) -> Sequence:
+        steps: list[Step] = []
+        for gate, wait in zip(schedule.gates, schedule.waits, strict=True):
+            steps += [Repolarize()] * len(self._pump)
+            steps += [Wait(rounded(wait))] if wait > 2e-12 else []
+            steps += [Permute(gate), *[Crush()] * crush]
+        return Sequence(round=tuple(steps), rounds=schedule.rounds or 1, name=f"cooling of {self.molecule.target}")
+
+
+def rounded(wait: float) -> float:
+    """Down to five digits, so that a time budget still holds."""
+    unit = 10.0 ** (math.floor(math.log10(wait)) - 4)
+    return float(f"{math.floor(wait / unit + 1e-6) * unit:.5g}")
+
+
+def fewest_gates(frontier: list[Schedule], worth: float) -> Schedule:
+    """The best schedule, when each further distinct gate has to earn this share."""
+    return max(frontier, key=lambda schedule: schedule.score - worth * schedule.distinct * abs(frontier[-1].score))
+
+
+def quick_estimate(molecule: Molecule) -> float:
+    """The target's steady polarization after a short search on populations alone."""
+    search = Search(PerfectGates(PopulationModel(System(molecule))), Goal())
+    return search.polarization(search.run(2, thorough=False)[-1])

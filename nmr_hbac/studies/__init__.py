@@ -1,0 +1,1 @@
+"""Many runs side by side: sweeps, protocols, orientations and published results."""

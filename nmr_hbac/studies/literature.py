@@ -1,0 +1,143 @@
+"""Each published figure beside ours."""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from nmr_hbac.design import designer
+from nmr_hbac.design.outcome import Design
+from nmr_hbac.dynamics.simulation import Simulation, simulate
+from nmr_hbac.errors import HbacWarning, InputError
+from nmr_hbac.formats.folders import check_folder
+from nmr_hbac.formats.molecule_file import (
+    load_molecule,
+    load_spectrometer,
+    molecule_text,
+    spectrometer_for,
+    spectrometer_text,
+)
+from nmr_hbac.formats.sequence_file import load_sequence
+from nmr_hbac.studies import published_samples as samples
+from nmr_hbac.studies.published import Figure, Group
+from nmr_hbac.studies.published_theory import theory_group
+
+# The rounds that each design aims at; None is the steady state.
+_DESIGNS = {"malonyl": None, "malonyl-endor": samples.ROUNDS}
+# The kinds of published figure, from the one that tests most of our model to the one that tests least.
+_KINDS = {
+    "measurement": "measurements",
+    "simulation": "simulations of cooling",
+    "calculation": "projections of hyperfine tensors",
+    "closed form": "closed forms of ideal cooling",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Validation:
+    groups: list[Group]
+    designs: bool
+    versions: dict[str, str]
+
+    @property
+    def figures(self) -> list[Figure]:
+        return [figure for group in self.groups for figure in group.figures]
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return dict(Counter(figure.status for figure in self.figures))
+
+    @property
+    def tests_by_kind(self) -> dict[str, dict[str, int]]:
+        """For each kind of published figure, how many `tests` there are, and how many of them `agree`."""
+        count: Counter[tuple[str, str]] = Counter((figure.kind, figure.status) for figure in self.figures)
+        return {
+            kind: {"agree": count[kind, "agrees"], "tests": count[kind, "agrees"] + count[kind, "disagrees"]}
+            for kind in _KINDS
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "designs": self.designs,
+            "counts": self.counts,
+            "tests_by_kind": self.tests_by_kind,
+            "groups": [group.to_dict() for group in self.groups],
+            "versions": self.versions,
+        }
+
+    def __repr__(self) -> str:
+        """Never one total, in which the many easy tests would hide the few hard ones."""
+        count, kinds = Counter(self.counts), self.tests_by_kind
+        shares = [f"{n['agree']} of {n['tests']} {_KINDS[kind]}" for kind, n in kinds.items() if n["tests"]]
+        text = f"Ours agree with the published figure in: {'; '.join(shares) or 'no test'}."
+        text += " Nothing is tested against a measurement." * (not kinds["measurement"]["tests"])
+        if aims := count["reaches"] + count["falls short"]:
+            text += f" {count['reaches']} of {aims} figures of our designs reach the paper's."
+        text += f" {count['context']} rows are context only."
+        return text + f" {count['not run']} rows need --designs." * bool(count["not run"])
+
+
+def validate(
+    *,
+    designs: str | Path | None = None,
+    progress: Callable[[str, float], None] | None = None,
+    report: Callable[[Design, Path], object] | None = None,
+) -> Validation:
+    """Compute our value for each published figure, in seconds unless `designs` is given.
+
+    `designs` is a folder in which malonyl and malonyl-endor are designed, which takes minutes. A finished design that
+    is already there is simulated afresh from its files. `report` is passed on to `design`.
+    """
+    tell = progress or (lambda what, fraction: None)
+    folders = {} if designs is None else {name: Path(designs) / name for name in _DESIGNS}
+    missing = [name for name, folder in folders.items() if not _finished(name, folder)]
+    for number, name in enumerate(missing):
+
+        def step(what: str, fraction: float, name: str = name, number: int = number) -> None:
+            tell(f"{name}, {what}", 0.9 * (number + fraction) / len(missing))
+
+        designer.design_experiment(
+            samples.library(name), folders[name], rounds=_DESIGNS[name], progress=step, report=report
+        )
+    tell("comparing", 0.9 * bool(missing))
+    designed = samples.designs_group(*(_simulated(folders[name]) if folders else None for name in _DESIGNS))
+    with warnings.catch_warnings():
+        # This advice on the library's molecules asks nothing of whoever validates.
+        warnings.filterwarnings("ignore", ".*no NOE is given", HbacWarning)
+        groups = [theory_group(), samples.hyperfine_group(), samples.gates_group(), designed]
+        groups.append(samples.measurements_group())
+    return Validation(groups, bool(folders), {name: version(name) for name in ("nmr-hbac", "numpy", "scipy", "qutip")})
+
+
+def _finished(name: str, folder: Path) -> bool:
+    """Whether this design is there already. A folder that holds anything else is refused."""
+    remedy = "Move it away, or choose another output folder."
+    if not (folder / "result.json").is_file():
+        try:
+            check_folder(folder, force=False)
+        except InputError:
+            raise InputError(
+                f"{folder}: this holds no finished design, and none can be written there. {remedy}"
+            ) from None
+        return False
+    molecule = samples.library(name)
+    if molecule_text(load_molecule(folder / "molecule.toml")) != molecule_text(molecule):
+        raise InputError(f"{folder}: this design is not for the library's {name}. {remedy}")
+    consoles = load_spectrometer(folder / "spectrometer.toml"), spectrometer_for(molecule)
+    if (
+        len({spectrometer_text(console.model_copy(update={"name": ""}).completed(molecule)) for console in consoles})
+        > 1
+    ):
+        raise InputError(f"{folder}: this design is not for the spectrometer of the library's {name}. {remedy}")
+    sequence = load_sequence(folder / "sequence.toml", molecule)
+    if sequence.gates or not sequence.pulses:
+        raise InputError(f"{folder}: this sequence is not made of shaped pulses, so it is no design. {remedy}")
+    return True
+
+
+def _simulated(folder: Path) -> Simulation:
+    molecule = load_molecule(folder / "molecule.toml")
+    return simulate(molecule, load_sequence(folder / "sequence.toml", molecule), steady_state=True, whole_line=False)
