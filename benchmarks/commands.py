@@ -92,7 +92,7 @@ def spin_one() -> Iterator[Row]:
 
 def _against_two_sort(*names: str) -> Iterator[Row]:
     from nmr_hbac import load_molecule
-    from nmr_hbac.physics.system import System
+    from nmr_hbac.physics.system import spin_system
     from nmr_hbac.scheduling.gates import PerfectGates
     from nmr_hbac.scheduling.goal import Goal
     from nmr_hbac.scheduling.populations import PopulationModel
@@ -100,7 +100,7 @@ def _against_two_sort(*names: str) -> Iterator[Row]:
 
     for name in names:
         file = MOLECULES / f"{name}.toml"
-        search = Search(PerfectGates(PopulationModel(System(load_molecule(file)))), Goal())
+        search = Search(PerfectGates(PopulationModel(spin_system(load_molecule(file)))), Goal())
         run, result = _written("design", file)
         share = 100 * result["reached"] / search.polarization(search.standard(None)[0])
         losses = {entry["cause"]: entry["loss"] / result["reached"] * share for entry in result["budget"]}

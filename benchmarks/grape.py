@@ -21,7 +21,7 @@ from nmr_hbac.control.search import Task, polish
 from nmr_hbac.control.shaping import Shaping, centred_system
 from nmr_hbac.model.sequence import Compress
 from nmr_hbac.physics.operators import channel_operator
-from nmr_hbac.physics.system import NOMINAL, System
+from nmr_hbac.physics.system import NOMINAL, SpinSystem
 
 CHANNELS = ["13C", "1H"]
 _PATIENCE = 600
@@ -29,7 +29,7 @@ _PATIENCE = 600
 _MARGIN = 0.85
 
 
-def _qtrl(system: System, target: np.ndarray, slices: int, duration: float) -> Any:
+def _qtrl(system: SpinSystem, target: np.ndarray, slices: int, duration: float) -> Any:
     """Dense arrays, exact gradients by diagonalization, and amplitudes in Hz."""
     drift = hamiltonian(system.molecule, system.carriers)
     controls = [2 * np.pi * channel_operator(system.molecule, isotope, axis) for isotope in CHANNELS for axis in "xy"]
@@ -52,7 +52,7 @@ def _amplitudes(fields: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(fields.T).view(float)
 
 
-def _propagation(system: System, slices: int, step: float, members: int = 1, repeat: int = 1) -> Propagation:
+def _propagation(system: SpinSystem, slices: int, step: float, members: int = 1, repeat: int = 1) -> Propagation:
     start = np.broadcast_to(np.eye(system.size), (members, system.size, system.size))
     return Propagation(
         [system] * members, [NOMINAL] * members, CHANNELS, start, slices=slices, slice_time=step, repeat=repeat
@@ -155,7 +155,7 @@ def kernel() -> Iterator[Row]:
     square = np.random.default_rng(0).normal(size=(1500, 1500))
     rate = 2 * len(square) ** 3 / best_time(lambda: square @ square)
 
-    def seconds(system: System, slices: int, members: int) -> float:
+    def seconds(system: SpinSystem, slices: int, members: int) -> float:
         gate = FullGate(np.eye(system.size)[None])
         return best_time(partial(_ours, _propagation(system, slices, 5e-6, members), gate, _fields(slices)), 1.0)
 

@@ -14,7 +14,7 @@ from measuring import BY_SPINS, Row
 import nmr_hbac as hbac
 from nmr_hbac.model.sequence import Crush, Pulse, Wait
 from nmr_hbac.physics.operators import channel_operator, site_operator
-from nmr_hbac.physics.system import System
+from nmr_hbac.physics.system import spin_system
 
 _GATES = {3: {"swap:C2,H": 8e-3, "compress:C1,C2,H": 13e-3}, 5: {"swap:C3,H": 16e-3, "compress:C2,C3,H": 30e-3}}
 _WAIT, _ROUNDS, _TRIAL_ROUNDS = 3.0, 20, 2
@@ -47,7 +47,7 @@ class _Peer:
 
     def __init__(self, molecule: hbac.Molecule, sequence: hbac.Sequence, *, scaled: bool) -> None:
         self.molecule, self.sequence = molecule, sequence
-        self.system = system = System(molecule, sequence.carriers(molecule))
+        self.system = system = spin_system(molecule, sequence.carriers(molecule))
         self.scale = system.scale if scaled else 1.0
         drift = hbac.hamiltonian(molecule, system.carriers)
         self.free = qutip.liouvillian(drift, hbac.collapse_operators(molecule))

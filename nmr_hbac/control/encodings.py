@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.linalg import expm
 
 from nmr_hbac.physics.operators import line_heights
-from nmr_hbac.physics.system import System, blocks, commutator, sealed
+from nmr_hbac.physics.system import SpinSystem, blocks, commutator, sealed
 
 _NEGLIGIBLE = 1e-13
 # What a dropped entry of a superoperator may add up to over a pulse.
@@ -48,7 +48,7 @@ class Encoding:
     work: int
     """Vector operations for one step, forwards and backwards."""
 
-    def __init__(self, system: System, isotopes: tuple[str, ...], step: float) -> None:
+    def __init__(self, system: SpinSystem, isotopes: tuple[str, ...], step: float) -> None:
         molecule, couplings = system.molecule, system.drift.copy()
         self.heights = line_heights(molecule, system.carriers)
         self.driven = sorted(site for isotope in isotopes for site in system.sites(isotope))
@@ -84,7 +84,7 @@ class Encoding:
 class _Vectors(Encoding):
     """The kernel ends with a whole drift, of which `decode` takes half back. Being unitary, that is exact."""
 
-    def __init__(self, system: System, isotopes: tuple[str, ...], step: float) -> None:
+    def __init__(self, system: SpinSystem, isotopes: tuple[str, ...], step: float) -> None:
         super().__init__(system, isotopes, step)
         self.size, self._enter = 2 * len(self.embed), self.embed @ self.half
         self.strides = [2**k for k in range(len(self.qubits))][::-1]
@@ -138,7 +138,7 @@ def _exponential(matrix: sparse.csr_array) -> sparse.csr_array:
 class _Densities(Encoding):
     """For states that start without coherence: of the undriven spins' operators, only those that they can reach."""
 
-    def __init__(self, system: System, isotopes: tuple[str, ...], step: float, steps: int) -> None:
+    def __init__(self, system: SpinSystem, isotopes: tuple[str, ...], step: float, steps: int) -> None:
         super().__init__(system, isotopes, step)
         dims, smallest, block = [*self.resting, *[2] * len(self.qubits)], _DROPPED / steps, 4 ** len(self.qubits)
         basis, embed = _product_operators(dims), sparse.csr_array(self.embed)
@@ -193,6 +193,6 @@ class _Densities(Encoding):
 
 
 @lru_cache(maxsize=32)
-def encoding(system: System, isotopes: tuple[str, ...], step: float, steps: int, relaxing: bool) -> Encoding:
+def encoding(system: SpinSystem, isotopes: tuple[str, ...], step: float, steps: int, relaxing: bool) -> Encoding:
     """For a pulse on these channels, of `steps` steps that last `step` each."""
     return _Densities(system, isotopes, step, steps) if relaxing else _Vectors(system, isotopes, step)

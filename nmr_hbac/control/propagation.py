@@ -13,7 +13,7 @@ from nmr_hbac.control import density_kernel, kernel
 from nmr_hbac.control.encodings import Encoding, encoding
 from nmr_hbac.control.lanes import WIDTH
 from nmr_hbac.control.turns import NOTES
-from nmr_hbac.physics.system import Member, System
+from nmr_hbac.physics.system import Member, SpinSystem
 from nmr_hbac.runtime.threads import split_map
 
 # Vector operations in a job that is worth handing to another thread.
@@ -45,7 +45,7 @@ class _Bank:
 
     def __init__(
         self,
-        system: System,
+        system: SpinSystem,
         code: Encoding,
         isotopes: Sequence[str],
         members: Sequence[Member],
@@ -145,7 +145,7 @@ class Propagation:
 
     def __init__(
         self,
-        systems: Sequence[System],
+        systems: Sequence[SpinSystem],
         members: Sequence[Member],
         isotopes: Sequence[str],
         start: np.ndarray,

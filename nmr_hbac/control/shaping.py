@@ -17,7 +17,7 @@ from nmr_hbac.model.sequence import Drive, Pulse
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import TIME, Shift
 from nmr_hbac.model.waveform import resample
-from nmr_hbac.physics.system import System
+from nmr_hbac.physics.system import SpinSystem, spin_system
 from nmr_hbac.runtime.compiled import compiled
 
 # The band on each side of a line, as a share of the RF limit.
@@ -46,7 +46,7 @@ def _through_saturation(gradient: np.ndarray, free: np.ndarray, height: np.ndarr
 class Shaping:
     def __init__(
         self,
-        system: System,
+        system: SpinSystem,
         spectrometer: Spectrometer,
         isotopes: Sequence[str],
         duration: float,
@@ -153,7 +153,7 @@ def written_carrier(molecule: Molecule, isotope: str, hertz: float) -> Shift:
     return Shift(round(hertz, 3))
 
 
-def centred_system(molecule: Molecule) -> System:
+def centred_system(molecule: Molecule) -> SpinSystem:
     """The system with each carrier midway between the outermost register spins of its isotope."""
     carriers = {}
     for isotope in molecule.isotopes:
@@ -162,4 +162,4 @@ def centred_system(molecule: Molecule) -> System:
         if shifts:
             centre = (min(shifts) + max(shifts)) / 2
             carriers[isotope] = written_carrier(molecule, isotope, centre).hertz(molecule.reference(isotope))
-    return System(molecule, carriers)
+    return spin_system(molecule, carriers)

@@ -12,7 +12,7 @@ from nmr_hbac.model.isotopes import ELECTRON
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import FREQUENCY, TIME
-from nmr_hbac.physics.system import System
+from nmr_hbac.physics.system import SpinSystem
 
 _NUTATIONS = 36
 _TIMES_COUPLING = 8
@@ -110,7 +110,7 @@ class GateTimes:
         return float(coupled + selective + 4 * turns)
 
 
-def line_offsets(system: System, isotope: str, names: Collection[str] | None = None) -> np.ndarray:
+def line_offsets(system: SpinSystem, isotope: str, names: Collection[str] | None = None) -> np.ndarray:
     """The height above the carrier, in Hz, of each line that a channel can drive; `names` picks spins."""
     vectors, strength = system.eigenbasis, np.zeros((system.size, system.size))
     for site in system.sites(isotope):
@@ -139,7 +139,7 @@ def useful_rf(
 
 
 def slicing(
-    system: System,
+    system: SpinSystem,
     spectrometer: Spectrometer,
     isotopes: Collection[str],
     duration: float,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nmr_hbac.dynamics.ensemble import Axis, member_at
-from nmr_hbac.physics.system import NOMINAL, Member, System
+from nmr_hbac.physics.system import NOMINAL, Member, SpinSystem
 
 # A pulse's response has features 1/duration wide, so offsets have to stand closer than that.
 _POINTS_PER_FEATURE = 1.3
@@ -18,7 +18,7 @@ _MOST = 96
 class Training:
     members: list[Member]
     weights: np.ndarray
-    systems: list[System]
+    systems: list[SpinSystem]
 
     @property
     def bases(self) -> np.ndarray:
@@ -27,12 +27,12 @@ class Training:
         return np.array([system.eigenbasis for system in systems])
 
 
-def nominal_training(system: System, copies: int = 1) -> Training:
+def nominal_training(system: SpinSystem, copies: int = 1) -> Training:
     return Training([NOMINAL] * copies, np.full(copies, 1 / copies), [system] * copies)
 
 
 def training(
-    system: System,
+    system: SpinSystem,
     axes: list[Axis],
     duration: float,
     *,

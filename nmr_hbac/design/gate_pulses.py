@@ -19,7 +19,7 @@ from nmr_hbac.design.sizing import is_large
 from nmr_hbac.dynamics.ensemble import Axis, felt_axes
 from nmr_hbac.model.sequence import Gate
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.physics.system import System, blocks
+from nmr_hbac.physics.system import SpinSystem, blocks
 from nmr_hbac.scheduling.gates import PulsedGates
 
 _PULL = 0.5
@@ -45,7 +45,7 @@ def regret(worth: np.ndarray) -> np.ndarray:
     return np.maximum(costs, 0)
 
 
-def costs_of(system: System, isotopes: list[str], worth: np.ndarray) -> np.ndarray:
+def costs_of(system: SpinSystem, isotopes: list[str], worth: np.ndarray) -> np.ndarray:
     """The regret of each move, among those that these channels can make. Large systems count the register alone."""
     vectors = system.eigenbasis
     links = sum(np.abs(vectors.T @ system.total_x(isotope) @ vectors) for isotope in isotopes) > 0.02

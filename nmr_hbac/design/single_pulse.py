@@ -38,7 +38,7 @@ from nmr_hbac.model.sequence import Gate, Pulse, Sequence, describe
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import TIME
 from nmr_hbac.physics.symmetry import told_apart
-from nmr_hbac.physics.system import NOMINAL, Member, System
+from nmr_hbac.physics.system import NOMINAL, Member, SpinSystem, spin_system
 from nmr_hbac.runtime.progress import Progress
 from nmr_hbac.runtime.threads import parallel_map
 
@@ -112,7 +112,7 @@ def channels_for(molecule: Molecule, spectrometer: Spectrometer, gate: Gate) -> 
     return driven_isotopes(molecule, times.with_routes(sites))
 
 
-def _objective(kind: str, systems: list[System], order: np.ndarray) -> Objective:
+def _objective(kind: str, systems: list[SpinSystem], order: np.ndarray) -> Objective:
     system, order = systems[0], systems[0].whole_order(order)
     bases = np.array([own.basis for own in (systems if len(set(systems)) > 1 else systems[:1])])
     if kind == "populations":
@@ -189,7 +189,7 @@ def design_pulse(
         write_file(folder / "molecule.toml", molecule_text(molecule))
         write_file(folder / "spectrometer.toml", spectrometer_text(spectrometer.completed(molecule)))
         written = load_sequence(folder / "sequence.toml", molecule)
-        system = System(molecule, written.carriers(molecule))
+        system = spin_system(molecule, written.carriers(molecule))
         played = fields(system, written.pulses[0], written.resonators)
 
         def scores(member: Member) -> list[float]:
@@ -246,7 +246,7 @@ def _run_stage(
     first = run.iterations
 
     def report(loss: float) -> None:
-        problem.tally.report(f"{len(problem.weights)} members: loss {loss:.2e}", fraction(run.iterations - first))
+        problem.progress.report(f"{len(problem.weights)} members: loss {loss:.2e}", fraction(run.iterations - first))
 
     polish(problem, run, iterations, enough=enough, report=report)
     return run.iterations - first

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import sparse
 
-from nmr_hbac.physics.system import System, commutator, sealed
+from nmr_hbac.physics.system import SpinSystem, commutator, sealed
 
 
-def quanta(system: System, isotope: str) -> np.ndarray:
+def quanta(system: SpinSystem, isotope: str) -> np.ndarray:
     """For each eigenstate, how many RF quanta it holds: one more for each of the isotope's transitions climbed."""
     energies, total = system.energies.reshape(system.dims), np.zeros(system.dims)
     for site in system.sites(isotope):
@@ -15,14 +15,14 @@ def quanta(system: System, isotope: str) -> np.ndarray:
     return total.ravel()
 
 
-def rotating_hamiltonian(system: System, isotope: str, frequency: float, field: complex) -> np.ndarray:
+def rotating_hamiltonian(system: SpinSystem, isotope: str, frequency: float, field: complex) -> np.ndarray:
     """In the eigenbasis and in Hz, for the drive 2ν₁ cos(2πft − φ) X with `field` = ν₁ exp(iφ)."""
     held = quanta(system, isotope)
     raising = system.eigenbasis.T @ system.total_x(isotope) @ system.eigenbasis * (np.subtract.outer(held, held) == 1)
     return np.diag(system.energies - frequency * held) + field * raising + np.conj(field) * raising.T
 
 
-def rotating_liouvillian(system: System, isotope: str, frequency: float, field: complex) -> sparse.csr_array:
+def rotating_liouvillian(system: SpinSystem, isotope: str, frequency: float, field: complex) -> sparse.csr_array:
     """The same with relaxation, less the terms that oscillate at multiples of the frequency."""
     if ("endor", isotope) not in system.cache:
         change = sparse.kron(*[sparse.csr_array(system.eigenbasis)] * 2, format="csr")

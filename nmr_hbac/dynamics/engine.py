@@ -16,7 +16,7 @@ from nmr_hbac.dynamics.fields import Fields, fields, overlaid, unitary
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.resonator import Resonator
 from nmr_hbac.model.sequence import Crush, Gate, Pulse, Refresh, Repolarize, Rotate, Saturate, Sort, Step, Wait
-from nmr_hbac.physics.system import NOMINAL, Member, System, commutator
+from nmr_hbac.physics.system import NOMINAL, Member, SpinSystem, commutator
 
 Map = Callable[[np.ndarray], np.ndarray]
 
@@ -49,7 +49,7 @@ class Engine:
     """How far a shaped pulse may move a quantity that it should conserve."""
 
     def __init__(
-        self, system: System, member: Member = NOMINAL, resonators: Mapping[str, Resonator] | None = None
+        self, system: SpinSystem, member: Member = NOMINAL, resonators: Mapping[str, Resonator] | None = None
     ) -> None:
         self.system, self.member, self.resonators = system.of(member), member, resonators or {}
         self.offsets = self.system.offset_energies(member)

@@ -10,7 +10,7 @@ from nmr_hbac.errors import InputError
 from nmr_hbac.model.resonator import Resonator
 from nmr_hbac.model.sequence import Pulse
 from nmr_hbac.model.waveform import MAX_SLICES
-from nmr_hbac.physics.system import NOMINAL, Member, System
+from nmr_hbac.physics.system import NOMINAL, Member, SpinSystem
 
 _SAMPLES_PER_CYCLE = 25
 _SILENT = 1e-4
@@ -23,7 +23,7 @@ class Fields:
     steps: np.ndarray
     channels: dict[str, np.ndarray]
 
-    def hamiltonians(self, system: System, member: Member, part: slice) -> tuple[np.ndarray, np.ndarray]:
+    def hamiltonians(self, system: SpinSystem, member: Member, part: slice) -> tuple[np.ndarray, np.ndarray]:
         """Each slice's Hamiltonian as R H R†: the real matrices H, and the angles of the diagonal R = exp(−i angle)."""
         count = len(self.steps[part])
         matrices = np.tile(system.drift + np.diag(system.offset_energies(member)), (count, 1, 1))
@@ -33,18 +33,18 @@ class Fields:
             angles += np.outer(np.angle(values[part]), system.total_z(isotope))
         return matrices, angles
 
-    def batches(self, system: System) -> list[slice]:
+    def batches(self, system: SpinSystem) -> list[slice]:
         length = max(1, 2**22 // system.size**2)
         return [slice(start, start + length) for start in range(0, len(self.steps), length)]
 
 
-def spectral_reach(system: System, isotope: str) -> float:
+def spectral_reach(system: SpinSystem, isotope: str) -> float:
     """How far from the carrier, in Hz, the channel's furthest allowed line lies."""
     strength = np.abs(system.eigenbasis.T @ system.total_x(isotope) @ system.eigenbasis)
     return float(np.abs(np.subtract.outer(system.energies, system.energies))[strength > 0.05].max())
 
 
-def fields(system: System, pulse: Pulse, resonators: Mapping[str, Resonator]) -> Fields:
+def fields(system: SpinSystem, pulse: Pulse, resonators: Mapping[str, Resonator]) -> Fields:
     """Channels with different numbers of slices are cut at the edges of all. A resonator adds its ring-down."""
     pieces = {}
     for isotope, drive in pulse.shapes.items():
@@ -79,7 +79,7 @@ def _union(grids: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def _filtered(
-    system: System, isotope: str, resonator: Resonator, values: np.ndarray, step: float
+    system: SpinSystem, isotope: str, resonator: Resonator, values: np.ndarray, step: float
 ) -> tuple[np.ndarray, float]:
     carrier = system.absolute_carrier(isotope)
     fastest = min(resonator.bandwidth(carrier), 1 / step) / 2 + spectral_reach(system, isotope)
@@ -100,7 +100,7 @@ def convolve(signal: np.ndarray, taps: np.ndarray) -> np.ndarray:
     return np.fft.ifft(np.fft.fft(signal, padded) * np.fft.fft(taps, padded))[:length]
 
 
-def unitary(system: System, played: Fields, member: Member = NOMINAL) -> np.ndarray:
+def unitary(system: SpinSystem, played: Fields, member: Member = NOMINAL) -> np.ndarray:
     """The exact propagator of a pulse without relaxation, in the product basis."""
     total = np.eye(system.size, dtype=complex)
     for part in played.batches(system):

@@ -20,7 +20,7 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Pulse, Rotate, Saturate, Sequence, Sort, Step, Wait, describe
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.physics.symmetry import equivalent_sites, told_apart
-from nmr_hbac.physics.system import NOMINAL, Member, System
+from nmr_hbac.physics.system import NOMINAL, Member, spin_system
 from nmr_hbac.runtime.threads import parallel_map, serial_blas
 
 ENGINES: dict[str, type[Engine]] = {"fast": FastEngine, "qutip": QutipEngine}
@@ -101,7 +101,7 @@ class Experiment:
 
     def __init__(self, molecule: Molecule, sequence: Sequence, engine: type[Engine] = FastEngine) -> None:
         self.molecule, self.sequence, self.engine = molecule, sequence, engine
-        self.system = System(molecule, sequence.carriers(molecule))
+        self.system = spin_system(molecule, sequence.carriers(molecule))
         self.longest_pulse = max((pulse.duration for pulse in sequence.pulses if not pulse.is_endor), default=0.0)
 
     @property

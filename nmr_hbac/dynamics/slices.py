@@ -11,7 +11,7 @@ import numpy as np
 
 from nmr_hbac.dynamics.fields import Fields
 from nmr_hbac.errors import InputError
-from nmr_hbac.physics.system import Member, System
+from nmr_hbac.physics.system import Member, SpinSystem
 from nmr_hbac.runtime.compiled import compiled
 
 # Of one pulse. Errors add up over the rounds, so small systems, which can afford it, get a margin.
@@ -116,7 +116,7 @@ def _rule(level: int) -> tuple[np.ndarray, np.ndarray]:
 class SlicedPulse:
     """The map of one pulse for one member of the sample."""
 
-    def __init__(self, system: System, played: Fields, member: Member, level: int | None = None) -> None:
+    def __init__(self, system: SpinSystem, played: Fields, member: Member, level: int | None = None) -> None:
         self._system, self._played, self._member = system, played, member
         matrix = system.relaxation
         self._matrix = matrix.data.copy(), matrix.indices.astype(np.uint32), matrix.indptr.astype(np.uint32)

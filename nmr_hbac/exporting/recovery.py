@@ -14,7 +14,7 @@ from nmr_hbac.exporting.readout import echo
 from nmr_hbac.exporting.replay import Bench, Player
 from nmr_hbac.exporting.safety import shortest_recovery
 from nmr_hbac.model.sequence import Crush, Saturate, Sequence, Wait
-from nmr_hbac.physics.system import System
+from nmr_hbac.physics.system import SpinSystem
 
 RELAXED = 0.01
 """A reference is relaxed if its repeated scans are within this share of the first."""
@@ -62,7 +62,7 @@ class Rest:
     relaxes: bool
 
 
-def slowest_time(system: System) -> float:
+def slowest_time(system: SpinSystem) -> float:
     """The time constant of recovery: the register's longest T1, or else the slowest decay of the level populations.
 
     The second counts the electron's flips, which relax a nucleus with a pseudo-secular coupling. If even that takes

@@ -21,7 +21,7 @@ from nmr_hbac.exporting.events import Delay, Event, Events, Gradient, Play, Pump
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.resonator import Resonator
 from nmr_hbac.model.sequence import Crush, Drive, Pulse, Repolarize, Sequence, Step, Wait
-from nmr_hbac.physics.system import NOMINAL, Member, System, commutator
+from nmr_hbac.physics.system import NOMINAL, Member, SpinSystem, commutator, spin_system
 from nmr_hbac.runtime.threads import parallel_map, serial_blas
 
 _MANY_TURNS = 200
@@ -109,12 +109,12 @@ def members(molecule: Molecule, longest_pulse: float) -> list[Member]:
 
 def lines(molecule: Molecule, carriers: Mapping[str, float], isotope: str) -> tuple[np.ndarray, np.ndarray]:
     """The heights in Hz above the carrier of an isotope's strong lines, and their matrix elements."""
-    heights, elements, _ = transitions(System(molecule, carriers), isotope)
+    heights, elements, _ = transitions(spin_system(molecule, carriers), isotope)
     strong = elements >= 0.3 * elements.max()
     return heights[strong], elements[strong]
 
 
-def transitions(system: System, isotope: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def transitions(system: SpinSystem, isotope: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The height, the element of X, and the lower and upper level of every transition that a channel drives."""
     elements = np.abs(system.eigenbasis.T @ system.total_x(isotope) @ system.eigenbasis)
     z = system.total_z(isotope)
@@ -132,7 +132,7 @@ class Bench:
         resonators: Mapping[str, Resonator],
         sample: list[Member],
     ) -> None:
-        self.system = System(molecule, carriers)
+        self.system = spin_system(molecule, carriers)
         self.players = [Player(self.system, member, resonators) for member in sample]
         self._pulses = cache(_pulses)
 

@@ -17,7 +17,7 @@ from nmr_hbac.model.isotopes import ISOTOPES
 from nmr_hbac.model.sequence import Drive, Pulse
 from nmr_hbac.model.units import PROTON_GAMMA
 from nmr_hbac.model.waveform import resample
-from nmr_hbac.physics.system import System
+from nmr_hbac.physics.system import spin_system
 
 _PROCEDURES = """\
 proc pulseq {{}} {{
@@ -109,7 +109,7 @@ class Simpson(Backend):
         return exponents / (np.abs(exponents).max() or 1)
 
     def _expected(self, trial: Trial, play: Play | None) -> dict[str, float]:
-        system = System(self.job.molecule, trial.carriers)
+        system = spin_system(self.job.molecule, trial.carriers)
         start = end = self._weights() @ system.z
         if play:
             pulse = Pulse(play.length, {i: Drive(tone.waveform, tone.peak) for i, tone in play.tones.items()})

@@ -37,7 +37,7 @@ class Member:
 NOMINAL = Member()
 
 
-class System:
+class SpinSystem:
     """Matrices are real, in the product basis, and energies are in Hz. Superoperators act on `matrix.ravel()`."""
 
     def __init__(self, molecule: Molecule, carriers: Mapping[str, float] | None = None) -> None:
@@ -54,9 +54,9 @@ class System:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"cache": {}}
 
-    def of(self, member: Member) -> "System":
+    def of(self, member: Member) -> "SpinSystem":
         """The system whose couplings are the member's."""
-        return self if member.molecule is None else System(member.molecule, self.carriers)
+        return self if member.molecule is None else spin_system(member.molecule, self.carriers)
 
     def sites(self, isotope: str) -> list[int]:
         return [i for i, name in enumerate(self.molecule.sites) if self.molecule.spins[name].isotope == isotope]

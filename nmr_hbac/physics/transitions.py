@@ -10,7 +10,7 @@ import qutip
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.physics.operators import site_operator
-from nmr_hbac.physics.system import System
+from nmr_hbac.physics.system import SpinSystem, spin_system
 
 
 class Level(NamedTuple):
@@ -41,10 +41,10 @@ class Transition(NamedTuple):
 
 def levels(molecule: Molecule, state: qutip.Qobj | None = None) -> list[Level]:
     """The eigenstates in the order of their names, with their populations in `state` or at equilibrium."""
-    return _levels(System(molecule), state)
+    return _levels(spin_system(molecule), state)
 
 
-def _levels(system: System, state: qutip.Qobj | None) -> list[Level]:
+def _levels(system: SpinSystem, state: qutip.Qobj | None) -> list[Level]:
     molecule, vectors = system.molecule, system.eigenbasis
     if state is None:
         state = system.density_matrix(system.start("thermal"))
@@ -65,7 +65,7 @@ def transitions(molecule: Molecule, state: qutip.Qobj | None = None, *, weakest:
     Intensities are those of `state`, or of equilibrium, as a pulse of small angle reads them once coherences between
     eigenstates have died away. Lines that coincide are listed one by one: `merged` joins them.
     """
-    system = System(molecule)
+    system = spin_system(molecule)
     found, vectors, lines = _levels(system, state), system.eigenbasis, []
     energies = np.array([level.energy for level in found])
     for isotope in molecule.isotopes:

@@ -15,14 +15,14 @@ from scipy.linalg import expm
 
 from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.model.sequence import Step
-from nmr_hbac.physics.system import NOMINAL, Member, System
+from nmr_hbac.physics.system import NOMINAL, Member, SpinSystem
 
 # The steady state is taken as a mean over about 1e5 rounds, which also defines it where conserved quantities exist.
 _FORGETTING = 1e-5
 
 
 class PopulationModel:
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: SpinSystem) -> None:
         self.system, self.size = system, system.size
         self.vectors = system.eigenbasis
         self._into_basis = system.basis.T @ self.vectors

@@ -19,7 +19,7 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import FORMAT_VERSION
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.physics.system import System
+from nmr_hbac.physics.system import spin_system
 from nmr_hbac.runtime.threads import parallel_map
 from nmr_hbac.scheduling import advice
 from nmr_hbac.scheduling.gates import PerfectGates
@@ -127,7 +127,7 @@ def predict(
         chosen = best_roles(molecule, goal)
         valid = all(molecule.spins[name].role == "spectator" for name in advice.uncoupled(molecule))
         options = [chosen, molecule] if valid and chosen.spins != molecule.spins else [chosen]
-    searches = [Search(PerfectGates(PopulationModel(System(option))), goal) for option in options]
+    searches = [Search(PerfectGates(PopulationModel(spin_system(option))), goal) for option in options]
     thorough = molecule.dimension <= _THOROUGH_DIMENSION
     found = [
         (search, search.run(max_gates or (MAX_GATES if thorough else 3), thorough=thorough)) for search in searches
@@ -230,7 +230,7 @@ def _explained(choice: _Choice, spectrometer: Spectrometer) -> Prediction:
 
     def polarization(changed: Molecule) -> float:
         if choice.schedule:
-            return Search(PerfectGates(PopulationModel(System(changed))), goal).polarization(choice.schedule)
+            return Search(PerfectGates(PopulationModel(spin_system(changed))), goal).polarization(choice.schedule)
         names = [list(molecule.spins).index(name) for name in goal.spins(molecule)]
         return float(Experiment(changed, replace(result.sequence, rounds=0)).run()[0][-2, names].mean())
 

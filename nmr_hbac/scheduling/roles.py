@@ -2,7 +2,7 @@
 
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.physics.symmetry import equivalent_names
-from nmr_hbac.physics.system import System
+from nmr_hbac.physics.system import spin_system
 from nmr_hbac.scheduling.advice import bounds, uncoupled
 from nmr_hbac.scheduling.gates import PerfectGates
 from nmr_hbac.scheduling.goal import Goal
@@ -21,7 +21,7 @@ def _assigned(molecule: Molecule, roles: dict[str, str]) -> Molecule:
 
 
 def _search(molecule: Molecule, goal: Goal) -> Search:
-    return Search(PerfectGates(PopulationModel(System(molecule))), goal)
+    return Search(PerfectGates(PopulationModel(spin_system(molecule))), goal)
 
 
 def best_roles(molecule: Molecule, goal: Goal) -> Molecule:

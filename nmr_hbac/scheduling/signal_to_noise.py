@@ -17,7 +17,7 @@ from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.dynamics.simulation import Experiment
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Repolarize, Saturate, Sequence, Step, Wait
-from nmr_hbac.physics.system import System
+from nmr_hbac.physics.system import SpinSystem, spin_system
 from nmr_hbac.runtime.threads import serial_blas
 from nmr_hbac.scheduling.populations import PopulationModel
 
@@ -42,7 +42,7 @@ def signal_to_noise(molecule: Molecule, sequence: Sequence) -> dict[str, Any]:
 
 def baseline_rates(molecule: Molecule) -> dict[str, float]:
     """Polarization per root of a second. The time is chosen on populations, and the Lindblad equation then run."""
-    model = PopulationModel(System(molecule))
+    model = PopulationModel(spin_system(molecule))
     system, target = model.system, molecule.spins[molecule.target]
     isotopes = {molecule.spins[name].isotope for name in molecule.with_role("reset")} - {target.isotope}
     saturated = tuple(name for name, spin in molecule.spins.items() if spin.isotope in isotopes)
@@ -89,7 +89,7 @@ def _best_rate(model: PopulationModel, signal: Callable[[np.ndarray], float], sa
     return rate if rate * math.sqrt(time) * system.scale > 1e-12 else 0.0
 
 
-def _pumped_rate(system: System, signal: Callable[[np.ndarray], float]) -> float:
+def _pumped_rate(system: SpinSystem, signal: Callable[[np.ndarray], float]) -> float:
     """For the best number of runs of the pumps, or 0 if there are none or they take no time."""
     time, state, best = Repolarize().time(system.molecule), system.start("mixed"), 0.0
     pump = FastEngine(system).run([Repolarize()])

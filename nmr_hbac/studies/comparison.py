@@ -16,7 +16,7 @@ from nmr_hbac.model.protocols import PROTOCOLS, expand, recovery_time
 from nmr_hbac.model.sequence import Gate, Permute, Pulse, Refresh, Rotate, Sequence, Sort, Step, Wait
 from nmr_hbac.model.units import TIME
 from nmr_hbac.physics.symmetry import equivalent_sites, told_apart
-from nmr_hbac.physics.system import System
+from nmr_hbac.physics.system import spin_system
 from nmr_hbac.runtime.threads import serial_blas
 from nmr_hbac.scheduling.advice import bounds
 from nmr_hbac.scheduling.populations import PopulationModel
@@ -139,7 +139,7 @@ def _best_round(curve: np.ndarray) -> int:
 
 class _WaitSearch:
     def __init__(self, molecule: Molecule) -> None:
-        system = System(molecule)
+        system = spin_system(molecule)
         if equivalent_sites(molecule) and not molecule.laboratory_isotopes:
             # A gate on one of two equivalent spins leaves product states, which states of total spin would blur.
             labels = np.sqrt(np.arange(len(system.dims)) + 2) @ system.z

@@ -13,7 +13,7 @@ from nmr_hbac.dynamics.simulation import Experiment
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.model.sequence import Saturate, Sequence, Wait
 from nmr_hbac.physics import operators
-from nmr_hbac.physics.system import System
+from nmr_hbac.physics.system import spin_system
 
 
 def shared_matrices(holder):
@@ -37,7 +37,7 @@ def test_a_run_leaves_the_shared_matrices_as_they_were(engine):
 
 
 def test_every_cached_matrix_is_sorted_and_read_only():
-    system = System(load_molecule("malonyl-endor"))
+    system = spin_system(load_molecule("malonyl-endor"))
     FastEngine(system).run([Wait(1e-6)])
     endor.rotating_liouvillian(system, "1H", 2e7, 1e4)
     matrices = [*shared_matrices(system), *shared_matrices(encoding(system, ("e",), 1e-9, 10, True))]

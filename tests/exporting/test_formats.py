@@ -17,7 +17,7 @@ from nmr_hbac.exporting.package import export
 from nmr_hbac.formats.shapes import read_shape
 from nmr_hbac.model.sequence import Drive, Pulse, Repolarize, Sequence, Wait
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.physics.system import System
+from nmr_hbac.physics.system import spin_system
 
 pytestmark = pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")
 
@@ -243,7 +243,7 @@ def test_gates_cover_every_pulse_and_the_receiver_opens_after_the_dead_time(tmp_
 def test_the_echo_is_that_of_the_tables_phase_cycle(tmp_path):
     """Eight scans, rebuilt from the timing table and the shapes, against the selection of coherence pathways."""
     result = export(folder(tmp_path, MALONYL, ESR, calibrated()), "xepr")
-    system = System(MALONYL)
+    system = spin_system(MALONYL)
     raising = system.total_x("e") * (np.subtract.outer(system.total_z("e"), system.total_z("e")) == 1)
 
     def echo(name):
@@ -274,7 +274,7 @@ def test_endor_pulses_and_pumps_have_rows_and_the_readout_sees_the_nucleus(tmp_p
     pump = {"method": "optical", "duration": "3 us", "polarization": 0.5}
     spins = {"H": spin("1H", "target", "1 s"), "e": spin("e", "reset", "10 ms", T2="100 us", pump=pump)}
     radical = molecule(spins, {"e H": {"A": "10 MHz"}}, field="350 mT")
-    energies = System(radical).energies
+    energies = spin_system(radical).energies
     line = np.exp(-2j * np.pi * (energies[3] - energies[2]) * (np.arange(1600) + 0.5) / 1.6e9)
     flip = Pulse(1e-6, {"e": Drive(line, 0.5e6)}, "flip")
     rf = Pulse(100e-6, {"1H": Drive([1], 5e3, frequency=abs(energies[2] - energies[0]))}, "rf")

@@ -10,7 +10,7 @@ from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.formats.sequence_file import load_sequence
 from nmr_hbac.model.sequence import Crush, Permute, Sequence, TwoSort, Wait
 from nmr_hbac.physics.symmetry import told_apart
-from nmr_hbac.physics.system import System
+from nmr_hbac.physics.system import spin_system
 from nmr_hbac.scheduling.gates import PerfectGates
 from nmr_hbac.scheduling.populations import PopulationModel, run_cycle
 from nmr_hbac.scheduling.prediction import predict
@@ -64,7 +64,7 @@ def test_without_leakage_the_prediction_is_the_limit():
 
 
 def test_population_model_includes_the_exchange_that_dephasing_drives():
-    model = PopulationModel(System(TCE))
+    model = PopulationModel(spin_system(TCE))
     cycle = ([], [model.wait(3.0), model.gate(TwoSort().permutation(TCE))], [])
     value = run_cycle(cycle, model.start(), model.observable(["C1"]), 12)[0] / model.system.scale
     assert value == pytest.approx(simulate(TCE, Sequence((Wait(3.0), TwoSort()), 12)).reached, rel=0.006)
@@ -72,7 +72,7 @@ def test_population_model_includes_the_exchange_that_dephasing_drives():
 
 @pytest.mark.parametrize("rounds", [None, 1, 4])
 def test_flows_are_the_derivative_of_the_result(rounds):
-    model, random = PopulationModel(System(TCE)), np.random.default_rng(0)
+    model, random = PopulationModel(spin_system(TCE)), np.random.default_rng(0)
     matrices = [model.gate(random.permutation(8)) @ model.wait(time) for time in (1, 2, 3, 4)]
 
     def run(m):
@@ -100,7 +100,7 @@ def test_gates_treat_equivalent_spins_alike(protons):
     for order in (gate.permutation(spins) for gate in result.sequence.gates):
         assert (order[exchange] == exchange[order]).all()
     assert result.reached > 1.2 * spins.thermal["H"]
-    assert not told_apart(spins, np.array(PerfectGates(PopulationModel(System(spins))).nearest(TwoSort())))
+    assert not told_apart(spins, np.array(PerfectGates(PopulationModel(spin_system(spins))).nearest(TwoSort())))
 
 
 def test_verdict_names_the_spin_that_spoils_cooling():
