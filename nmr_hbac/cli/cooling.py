@@ -72,7 +72,7 @@ def design(
     console, protocol = spectrometer_for(spins, spectrometer), load_sequence(sequence, spins) if sequence else None
 
     from nmr_hbac.design.sizing import helper_count
-    from nmr_hbac.runtime.workers import helpers
+    from nmr_hbac.runtime.processes import helpers
 
     # The helpers import the library while this process does.
     count = 0 if scheduler else helper_count(spins, effort)

@@ -19,7 +19,8 @@ from nmr_hbac.report.labels import clipped
 from nmr_hbac.report.pulse_plots import pulses_plot, sequence_plot
 from nmr_hbac.report.spectrum_plot import spectrum_plot
 from nmr_hbac.report.style import Plot, literal
-from nmr_hbac.runtime.workers import shared_map
+from nmr_hbac.runtime.jobs import map_jobs
+from nmr_hbac.runtime.processes import HELPERS
 from nmr_hbac.scheduling.prediction import Prediction
 
 
@@ -57,7 +58,7 @@ def write_pulse_figures(result: PulseDesign, folder: str | Path) -> None:
 def write_figures(plots: Mapping[str, Plot], folder: str | Path) -> dict[str, bytes]:
     """Write figures/NAME.png, .pdf and .csv, and return the PNGs."""
     settings = {key: rcParams[key] for key in rcParams if key != "backend"}
-    rendered = dict(zip(plots, shared_map(partial(_files, settings), list(plots.values())), strict=True))
+    rendered = dict(zip(plots, map_jobs(partial(_files, settings), plots.values(), HELPERS), strict=True))
     for name, files in rendered.items():
         for kind, content in files.items():
             write_file(Path(folder) / "figures" / f"{name}.{kind}", content)

@@ -5,14 +5,15 @@ import itertools
 import logging
 import os
 import time
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from importlib import metadata
 from typing import Any
 
 from nmr_hbac.errors import InputError, warn
+from nmr_hbac.runtime.jobs import Job, Outcomes, Workers, map_jobs
 from nmr_hbac.runtime.threads import POLL_SECONDS, wait_for
 
 CONNECT_SECONDS = 4.0
@@ -21,33 +22,64 @@ _IN_FLIGHT = 2000
 # How long a worker that has died may take to be restarted.
 _RESTART_SECONDS = 20.0
 
-Map = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 
+class Cluster(Workers):
+    """The workers of a dask scheduler. Each job runs on one thread, and those of a worker that dies run again.
 
-@contextmanager
-def cluster_map(address: str) -> Iterator[Map]:
-    """Connect to a scheduler, and yield `map(function, items)`, which returns the results in order.
-
-    The function and the items must be picklable. Each job runs on one thread. The jobs of a worker that dies run
-    again on the others. An exception in a job is raised here, and an InputError if the scheduler gives a job up.
+    The scheduler blames a death on every job that the worker held, and in the end gives them up. Their outcome is then
+    an InputError. With `retry`, several such jobs first run again one by one, so that only the guilty one fails.
     """
-    with connected(address) as client:
 
-        def mapped(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-            results = {}
-            with closing(_attempts(client, function, enumerate(items))) as attempts:
-                for index, result in attempts:
-                    if isinstance(result, Exception):
-                        raise result
-                    results[index] = result
-            return [results[index] for index in range(len(results))]
+    shares_memory = False
 
-        yield mapped
+    def __init__(self, client: Any, *, retry: bool) -> None:
+        self.client, self.retry = client, retry
+
+    @property
+    def count(self) -> int:
+        return sum(self.client.nthreads().values())
+
+    def outcomes(self, function: Job, items: Iterable[Any]) -> Outcomes:
+        if not self.retry:
+            yield from _attempts(self.client, function, enumerate(items))
+            return
+        items, blamed = list(items), {}
+        with closing(_attempts(self.client, function, enumerate(items))) as attempts:
+            for index, result in attempts:
+                if isinstance(result, _WorkersDied):
+                    blamed[index] = result
+                else:
+                    yield index, result
+        again = len(blamed) > 1
+        for index, error in blamed.items():
+            if again := again and _has_a_worker(self.client):
+                yield from _attempts(self.client, function, iter([(index, items[index])]))
+            else:
+                yield index, error
 
 
+# TRANSITIONAL
+@contextmanager
+def cluster_map(address: str) -> Iterator[Callable]:
+    with cluster(address) as workers:
+        yield partial(map_jobs, workers=workers)
+
+
+# TRANSITIONAL
 @contextmanager
 def connected(address: str) -> Iterator[Any]:
-    """A dask client, or an InputError within seconds."""
+    with cluster(address) as workers:
+        yield workers.client
+
+
+# TRANSITIONAL
+def cluster_results(client: Any, function: Job, items: Iterable[Any]) -> Outcomes:
+    return Cluster(client, retry=True).outcomes(function, items)
+
+
+@contextmanager
+def cluster(address: str, *, retry: bool = False) -> Iterator[Cluster]:
+    """Connect to the scheduler at this address, or raise an InputError within seconds."""
     try:
         import distributed
     except ImportError:
@@ -73,7 +105,7 @@ def connected(address: str) -> Iterator[Any]:
         try:
             if not workers:
                 warn(f"the scheduler at {address} has no workers yet. Waiting for one: `dask worker {address}`.")
-            yield client
+            yield Cluster(client, retry=retry)
         finally:
             client.close()
     finally:
@@ -102,28 +134,6 @@ async def _count_workers(address: str) -> int:
     return len(identity["workers"])
 
 
-def cluster_results(
-    client: Any, function: Callable[[Any], Any], items: Sequence[Any]
-) -> Generator[tuple[int, Any], None, None]:
-    """Each item's index with its result, or with the exception that ended it, in the order of arrival.
-
-    The scheduler blames a death on every job that the worker held. So if it gives up several, each runs again alone.
-    """
-    blamed = {}
-    with closing(_attempts(client, function, enumerate(items))) as attempts:
-        for index, result in attempts:
-            if isinstance(result, _WorkersDied):
-                blamed[index] = result
-            else:
-                yield index, result
-    retry = len(blamed) > 1
-    for index, error in blamed.items():
-        if retry := retry and _has_a_worker(client):
-            yield from _attempts(client, function, iter([(index, items[index])]))
-        else:
-            yield index, error
-
-
 def _has_a_worker(client: Any) -> bool:
     """Now, or once a dead one has been restarted."""
     deadline = time.monotonic() + _RESTART_SECONDS
@@ -135,9 +145,7 @@ def _has_a_worker(client: Any) -> bool:
     return False
 
 
-def _attempts(
-    client: Any, function: Callable[[Any], Any], waiting: Iterator[tuple[int, Any]]
-) -> Generator[tuple[int, Any], None, None]:
+def _attempts(client: Any, function: Job, waiting: Iterator[tuple[int, Any]]) -> Outcomes:
     """Submit each numbered item once. Dask's `as_completed` waits in short spells, so Ctrl-C gets through."""
     from distributed import KilledWorker, as_completed
 
@@ -186,17 +194,17 @@ def _lost(address: str) -> InputError:
 
 
 class _WorkersDied(InputError):
-    pass
+    """The scheduler gave a job up, because each worker that took it died."""
 
 
 class _OtherRelease(Exception):
-    pass
+    """A worker has another version of this package."""
 
 
 class _Sealed:
     """A call that dask passes on untouched: it would take a tuple or a list for part of its task graph."""
 
-    def __init__(self, function: Callable[[Any], Any], item: Any) -> None:
+    def __init__(self, function: Job, item: Any) -> None:
         self.function, self.item = function, item
 
 

@@ -6,12 +6,9 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 POLL_SECONDS = 0.2
 """The longest that any wait lasts. On Windows, Ctrl-C is noticed only when a wait ends."""
@@ -32,6 +29,11 @@ def thread_count() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     stated = [os.environ.get(name, "") for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS")]
     return min([cores, *(int(text) for text in stated if text.isdecimal() and int(text))])
+
+
+def pool(count: int) -> ThreadPoolExecutor:
+    """The lasting pool of this many threads. A forked process gets its own, as threads do not survive a fork."""
+    return _pool(count, os.getpid())
 
 
 @cache
@@ -62,7 +64,7 @@ def serial_blas(wanted: bool = True) -> Iterator[None]:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """For a job that runs beside others: parallel_map and BLAS stay on this thread."""
+    """For a job that runs beside others: its own jobs and BLAS stay on this thread."""
     with serial_blas():
         before, _local.inside = getattr(_local, "inside", False), True
         try:
@@ -71,38 +73,15 @@ def one_thread() -> Iterator[None]:
             _local.inside = before
 
 
-def split_map(function: Callable[[Item], Result], items: list[Item]) -> list[Result]:
-    """For short jobs without BLAS: this thread works too, and each takes the next job when it is free."""
-    threads, waiting, results = thread_count(), iter(range(len(items))), {}
+# TRANSITIONAL
+def split_map(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    from nmr_hbac.runtime.jobs import KERNEL_THREADS, map_jobs
 
-    def run() -> None:
-        for index in waiting:
-            results[index] = function(items[index])
-
-    others = [_pool(threads, os.getpid()).submit(run) for _ in range(min(threads, len(items)) - 1)]
-    try:
-        run()
-    finally:
-        # Also after Ctrl-C, no job may still be writing.
-        started = [other for other in others if not other.cancel()]
-        wait_for(started)
-    for other in started:
-        other.result()
-    return [results[index] for index in range(len(items))]
+    return map_jobs(function, items, KERNEL_THREADS)
 
 
-def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """The results in order. Inside another parallel_map, the jobs run one after the other."""
-    items = list(items)
-    if len(items) < 2 or (count := thread_count()) == 1:
-        return [function(item) for item in items]
-    with serial_blas():
-        futures, results = [_pool(count, os.getpid()).submit(function, item) for item in items], []
-        try:
-            for future in futures:
-                wait_for([future])
-                results.append(future.result())
-        finally:
-            for future in futures:
-                future.cancel()
-        return results
+# TRANSITIONAL
+def parallel_map(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    from nmr_hbac.runtime.jobs import map_jobs
+
+    return map_jobs(function, items)

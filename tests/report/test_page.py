@@ -162,5 +162,5 @@ def test_figures_are_the_same_after_a_journey_to_a_helper(small_design, tmp_path
         return [pickle.loads(pickle.dumps(function))(pickle.loads(pickle.dumps(plot))) for plot in plots]
 
     at_home = figures.write_figures(design_plots(small_design), tmp_path / "home")
-    monkeypatch.setattr(figures, "shared_map", travelled)
+    monkeypatch.setattr(figures, "map_jobs", lambda function, items, _: travelled(function, items))
     assert figures.write_figures(design_plots(small_design), tmp_path / "away") == at_home

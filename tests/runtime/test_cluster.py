@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import time
+from functools import partial
 
 import pytest
 from support import molecule, spin
@@ -15,7 +16,7 @@ from nmr_hbac.design import pulse_search
 from nmr_hbac.errors import HbacWarning, InputError
 from nmr_hbac.formats.molecule_file import molecule_text
 from nmr_hbac.runtime import cluster
-from nmr_hbac.runtime.cluster import cluster_map, connected
+from nmr_hbac.runtime.jobs import map_jobs
 from nmr_hbac.studies.sweep import sweep
 from nmr_hbac.studies.sweep_point import Outcome
 
@@ -52,8 +53,8 @@ class Cluster:
     def add_workers(self, *names):
         for name in names:
             self.start(name, "worker", self.address, "--no-nanny", "--nthreads", "2", "--name", name)
-        with connected(self.address) as client:
-            client.wait_for_workers(len(names), timeout=60)
+        with cluster.cluster(self.address) as workers:
+            workers.client.wait_for_workers(len(names), timeout=60)
 
 
 @pytest.fixture
@@ -69,7 +70,8 @@ def test_the_results_are_the_local_ones_also_when_a_worker_is_killed(cli, runnin
     running.add_workers("first", "second")
     vary, busy = {"spins.H.T1": "1s:8s:8"}, []
 
-    with connected(running.address) as client:
+    with cluster.cluster(running.address) as workers:
+        client = workers.client
 
         def kill_a_busy_worker(what, fraction):
             if 0 < fraction < 1 and not busy:
@@ -95,8 +97,10 @@ def test_the_results_are_the_local_ones_also_when_a_worker_is_killed(cli, runnin
 
 
 def test_map_and_what_can_go_wrong_with_it(running, monkeypatch):
-    with pytest.warns(HbacWarning, match="no workers yet"), cluster_map(running.address) as mapped:
+    with pytest.warns(HbacWarning, match="no workers yet"), cluster.cluster(running.address) as workers:
         running.add_workers("only")
+        assert workers.count == 2
+        mapped = partial(map_jobs, workers=workers)
         monkeypatch.setattr(cluster, "_IN_FLIGHT", 3)
         assert mapped(sum, [(n, 1) for n in range(10)]) == list(range(1, 11))
         assert mapped(os.getenv, ["OMP_NUM_THREADS"]) == ["1"]
@@ -165,11 +169,11 @@ def test_an_unreachable_scheduler_is_a_clear_error(cli, tmp_path, monkeypatch, l
 
 @pytest.mark.parametrize("address", ["", "tcp://", "127.0.0.1:port", "127.0.0.1:99999"])
 def test_a_malformed_address(address):
-    with pytest.raises(InputError, match="no address"), cluster_map(address):
+    with pytest.raises(InputError, match="no address"), cluster.cluster(address):
         pass
 
 
 def test_without_dask_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(InputError, match=r"nmr-hbac\[cluster\]"), cluster_map(""):
+    with pytest.raises(InputError, match=r"nmr-hbac\[cluster\]"), cluster.cluster(""):
         pass

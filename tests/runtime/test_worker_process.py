@@ -14,21 +14,23 @@ import psutil
 import pytest
 
 from nmr_hbac.errors import HbacWarning
-from nmr_hbac.runtime.workers import helpers, local_results, shared_map
+from nmr_hbac.runtime import jobs
+from nmr_hbac.runtime.jobs import KERNEL_THREADS, map_jobs
+from nmr_hbac.runtime.processes import Processes, helpers
 
 posix = pytest.mark.skipif(os.name != "posix", reason="it sends POSIX signals")
 
 # It has no `__main__` guard, and its job is defined in the script, as in a notebook.
 SCRIPT = """
 import os, sys, time
-from nmr_hbac.runtime.workers import local_results
+from nmr_hbac.runtime.processes import Processes
 print("started")
 def job(seconds):
     print("a worker's chatter")
     time.sleep(seconds)
     return os.getpid()
 try:
-    for index, pid in local_results(job, [0, 0, float(sys.argv[1]), float(sys.argv[1])], 2):
+    for index, pid in Processes(2).outcomes(job, [0, 0, float(sys.argv[1]), float(sys.argv[1])]):
         print(pid, flush=True)
 except KeyboardInterrupt:
     sys.exit(130)
@@ -72,7 +74,7 @@ def test_a_death_costs_only_its_own_job():
     def job(number):
         return os._exit(1) if number in (1, 4) else number
 
-    results = dict(local_results(job, range(7), 2))
+    results = dict(Processes(2).outcomes(job, range(7)))
     assert {index for index, result in results.items() if isinstance(result, ChildProcessError)} == {1, 4}
     assert [results[index] for index in (0, 2, 3, 5, 6)] == [0, 2, 3, 5, 6]
 
@@ -90,13 +92,13 @@ def test_a_death_in_the_middle_of_an_answer():
             Connection._send = send_half
         return "answer"
 
-    results = dict(local_results(job, [True, False], 1))
+    results = dict(Processes(1).outcomes(job, [True, False]))
     assert (type(results[0]), results[1]) == (ChildProcessError, "answer")
 
 
 def test_a_warning_comes_home():
     with pytest.warns(HbacWarning, match="take care"):
-        assert dict(local_results(warnings.warn, [HbacWarning("take care")], 1)) == {0: None}
+        assert dict(Processes(1).outcomes(warnings.warn, [HbacWarning("take care")])) == {0: None}
 
 
 def test_where_no_process_can_start_the_jobs_run_here(monkeypatch):
@@ -104,16 +106,14 @@ def test_where_no_process_can_start_the_jobs_run_here(monkeypatch):
         raise OSError(38, "Function not implemented")
 
     monkeypatch.setattr(loky, "ProcessPoolExecutor", refuse)
-    with helpers(2, "math"):
-        assert shared_map(abs, [-1, -2]) == [1, 2]
+    with helpers(2, "math") as workers:
+        assert map_jobs(abs, [-1, -2], workers) == [1, 2]
     with pytest.warns(HbacWarning, match="no worker process can be started"):
-        results = dict(local_results(math.sqrt, [4, -1], 2))
+        results = dict(Processes(2).outcomes(math.sqrt, [4, -1]))
     assert (results[0], type(results[1])) == (2, ValueError)
 
 
 def test_this_thread_never_waits_without_a_time_limit(monkeypatch):
-    from nmr_hbac.runtime import threads
-
     limits, wait = [], threading.Condition.wait
 
     def watched(condition, timeout=None):
@@ -123,8 +123,8 @@ def test_this_thread_never_waits_without_a_time_limit(monkeypatch):
         return wait(condition, timeout)
 
     monkeypatch.setattr(threading.Condition, "wait", watched)
-    monkeypatch.setattr(threads, "thread_count", lambda: 2)
-    threads.parallel_map(time.sleep, [0.05, 0.05])
-    threads.split_map(time.sleep, [0.02, 0.1])
-    list(local_results(time.sleep, [0.05], 1))
+    monkeypatch.setattr(jobs, "thread_count", lambda: 2)
+    map_jobs(time.sleep, [0.05, 0.05])
+    map_jobs(time.sleep, [0.02, 0.1], KERNEL_THREADS)
+    list(Processes(1).outcomes(time.sleep, [0.05]))
     assert limits and all(limit is not None and limit < 1 for limit in limits)

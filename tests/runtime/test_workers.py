@@ -8,8 +8,9 @@ from nmr_hbac.design.synthesis import Draft, Synthesis
 from nmr_hbac.design.verification import checks
 from nmr_hbac.dynamics.simulation import Experiment, simulate
 from nmr_hbac.formats.molecule_file import load_molecule, spectrometer_for
+from nmr_hbac.runtime.jobs import map_jobs
+from nmr_hbac.runtime.processes import HELPERS, helpers
 from nmr_hbac.runtime.progress import Progress
-from nmr_hbac.runtime.workers import helpers, shared_map
 from nmr_hbac.scheduling.goal import Goal
 
 
@@ -33,7 +34,7 @@ class Call:
 @pytest.mark.parametrize(("deadly", "processes"), [(False, 2), (True, 1)])
 def test_jobs_are_shared_and_a_lost_one_is_done_at_home(tmp_path, deadly, processes):
     with helpers(1, "math"), helpers(1, "math"):
-        items, ids = zip(*shared_map(Call(tmp_path / "flag", deadly=deadly), range(5)), strict=True)
+        items, ids = zip(*map_jobs(Call(tmp_path / "flag", deadly=deadly), range(5), HELPERS), strict=True)
     assert (tmp_path / "flag").exists()
     assert (items, len(set(ids))) == ((0, 1, 2, 3, 4), processes)
 
@@ -53,7 +54,7 @@ def test_starts_give_the_same_pulses_after_a_journey_to_another_process():
 
 
 def test_without_helpers_the_jobs_run_here():
-    assert shared_map(lambda item: (item, os.getpid()), [1, 2]) == [(1, os.getpid()), (2, os.getpid())]
+    assert map_jobs(lambda item: (item, os.getpid()), [1, 2], HELPERS) == [(1, os.getpid()), (2, os.getpid())]
 
 
 def test_the_checks_do_not_depend_on_how_they_are_cut(small_design):

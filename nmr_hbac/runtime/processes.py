@@ -1,0 +1,118 @@
+"""Workers that are processes on this machine, of one thread each. One that dies costs only its own job."""
+
+import contextlib
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
+
+from nmr_hbac.errors import warn
+from nmr_hbac.runtime.jobs import Job, Outcomes, Workers, attempt
+from nmr_hbac.runtime.threads import POLL_SECONDS, one_thread, wait_for
+from nmr_hbac.runtime.worker_process import WorkerProcess, outcome
+
+_helpers: ContextVar[tuple[WorkerProcess, ...]] = ContextVar("helpers", default=())
+
+
+class Processes(Workers):
+    """For long jobs: `count` processes that start with the jobs and end with them, while the caller only waits."""
+
+    shares_memory = False
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+
+    @property
+    def count(self) -> int:
+        return self._count
+
+    def outcomes(self, function: Job, items: Iterable[Any]) -> Outcomes:
+        waiting = deque(enumerate(items))
+        running: dict[Future, tuple[int, WorkerProcess]] = {}
+        with contextlib.ExitStack() as started:
+
+            def give_next_job(worker: WorkerProcess | None) -> None:
+                """A new process takes the place of a dead one."""
+                if not waiting:
+                    return
+                if worker is None or worker.dead:
+                    try:
+                        worker = WorkerProcess()
+                    except ChildProcessError as error:
+                        warn(f"{error}, so fewer jobs run side by side.")
+                        return
+                    started.callback(worker.stop)
+                index, item = waiting.popleft()
+                running[worker.submit(function, item)] = index, worker
+
+            for _ in range(min(self.count, len(waiting))):
+                give_next_job(None)
+            while running:
+                for future in wait(running, POLL_SECONDS, FIRST_COMPLETED).done:
+                    index, worker = running.pop(future)
+                    give_next_job(worker)
+                    yield index, outcome(future)
+        # Jobs are left only if no process could be started.
+        for index, item in waiting:
+            yield index, attempt(function, item)
+
+
+class _Helpers(Workers):
+    """This process and those that `helpers` has started, for jobs that spend too long in Python to gain from threads.
+
+    Whatever a helper fails to do is done here. Without helpers, the jobs run one after the other.
+    """
+
+    shares_memory = False
+
+    @property
+    def count(self) -> int:
+        return 1 + len(_helpers.get())
+
+    def outcomes(self, function: Job, items: Iterable[Any]) -> Outcomes:
+        items = list(items)
+        if len(items) < 2 or self.count == 1:
+            yield from super().outcomes(function, items)
+            return
+        waiting = iter(range(len(items)))
+        # For each job that a helper takes, this is given the job's own future.
+        taken: dict[int, Future] = {index: Future() for index in range(len(items))}
+
+        def give_next_job(helper: WorkerProcess, _: Future) -> None:
+            """Called when a helper is free, in a thread of loky's: the caller's may be busy with a job."""
+            if not helper.dead and (index := next(waiting, None)) is not None:
+                taken[index].set_result(future := helper.submit(function, items[index]))
+                future.add_done_callback(lambda done: None if done.exception() else give_next_job(helper, done))
+
+        for helper in _helpers.get():
+            helper.latest.add_done_callback(partial(give_next_job, helper))
+        with one_thread():
+            try:
+                for index in waiting:
+                    del taken[index]
+                    yield index, attempt(function, items[index])
+            finally:
+                # After an error, the helpers start nothing more.
+                deque(waiting, maxlen=0)
+            for index, handed_over in taken.items():
+                wait_for([handed_over])
+                result = outcome(handed_over.result())
+                yield index, attempt(function, items[index]) if isinstance(result, Exception) else result
+
+
+HELPERS = _Helpers()
+
+
+@contextlib.contextmanager
+def helpers(count: int, module: str) -> Iterator[Workers]:
+    """Within this, HELPERS has `count` helpers or more, if they can be started. New ones import `module` first."""
+    with contextlib.ExitStack() as started:
+        crew = list(_helpers.get())
+        with contextlib.suppress(ChildProcessError):
+            while len(crew) < count:
+                crew.append(WorkerProcess(module))
+                started.callback(crew[-1].stop)
+        started.callback(_helpers.reset, _helpers.set(tuple(crew)))
+        yield HELPERS
