@@ -28,8 +28,43 @@ def spin_matrices(spin):
     return np.array([(up + up.T) / 2, (up - up.T) / 2j, np.diag(m)])
 
 
+def dagger(matrix):
+    return matrix.conj().T
+
+
+def balanced(operator, populations):
+    """The element from level j to level i, scaled so that its rate gains the factor 1 + b = 2 pᵢ/(pᵢ + pⱼ)."""
+    sums = np.add.outer(populations, populations)
+    return operator * np.sqrt(2 * populations[:, None] / np.where(sums > 0, sums, 1))
+
+
+def field_gradient_jumps(spin):
+    """I·E·I for five orthonormal traceless tensors E, split by the change in m. At unit rate, T1 is 1 s."""
+    vector, (x, y, z) = spin_matrices(spin), np.eye(3)
+    tensors = [(np.outer(a, b) + np.outer(b, a)) / np.sqrt(2) for a, b in ((x, y), (x, z), (y, z))]
+    tensors += [np.diag([1, -1, 0]) / np.sqrt(2), np.diag([-1, -1, 2]) / np.sqrt(6)]
+    m = np.diag(vector[2]).real
+    whole = [np.einsum("ab,aij,bjk->ik", tensor, vector, vector) for tensor in tensors]
+    parts = [operator * (np.subtract.outer(m, m) == change) for operator in whole for change in range(-2, 3)]
+    rates = sum(np.abs(part) ** 2 for part in parts)
+    decay = m @ (rates.sum(axis=0) * m - rates @ m) / (m @ m)
+    return [part / np.sqrt(decay) for part in parts if np.abs(part).max() > 1e-12]
+
+
+def solomon_rates(data, coupling):
+    """W0 and W2. A `noe` stands for the dipolar W2 = 6 W0 of fast tumbling, or for W0 alone where σ is negative."""
+    if "noe" not in coupling:
+        return coupling.get("W0", 0), coupling.get("W2", 0)
+    seen, saturated = (data["spins"][name] for name in coupling["spins"])
+    ratio = ISOTOPES[seen["isotope"]][0] / ISOTOPES[saturated["isotope"]][0]
+    sigma = coupling["noe"] * ratio / seen["T1"] / saturated.get("count", 1)
+    return (sigma / 5, 6 * sigma / 5) if sigma > 0 else (-sigma, 0)
+
+
 class Oracle:
-    def __init__(self, data, carriers=None, offsets=None, b1=1.0):
+    """`hamiltonian` (rad/s) and `jumps` (the root of 1/s) are matrices to add, in the frame of the mean shifts."""
+
+    def __init__(self, data, carriers=None, offsets=None, b1=1.0, hamiltonian=None, jumps=()):
         ranked = sorted(data["spins"].items(), key=lambda s: "target scratch reset spectator".index(s[1]["role"]))
         self.sites = [spin | {"name": name} for name, spin in ranked for _ in range(spin.get("count", 1))]
         self.dims, self.b1 = [round(2 * ISOTOPES[s["isotope"]][1] + 1) for s in self.sites], b1
@@ -40,11 +75,8 @@ class Oracle:
             gamma, spin = ISOTOPES[site["isotope"]]
             x, y, z = site["xyz"] = [self.embed(index, matrix) for matrix in spin_matrices(spin)]
             site["physical"] = x, np.sign(gamma) * y, np.sign(gamma) * z
-            b = site.get("polarization", np.tanh(h * abs(gamma) * data["field"] / (2 * k * data["temperature"])))
-            weights = ((1 - b) / (1 + b)) ** np.arange(self.dims[index])
-            site["thermal"] = weights / weights.sum()
-            t1, t2 = site["T1"], site.get("T2", site["T1"])
-            self.jumps += [(x + 1j * y, (1 + b) / 2 / t1), (x - 1j * y, (1 - b) / 2 / t1), (z, 2 / t2 - 1 / t1)]
+            site["thermal"], site["cross rate"] = self.boltzmann(site, data), 0
+            self.drift += site.get("quadrupole", 0) * (z @ z - spin * (spin + 1) / 3 * np.eye(self.size))
             mean = np.mean([s.get("shift", 0) for s in self.sites if s["isotope"] == site["isotope"]])
             carrier = (carriers or {}).get(site["isotope"], mean)
             frame = -abs(gamma) * data["field"] if site["isotope"] in self.lab else carrier
@@ -57,6 +89,13 @@ class Oracle:
                 (sx, sy, sz), (ix, iy, iz) = one["physical"], other["physical"]
                 self.drift += (j + 2 * d + a) * sz @ iz + b * sz @ ix
                 self.drift += (j - d) * (sx @ ix + sy @ iy) * (one["isotope"] == other["isotope"])
+                if {"noe", "W0", "W2"} & set(coupling):
+                    self.cross_relax(one, other, *solomon_rates(data, coupling))
+        for index, site in enumerate(self.sites):
+            self.relax(index, site)
+        if hamiltonian is not None:
+            self.drift += np.asarray(hamiltonian) / (2 * np.pi)
+        self.jumps += [(np.asarray(jump), 1.0) for jump in jumps]
         self.basis = self.named_eigenstates() if self.lab else np.eye(self.size)
         self.drift -= sum((offsets or {}).get(site["name"], 0) * site["xyz"][2] for site in self.sites)
         one = np.eye(self.size)
@@ -65,14 +104,51 @@ class Oracle:
             for c, rate in self.jumps
         )
 
+    @staticmethod
+    def boltzmann(site, data):
+        if "polarization" in site:
+            return np.array([1 + site["polarization"], 1 - site["polarization"]]) / 2
+        gamma, spin = ISOTOPES[site["isotope"]]
+        m = np.arange(spin, -spin - 1, -1)
+        energies = -abs(gamma) * data["field"] * m + site.get("quadrupole", 0) * m**2
+        weights = np.exp(-h * (energies - energies.min()) / (k * data["temperature"]))
+        return weights / weights.sum()
+
+    def cross_relax(self, one, other, w0, w2):
+        """W0 keeps the sum of the physical m, and W2 changes it by two."""
+        factors = [s["thermal"] if s is one or s is other else np.ones(len(s["thermal"])) for s in self.sites]
+        first, second = (site["physical"][0] + 1j * site["physical"][1] for site in (one, other))
+        for flip, rate in ((first @ dagger(second), w0), (first @ second, w2)):
+            self.jumps += [(balanced(way, reduce(np.kron, factors)), rate) for way in (flip, dagger(flip))]
+        one["cross rate"] += w0 + w2
+        other["cross rate"] += w0 + w2
+
+    def relax(self, index, site):
+        spin, t1, t2 = ISOTOPES[site["isotope"]][1], site["T1"], site.get("T2", site["T1"])
+        x, y, z = spin_matrices(spin)
+        if site.get("relaxation") == "quadrupolar":
+            jumps = [*((part, 1 / t1) for part in field_gradient_jumps(spin)), (z, 2 / t2 - 2 / t1)]
+        else:
+            flips = (1 / t1 - site["cross rate"]) / 2
+            jumps = [(x + 1j * y, flips), (x - 1j * y, flips), (z, 2 / t2 - 1 / t1)]
+        self.jumps += [(self.embed(index, balanced(jump, site["thermal"])), rate) for jump, rate in jumps]
+
     def embed(self, index, matrix):
         return reduce(np.kron, [matrix if i == index else np.eye(size) for i, size in enumerate(self.dims)])
 
     def named_eigenstates(self):
-        # The electron's Zeeman energy keeps its manifolds apart.
-        vectors = np.linalg.eigh(self.drift.real - 1e9 * self.total("e")[2].real)[1]
-        vectors = vectors[:, np.argsort(np.abs(vectors).argmax(axis=0))]
-        return vectors * np.sign(np.diag(vectors))
+        """The Zeeman energies that the rotating frames take out keep the manifolds of their Z apart."""
+        turning = {site["isotope"] for site in self.sites} - self.lab
+        labels = np.array([np.diag(self.total(isotope)[2]).real for isotope in turning]).T
+        basis = np.zeros((self.size, self.size), complex)
+        for label in np.unique(labels, axis=0):
+            inside = np.flatnonzero((labels == label).all(axis=1))
+            vectors = np.linalg.eigh(self.drift[np.ix_(inside, inside)])[1]
+            names = np.abs(vectors).argmax(axis=0)
+            assert len(set(names)) == len(names), "two eigenstates overlap most with one product state"
+            vectors = vectors[:, np.argsort(names)]
+            basis[np.ix_(inside, inside)] = vectors * np.exp(-1j * np.angle(np.diag(vectors)))
+        return basis
 
     def total(self, isotope):
         return sum(np.array(site["xyz"]) for site in self.sites if site["isotope"] == isotope)
@@ -87,19 +163,18 @@ class Oracle:
 
     def start(self, kind="thermal"):
         populations = reduce(np.kron, [site["thermal"] for site in self.sites])
-        return (
-            self.basis @ np.diag(populations if kind == "thermal" else 0 * populations + 1 / self.size) @ self.basis.T
-        )
+        return self.basis * (populations if kind == "thermal" else 1 / self.size) @ dagger(self.basis)
 
     def read(self, rho):
-        rho, values = self.basis.T @ rho @ self.basis, {}
+        rho, values = dagger(self.basis) @ rho @ self.basis, {}
         for site, size in zip(self.sites, self.dims, strict=True):
             values.setdefault(site["name"], []).append(np.trace(site["xyz"][2] @ rho).real / ((size - 1) / 2))
         return np.array([np.mean(value) for value in values.values()])
 
     def permuted(self, rho, order):
-        p = self.basis @ np.kron(np.eye(len(order))[list(order)], np.eye(self.size // len(order))) @ self.basis.T
-        return p @ rho @ p.T
+        p = np.kron(np.eye(len(order))[list(order)], np.eye(self.size // len(order)))
+        p = self.basis @ p @ dagger(self.basis)
+        return p @ rho @ dagger(p)
 
     def replaced(self, rho, index, populations):
         units = np.eye(self.dims[index])
@@ -130,15 +205,61 @@ class Oracle:
             return lambda rho: reduce(lambda now, reset: self.replaced(now, *reset), resets, rho)
         if kind == "Sort":
             return self.sorted
-        return lambda rho: self.permuted(rho, step.order)
+        if kind == "Saturate":
+            return self.saturated(step.spins, step.duration)
+        order = self.order(step)
+        return lambda rho: self.permuted(rho, order)
+
+    def saturated(self, names, duration):
+        """Mixing that is infinitely fast leaves the evolution projected on the states that it does not change."""
+        held = [(i, np.full(size, 1 / size)) for i, size in enumerate(self.dims) if self.sites[i]["name"] in names]
+        mix = self.as_matrix(lambda rho: reduce(lambda now, spin: self.replaced(now, *spin), held, rho))
+        return self.by_matrix(expm(mix @ self.liouvillian(self.drift) @ mix * duration) @ mix)
+
+    def order(self, gate):
+        """The permutation of the register that a perfect gate stands for."""
+        kind, register = type(gate).__name__, [site for site in self.sites if site["role"] != "spectator"]
+        if kind == "Permute":
+            return gate.order
+        sizes = self.dims[: len(register)]
+        states = list(itertools.product(*map(range, sizes)))
+        if kind == "TwoSort":
+            count = np.prod([size for size, site in zip(sizes, register, strict=True) if site["role"] == "reset"])
+            order = list(range(len(states)))
+            for edge in range(count, len(states), count):
+                order[edge - 1], order[edge] = edge, edge - 1
+            return order
+        listed = [i for name in gate.spins for i, site in enumerate(register) if site["name"] == name]
+        low, high = (0, *(sizes[i] - 1 for i in listed[1:])), (1, *(0 for _ in listed[1:]))
+
+        def partner(state):
+            old = tuple(state[i] for i in listed)
+            new = old[::-1] if kind == "Swap" else {low: high, high: low}.get(old, old)
+            return tuple(new[listed.index(i)] if i in listed else level for i, level in enumerate(state))
+
+        assert kind == "Compress" or (kind == "Swap" and len(listed) == 2), gate
+        return [states.index(partner(state)) for state in states]
 
     def sorted(self, rho):
         count = int(np.prod([size for size, s in zip(self.dims, self.sites, strict=True) if s["role"] != "spectator"]))
-        populations = np.diag(self.basis.T @ rho @ self.basis).real.reshape(count, -1).sum(axis=1)
+        populations = np.diag(dagger(self.basis) @ rho @ self.basis).real.reshape(count, -1).sum(axis=1)
         return self.permuted(rho, np.argsort(-populations))
 
     def by_matrix(self, matrix):
         return lambda rho: (matrix @ rho.ravel()).reshape(rho.shape)
+
+    def as_matrix(self, linear_map):
+        units = np.eye(self.size**2).reshape(-1, self.size, self.size)
+        return np.array([linear_map(unit).ravel() for unit in units]).T
+
+    def steady_state(self, sequence):
+        """The polarizations at the very end, after endless rounds. Their fixed point must be unique."""
+        maps = {step: self.map(step) for step in {*sequence.round, *sequence.after}}
+        one_round = self.as_matrix(lambda rho: reduce(lambda now, step: maps[step](now), sequence.round, rho))
+        mixed = np.eye(self.size).ravel() / self.size
+        change = np.eye(self.size**2) - one_round
+        rho = mixed - np.linalg.solve(change + np.outer(mixed, mixed * self.size), change @ mixed)
+        return self.read(reduce(lambda now, step: maps[step](now), sequence.after, rho.reshape(self.size, -1)))
 
     def run(self, sequence):
         """The polarizations after each round, and in a last row at the very end."""
