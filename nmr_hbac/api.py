@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.data_file import Measurements, load_data
@@ -25,10 +25,13 @@ from nmr_hbac.formats.results import COMPARISON, FIT, PREDICTION, ResultKind
 from nmr_hbac.formats.sequence_file import SequenceSource, as_sequence
 from nmr_hbac.model.isotopes import isotope_name
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.protocols import PROTOCOLS
+from nmr_hbac.model.sequence import Sequence, Sort
+from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import FRACTION, Shift
 
 if TYPE_CHECKING:
+    import numpy as np
     from qutip import Qobj
 
     from nmr_hbac.dynamics.simulation import Simulation
@@ -97,6 +100,39 @@ def played_sequence(
 
     best = best_wait(molecule, played)
     return played(best), best
+
+
+class BandedSimulation(NamedTuple):
+    """A simulation, with the uncertainty that the molecule's error bars give it."""
+
+    simulation: "Simulation"
+    band: "np.ndarray | None"
+    """One standard deviation of the target after each round and at the end; None without error bars."""
+
+    def to_dict(self) -> dict[str, Any]:
+        errors = None if self.band is None else {"rounds": self.band[:-1], "reached": self.band[-1]}
+        return self.simulation.to_dict(lazy=True) | {"band": errors}
+
+
+def simulate_with_band(
+    molecule: Molecule,
+    sequence: Sequence,
+    *,
+    engine: str,
+    b1: float,
+    spectrometer: Spectrometer | None,
+    steady: bool | None,
+) -> BandedSimulation:
+    """With `steady` None, the steady state is solved for if that is quick, and the sequence is one to repeat."""
+    from nmr_hbac.dynamics import simulation, uncertainty
+
+    if steady is None:
+        once = sequence.rounds == 1 and sequence.name in PROTOCOLS
+        steady = molecule.dimension <= 32 and engine == "fast" and not once and Sort() not in sequence.round
+    result = simulation.simulate(
+        molecule, sequence, engine=engine, b1=b1, spectrometer=spectrometer, steady_state=steady
+    )
+    return BandedSimulation(result, uncertainty.band(molecule, sequence, b1=b1, spectrometer=spectrometer))
 
 
 @guarding_inputs()

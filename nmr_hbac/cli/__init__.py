@@ -1,28 +1,21 @@
 """The `nmr-hbac` command. Commands parse, call and print; each imports the library only when it runs."""
 
-import importlib
 import io
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import typer
 
+from nmr_hbac.cli import cooling, esr, export, hardware, inputs, simulation, studies, theory
 from nmr_hbac.errors import HbacWarning, InputError
 from nmr_hbac.formats.inputs import guarding_inputs
 
-# Each module lists its command functions in COMMANDS.
-_MODULES = (
-    "cooling",
-    "inputs",
-    "simulation",
-    "fitting",
-    "export",
-    "hardware",
-    "studies",
-    "esr",
-    "theory",
-    "validation",
+# In the order of --help.
+_COMMANDS: tuple[Callable[..., None], ...] = (
+    *(cooling.design, cooling.predict, cooling.pulse, inputs.init, inputs.check, simulation.simulate, studies.compare),
+    *(simulation.fit, export.export, hardware.shape, hardware.acqus, studies.sweep, inputs.molecules),
+    *(esr.levels, esr.orient, theory.limit, theory.ppa, theory.figures, studies.validate),
 )
 
 
@@ -35,9 +28,8 @@ def _build() -> typer.Typer:
         rich_markup_mode=None,
     )
     app.callback()(lambda: None)
-    for module in _MODULES:
-        for command in importlib.import_module(f"{__name__}.{module}").COMMANDS:
-            app.command()(command)
+    for command in _COMMANDS:
+        app.command()(command)
     return app
 
 

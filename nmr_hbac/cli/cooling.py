@@ -1,23 +1,13 @@
 """Commands that find a cooling experiment."""
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from nmr_hbac.cli.common import (
-    ForceFlag,
-    JsonFlag,
-    MoleculeArg,
-    OptionalOutOpt,
-    OutOpt,
-    SpectrometerOpt,
-    print_json,
-    print_table,
-    progress,
-    say,
-)
+import nmr_hbac as hbac
+from nmr_hbac.cli.options import ForceFlag, JsonFlag, MoleculeArg, OptionalOutOpt, OutOpt, SpectrometerOpt
+from nmr_hbac.cli.output import print_json, progress, say
 from nmr_hbac.runtime.importing import lasting_imports
 
 RoundsOpt = Annotated[int | None, typer.Option(help="Aim for the most after this many rounds, not the steady state.")]
@@ -33,11 +23,6 @@ def _goal(rounds: int | None, time: str | None, snr: bool, cool: str) -> dict[st
     from nmr_hbac.model.units import TIME
 
     return {"rounds": rounds, "time": TIME.argument("--time", time), "snr": snr, "cool": cool}
-
-
-def _show(sections: Iterable[Any]) -> None:
-    for section in sections:
-        print_table(section.header, section.rows, title=f"\n{section.title}")
 
 
 def design(
@@ -62,28 +47,23 @@ def design(
     json: JsonFlag = False,
 ) -> None:
     """Design the pulses and waits that cool a molecule, and verify them."""
-    from nmr_hbac.formats.folders import claimed
-    from nmr_hbac.formats.molecule_file import load_molecule, spectrometer_for
-    from nmr_hbac.formats.results import DESIGN
-    from nmr_hbac.formats.sequence_file import load_sequence
-
-    spins, goal = load_molecule(molecule), _goal(rounds, time, snr, cool)
-    spins.check_size()
-    console, protocol = spectrometer_for(spins, spectrometer), load_sequence(sequence, spins) if sequence else None
-
     from nmr_hbac.design.sizing import helper_count
+    from nmr_hbac.formats.folders import claimed
+    from nmr_hbac.formats.molecule_file import spectrometer_for
+    from nmr_hbac.formats.results import DESIGN
     from nmr_hbac.runtime.processes import helpers
 
+    spins, goal = hbac.load_molecule(molecule), _goal(rounds, time, snr, cool)
+    spins.check_size()
+    console, protocol = spectrometer_for(spins, spectrometer), hbac.load_sequence(sequence, spins) if sequence else None
     # The helpers import the library while this process does.
     count = 0 if scheduler else helper_count(spins, effort)
     with claimed(out, DESIGN, force=force), helpers(count, "nmr_hbac.report.page"), progress() as report:
         with lasting_imports():
-            from nmr_hbac.design import designer
-            from nmr_hbac.report.cooling_tables import design_sections
-            from nmr_hbac.report.page import write_report
-            from nmr_hbac.report.summary import sources_line
+            from nmr_hbac import design_experiment, write_report
+            from nmr_hbac.report.cooling_tables import design_text
 
-        result = designer.design_experiment(
+        result = design_experiment(
             spins,
             out,
             spectrometer=console,
@@ -100,9 +80,7 @@ def design(
         )
     if json:
         return print_json(result.to_dict(lazy=True))
-    say(spins)
-    _show(design_sections(result))
-    say(f"\n{result.verdict}\n{result.confirmed}\n{sources_line(result.simulation)}\nOpen {out / 'report.html'}")
+    say(*design_text(result), f"Open {out / 'report.html'}")
 
 
 def predict(
@@ -130,20 +108,10 @@ def predict(
     if json:
         ranking = {"ranking": [result.to_dict(lazy=True) for result in results]} if len(results) > 1 else {}
         return print_json(results[0].to_dict(lazy=True) | ranking)
-    if len(results) > 1:
-        rows = [
-            [rank, r.molecule.name, f"{r.reached:.4e}", f"{r.simulation.gain:.4g}", f"{r.verdict} {r.molecule.assumed}"]
-            for rank, r in enumerate(results, 1)
-        ]
-        return print_table(["", "molecule", "reached", "gain", "verdict"], rows)
 
-    from nmr_hbac.report.cooling_tables import prediction_sections
-    from nmr_hbac.report.summary import sources_line
+    from nmr_hbac.report.cooling_tables import prediction_text, ranking_section
 
-    (best,) = results
-    say(best.molecule)
-    _show(prediction_sections(best))
-    say(f"\nSchedule: {best.sequence}\n\n{best.verdict}\n{sources_line(best.simulation)}")
+    say(*(prediction_text(results[0]) if len(results) == 1 else [ranking_section(results)]))
 
 
 def pulse(
@@ -168,18 +136,18 @@ def pulse(
 ) -> None:
     """Design one robust pulse for one gate. Ctrl-C keeps the best so far."""
     from nmr_hbac.formats.folders import check_folder
-    from nmr_hbac.formats.molecule_file import load_molecule, spectrometer_for
+    from nmr_hbac.formats.molecule_file import spectrometer_for
     from nmr_hbac.formats.results import PULSE
     from nmr_hbac.formats.sequence_file import first_pulse
     from nmr_hbac.model.units import TIME
 
-    spins, length = load_molecule(molecule), TIME.argument("--duration", duration)
+    spins, length = hbac.load_molecule(molecule), TIME.argument("--duration", duration)
     spins.check_size()
     console, start = spectrometer_for(spins, spectrometer), first_pulse(earlier, spins) if earlier else None
     check_folder(out, PULSE, force=force)
 
     with lasting_imports():
-        from nmr_hbac.design.single_pulse import design_pulse
+        from nmr_hbac import design_pulse
         from nmr_hbac.report.figures import write_pulse_figures
 
     with progress() as report:
@@ -206,6 +174,3 @@ def pulse(
         say(f"{result}\n{result.evaluations} gradients. Written to {out / 'sequence.toml'}")
     if result.stopped == "interrupted":
         raise typer.Exit(130)
-
-
-COMMANDS = [design, predict, pulse]

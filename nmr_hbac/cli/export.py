@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from nmr_hbac.cli.common import ForceFlag, JsonFlag, SpectrometerOpt, print_json, print_table, say
+from nmr_hbac.cli.options import ForceFlag, JsonFlag, SpectrometerOpt
+from nmr_hbac.cli.output import print_json, print_table, say
 from nmr_hbac.errors import warn
 
 
@@ -73,6 +74,3 @@ def export(
         target, gain = next(iter(cooling["reads"][0].items()))
         say(f"Against the reference, scan for scan, {one_line(target)} should read {gain:.4g}.")
     say(UNTRIED)
-
-
-COMMANDS = [export]

@@ -7,7 +7,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from nmr_hbac.cli.common import ForceFlag, JsonFlag, print_json, print_table, say
+import nmr_hbac as hbac
+from nmr_hbac.cli.options import (
+    ForceFlag,
+    JsonFlag,
+    PlotOpt,
+    check_plot,
+)
+from nmr_hbac.cli.output import print_json, print_table, say
 from nmr_hbac.errors import InputError, warn
 from nmr_hbac.formats.inputs import reading_to_update
 from nmr_hbac.formats.output import check_file, write_file
@@ -19,40 +26,28 @@ if TYPE_CHECKING:
 def shape(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A Bruker, Varian, SIMPSON, Xepr or AWG shape.")],
     block: Annotated[int | None, typer.Option(metavar="N", help="The block shapeN of an Xepr file.")] = None,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE.png", help="A figure to write: PNG, PDF or SVG.")] = None,
+    plot: PlotOpt = None,
     force: ForceFlag = False,
     json: JsonFlag = False,
 ) -> None:
     """Read a pulse shape file of any vendor, and plot it."""
-    from nmr_hbac.formats.shapes import read_shape
-
-    if plot:
-        if plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-            raise InputError(f"{plot}: --plot writes PNG, PDF or SVG. End the name with .png, .pdf or .svg.")
-        check_file(plot, force=force)
-    found = read_shape(file, block=block)
+    check_plot(plot, force)
+    found = hbac.read_shape(file, block=block)
     if plot:
         from nmr_hbac.report.shape_plot import plot_shape
 
-        write_file(plot, plot_shape(found, title=file.name).render(plot.suffix[1:].lower()))
+        plot_shape(found, title=file.name).write(plot)
     if json:
         data = {"format": found.format, "slices": len(found.phase), "amplitude": found.amplitude, "phase": found.phase}
         if found.gate is not None:
             data["gate"] = found.gate
         if found.blocks:
             data["blocks"] = found.blocks
-        print_json(data)
-        return
-    waveform = found.waveform
-    relative = waveform / (abs(waveform).max() or 1)
-    rows = [
-        ("net area", f"{abs(relative.mean()):.4f} of a rectangle with the same peak"),
-        ("mean power", f"{(abs(relative) ** 2).mean():.4f} of the peak power"),
-        ("phase", f"{found.phase.min():g} to {found.phase.max():g} degrees"),
-    ]
-    if found.blocks:
-        rows.append(("block", f"{found.blocks[0] if block is None else block} of {list(found.blocks)}"))
-    print_table(("", ""), rows, title=f"{file}: {found}")
+        return print_json(data)
+
+    from nmr_hbac.report.echo import shape_section
+
+    say(shape_section(found, f"{file}: {found}", block))
     if plot:
         say(f"Wrote {plot}.")
 
@@ -131,6 +126,3 @@ def _stated_pair(found: "Acqus", text: str) -> "Pair":
     if not named.complete:
         raise InputError(f"{found.path}: --pair gives {named}. Name a pulse and a power that are set.")
     return named
-
-
-COMMANDS: list = [shape, acqus]

@@ -1,12 +1,15 @@
-"""Commands that start and check a user's files."""
+"""Commands that start, list and check a user's files."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from nmr_hbac.cli.common import ForceFlag, JsonFlag, print_json, print_table, say
+import nmr_hbac as hbac
+from nmr_hbac.cli.options import ForceFlag, JsonFlag
+from nmr_hbac.cli.output import print_json, print_table, say
 from nmr_hbac.errors import InputError, suggest
+from nmr_hbac.formats.output import check_file, write_file
 
 _KINDS = ("molecule", "spectrometer", "sequence")
 
@@ -28,7 +31,6 @@ def init(
     json: JsonFlag = False,
 ) -> None:
     """Write a commented starting file: a molecule, a spectrometer or a sequence."""
-    from nmr_hbac.formats.output import write_file
     from nmr_hbac.formats.starters import STARTERS
 
     if kind is None:
@@ -58,83 +60,39 @@ def check(
     json: JsonFlag = False,
 ) -> None:
     """Check files and echo them as understood, with the thermal spectrum that a molecule implies."""
-    from nmr_hbac.formats.output import check_file
-    from nmr_hbac.report import echo
+    from nmr_hbac.report.echo import checked_sections
+    from nmr_hbac.studies.inspection import check_files
 
-    molecule, spectrometer, sequence = _load(_by_kind(files))
-    if plot and not molecule:
-        raise InputError("--plot draws a molecule's spectrum. Name a molecule too.")
+    checked = check_files(files)
     if plot:
+        if not checked.molecule:
+            raise InputError("--plot draws a molecule's spectrum. Name a molecule too.")
         check_file(plot, force=force)
-    sections = []
-    fields: dict[str, Any] = {}
-    if molecule:
-        from nmr_hbac.physics.transitions import merged, transitions
 
-        lines = merged(transitions(molecule))
-        sections += [*echo.molecule_sections(molecule), echo.spectrum_section(molecule, lines)]
-        fields |= {"molecule": molecule.to_dict(), "target": molecule.target, "thermal": molecule.thermal}
-        fields |= {"limit": molecule.limit, "dimension": molecule.dimension}
-        fields |= {"spectrum": [line._asdict() for line in lines]}
-    if spectrometer:
-        sections += echo.spectrometer_sections(spectrometer, molecule)
-        fields["spectrometer"] = spectrometer.to_dict()
-    if sequence:
-        from nmr_hbac.model.sequence import describe
-
-        sections += echo.sequence_sections(sequence, molecule)
-        fields["sequence"] = {
-            **{key: getattr(sequence, key) for key in ("name", "start", "rounds")},
-            **{part: list(map(describe, getattr(sequence, part))) for part in ("before", "round", "after")},
-            "duration": sequence.duration(molecule),
-            "carriers": sequence.carriers(molecule),
-        }
-    if plot:
         from nmr_hbac.report.spectrum_plot import spectrum_plot
 
-        spectrum_plot(molecule).write(plot)
+        spectrum_plot(checked.molecule).write(plot)
     if json:
-        return print_json(fields)
-    for section in (section for section in sections if section.rows):
-        print_table(section.header, section.rows, title=section.title)
-        say()
+        return print_json(checked.to_dict())
+    for section in checked_sections(checked):
+        say(section, "")
     say("No errors found." + f" Wrote {plot}." * bool(plot))
 
 
-def _by_kind(names: list[str]) -> dict[str, Path]:
-    from nmr_hbac.formats.library import locate_any
+def molecules(json: JsonFlag = False) -> None:
+    """List the molecules of the library, and which of their values are assumed."""
+    from nmr_hbac.formats.library import shipped
 
-    paths: dict[str, Path] = {}
-    for name in names:
-        for kind, path in locate_any(name).items():
-            if paths.setdefault(kind, path) != path:
-                raise InputError(f"{name}: this is a second {kind}. Check one of each kind at a time.")
-    return paths
-
-
-def _load(paths: dict[str, Path]) -> tuple[Any, Any, Any]:
-    """The molecule, spectrometer and sequence, each None if it is not given; or the errors of all at once."""
-    from nmr_hbac.formats.molecule_file import load_molecule, load_spectrometer
-    from nmr_hbac.formats.sequence_file import load_sequence
-
-    problems = []
-
-    def attempt(action: Any, source: Any, *arguments: Any) -> Any:
-        try:
-            return action(source, *arguments) if source else None
-        except InputError as error:
-            problems.append(str(error))
-            return None
-
-    if "sequence" in paths and "molecule" not in paths:
-        raise InputError(f"{paths['sequence']}: a sequence is read for a molecule. Name both: check MOLECULE SEQUENCE")
-    molecule = attempt(load_molecule, paths.get("molecule"))
-    attempt(lambda found: found.check_size(), molecule)
-    spectrometer = attempt(load_spectrometer, paths.get("spectrometer") or (molecule and molecule.spectrometer))
-    sequence = attempt(load_sequence, molecule and paths.get("sequence"), molecule)
-    if problems:
-        raise InputError(*problems)
-    return molecule, spectrometer, sequence
-
-
-COMMANDS = [init, check]
+    found = {name: hbac.load_molecule(path) for name, path in shipped("molecule").items()}
+    if json:
+        keys = ("description", "field", "temperature", "spectrometer", "source", "assumed")
+        entries = [
+            {"name": name, "spins": list(molecule.sites), **{key: getattr(molecule, key) for key in keys}}
+            for name, molecule in found.items()
+        ]
+        return print_json({"molecules": entries})
+    rows = [
+        (name, len(molecule.sites), molecule.spectrometer or "default", f"{molecule.description}\n{molecule.assumed}")
+        for name, molecule in found.items()
+    ]
+    print_table(("name", "spins", "spectrometer", "description"), rows)

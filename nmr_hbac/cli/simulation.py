@@ -1,24 +1,14 @@
-"""Commands that run sequences."""
+"""Commands that run a sequence, and hold it against measurements."""
 
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from nmr_hbac.cli.common import (
-    ForceFlag,
-    JsonFlag,
-    MoleculeArg,
-    OptionalOutOpt,
-    SequenceArg,
-    SpectrometerOpt,
-    print_json,
-    print_table,
-    progress,
-    say,
-)
-
-_SHOWN_ROUNDS = 12
+import nmr_hbac as hbac
+from nmr_hbac.cli.options import ForceFlag, JsonFlag, MoleculeArg, OptionalOutOpt, SequenceArg, SpectrometerOpt
+from nmr_hbac.cli.output import print_json, progress, say
+from nmr_hbac.formats.output import check_file
 
 
 def simulate(
@@ -45,79 +35,65 @@ def simulate(
     json: JsonFlag = False,
 ) -> None:
     """Run a sequence on a molecule with the Lindblad equation."""
-    from nmr_hbac.api import played_sequence
-    from nmr_hbac.formats.molecule_file import load_molecule, load_spectrometer
-    from nmr_hbac.formats.output import check_file
-    from nmr_hbac.model.protocols import PROTOCOLS
-    from nmr_hbac.model.sequence import Sort
-    from nmr_hbac.model.units import TIME
+    from nmr_hbac.api import played_sequence, simulate_with_band
 
-    spins = load_molecule(molecule)
-    steps, best = played_sequence(spins, sequence, rounds=rounds, reset=reset, wait=wait)
-    console = load_spectrometer(spectrometer) if spectrometer else None
+    spins = hbac.load_molecule(molecule)
+    steps, best_wait = played_sequence(spins, sequence, rounds=rounds, reset=reset, wait=wait)
+    console = hbac.load_spectrometer(spectrometer) if spectrometer else None
     if plot:
         check_file(plot, force=force)
-
-    from nmr_hbac.dynamics import simulation
-    from nmr_hbac.dynamics.uncertainty import band
-    from nmr_hbac.report.summary import sources_line, summary_rows
-
-    if steady is None:
-        once = steps.rounds == 1 and steps.name in PROTOCOLS
-        steady = spins.dimension <= 32 and engine == "fast" and not once and Sort() not in steps.round
-    result = simulation.simulate(spins, steps, engine=engine, b1=b1, spectrometer=console, steady_state=steady)
-    widths = band(spins, steps, b1=b1, spectrometer=console)
+    run = simulate_with_band(spins, steps, engine=engine, b1=b1, spectrometer=console, steady=steady)
     if plot:
         from nmr_hbac.report.cooling_plots import rounds_plot
 
-        rounds_plot(result, band=widths).write(plot)
+        rounds_plot(run.simulation, band=run.band).write(plot)
     if json:
-        errors = None if widths is None else {"rounds": widths[:-1], "reached": widths[-1]}
-        return print_json(result.to_dict(lazy=True) | {"band": errors} | ({} if best is None else {"wait": best}))
-    shown = sorted({*range(min(steps.rounds, _SHOWN_ROUNDS)), *range(steps.rounds)[-1:]})
-    cells = {name: [f"{values[k]:.4e}" for k in shown] for name, values in result.rounds.items()}
-    summary = summary_rows(result)
-    if widths is not None:
-        cells[spins.target] = [f"{cell} ± {widths[k]:.1e}" for cell, k in zip(cells[spins.target], shown, strict=True)]
-        thermal = abs(spins.thermal[spins.target])
-        in_gain = f" (± {widths[-1] / thermal:.2g} times thermal)" if thermal else ""
-        summary.insert(2, ("from the error bars", f"± {widths[-1]:.1e}{in_gain}"))
-    if best is not None:
-        summary.append(("best wait", TIME.format(best)))
-    print_table(["round", *cells], zip([k + 1 for k in shown], *cells.values(), strict=True), title=str(spins))
-    print_table(["", ""], summary, title=f"\nTarget {spins.target}")
-    say(sources_line(result))
+        return print_json(run.to_dict() | ({} if best_wait is None else {"wait": best_wait}))
+
+    from nmr_hbac.report.cooling_tables import simulation_text
+
+    say(*simulation_text(run.simulation, run.band, best_wait))
 
 
-def compare(
-    molecule: MoleculeArg, out: OptionalOutOpt = None, force: ForceFlag = False, json: JsonFlag = False
+def fit(
+    molecule: MoleculeArg,
+    sequence: SequenceArg,
+    data: Annotated[Path, typer.Argument(metavar="DATA.csv", help="A `round` column, and one for each measured spin.")],
+    free: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY[,KEY...]", help="What to fit, as in spins.H.T1,spins.C1.shift,b1.13C."),
+    ] = None,
+    spectrometer: SpectrometerOpt = None,
+    reset: Annotated[str | None, typer.Option(metavar="instant|waits", help="As in simulate.")] = None,
+    wait: Annotated[str | None, typer.Option(metavar="TIME", help="The wait that a protocol was run with.")] = None,
+    out: OptionalOutOpt = None,
+    force: ForceFlag = False,
+    json: JsonFlag = False,
 ) -> None:
-    """Compare the standard protocols on a molecule, with instant resets and with their best waits."""
-    from nmr_hbac import api
-    from nmr_hbac.formats.molecule_file import load_molecule
+    """Lay the prediction over measured integrals, and fit values of the molecule and B1 to them."""
+    from nmr_hbac.formats.data_file import load_data
+    from nmr_hbac.report.study_tables import fit_text
 
-    spins = load_molecule(molecule)
+    spins = hbac.load_molecule(molecule)
+    spins.check_size()
+    steps = hbac.load_sequence(sequence, spins, reset=reset, wait=wait)
+    measured = load_data(data, spins)
     with progress() as report:
-        # Small molecules take a moment, and need no running commentary.
-        result = api.compare(spins, progress=report if spins.dimension > 32 else None, out=out, force=force)
+        slow = report if steps.pulses or spins.dimension > 16 else None
+        result = hbac.fit(
+            spins,
+            steps,
+            measured,
+            free=free or [],
+            spectrometer=spectrometer or None,
+            progress=slow,
+            out=out,
+            force=force,
+        )
     if json:
         return print_json(result.to_dict())
-
-    from nmr_hbac.report.comparison_plot import comparison_table
-
-    header, rows, title = comparison_table(result)
-    print_table(header, rows, title=f"{spins}\n{title}\n")
-    remarks: dict[str, list[str]] = {}
-    for name, remark in ((name, entry.note) for name, entry in result.protocols.items() if entry.note):
-        remarks.setdefault(remark, []).append(name)
-    for name, reason in result.skipped.items():
-        remarks.setdefault(f"Left out, because {reason}", []).append(name)
-    say()
-    for remark, names in remarks.items():
-        say(f"{', '.join(names)}: {remark}")
-    say(spins.assumed or "The molecule's source marks no value as assumed.")
+    say(f"{spins}\n{measured}\n", *fit_text(result))
     if out:
-        say(f"Wrote comparison.png, .pdf and .csv, and result.json, to {out}.")
-
-
-COMMANDS = [simulate, compare]
+        say(f"Wrote molecule.toml, fit.png, .pdf and .csv, and result.json, to {out}.")
+    else:
+        say("Give --out DIR for the figure and the updated molecule.")

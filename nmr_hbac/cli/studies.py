@@ -1,17 +1,32 @@
-"""Commands that run many cases."""
+"""Commands that run many cases: protocols, grids of values and published results."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
 import typer
 
-from nmr_hbac.cli.common import JsonFlag, OutOpt, SpectrometerOpt, print_json, print_table, progress, say
+import nmr_hbac as hbac
+from nmr_hbac.cli.options import ForceFlag, JsonFlag, MoleculeArg, OptionalOutOpt, OutOpt, SpectrometerOpt
+from nmr_hbac.cli.output import print_json, print_table, progress, say
 from nmr_hbac.errors import InputError
+from nmr_hbac.formats.output import check_file
 
-if TYPE_CHECKING:
-    from nmr_hbac.studies.sweep import Sweep
 
-_SHOWN_POINTS = 40
+def compare(
+    molecule: MoleculeArg, out: OptionalOutOpt = None, force: ForceFlag = False, json: JsonFlag = False
+) -> None:
+    """Compare the standard protocols on a molecule, with instant resets and with their best waits."""
+    from nmr_hbac.report.study_tables import comparison_text
+
+    spins = hbac.load_molecule(molecule)
+    with progress() as report:
+        # Small molecules take a moment, and need no running commentary.
+        result = hbac.compare(spins, progress=report if spins.dimension > 32 else None, out=out, force=force)
+    if json:
+        return print_json(result.to_dict())
+    say(*comparison_text(result))
+    if out:
+        say(f"Wrote comparison.png, .pdf and .csv, and result.json, to {out}.")
 
 
 def sweep(
@@ -45,14 +60,14 @@ def sweep(
     json: JsonFlag = False,
 ) -> None:
     """Run predict or design over grids of values and lists of molecules. A rerun does only what is missing."""
-    from nmr_hbac.studies.sweep import sweep as run
+    from nmr_hbac.report.study_tables import sweep_section
     from nmr_hbac.studies.sweep_grid import parse_vary
 
     keys = parse_vary(vary or [])
     if not keys and len(molecules) == 1:
         raise InputError("sweep needs --vary, as in --vary spins.H.T1=2s,4s,8s, or several molecules.")
     with progress() as report:
-        result = run(
+        result = hbac.sweep(
             molecules,
             keys,
             together=together or [],
@@ -71,20 +86,12 @@ def sweep(
     if json:
         print_json(result.to_dict())
     else:
-        rows = []
-        for index, point in enumerate(result.points[:_SHOWN_POINTS]):
-            numbers = (
-                ["failed"] if point.error else [f"{point.reached:.4e}", f"{point.gain or 0:.4g}", f"{point.limit:.4e}"]
-            )
-            rows.append([point.molecule, *result.grid.at(index)[1].values(), *numbers])
-        more = [["..."]] * (len(result.points) > _SHOWN_POINTS)
-        print_table(["molecule", *result.grid.keys, "reached", "gain", "limit ε∞"], rows + more)
-        say(f"\n{result!r}\nWrote {out / 'sweep.csv'}{' and sweep.png' * bool(result.best)}.")
+        say(sweep_section(result), f"\n{result!r}\nWrote {out / 'sweep.csv'}{' and sweep.png' * bool(result.best)}.")
     if not result.best:
         raise typer.Exit(1)
 
 
-def _draw(result: "Sweep", folder: Path) -> None:
+def _draw(result: Any, folder: Path) -> None:
     if result.best:
         from nmr_hbac.report.sweep_plot import sweep_plot
 
@@ -93,4 +100,33 @@ def _draw(result: "Sweep", folder: Path) -> None:
         plot.write(folder / "sweep.pdf")
 
 
-COMMANDS = [sweep]
+def validate(
+    out: OutOpt,
+    designs: Annotated[
+        bool,
+        typer.Option(
+            "--designs", help="Also design malonyl and malonyl-endor, in minutes. Finished designs in DIR are reused."
+        ),
+    ] = False,
+    force: ForceFlag = False,
+    json: JsonFlag = False,
+) -> None:
+    """Set each published figure beside ours, and write the page."""
+    from nmr_hbac.formats.folders import claimed, output_folder
+
+    with claimed(out, force=True):
+        for kind in ("html", "md", "json"):
+            check_file(out / f"validation.{kind}", force=force)
+
+        from nmr_hbac.report.validation_page import group_section, write_validation
+        from nmr_hbac.studies import literature
+
+        with progress() as report:
+            result = literature.validate(designs=out if designs else None, progress=report, report=hbac.write_report)
+        with output_folder(out, force=True) as draft:
+            write_validation(result, draft)
+    if json:
+        return print_json(result.to_dict())
+    for section in map(group_section, result.groups):
+        print_table(section.header[:6], [row[:6] for row in section.rows], title=f"\n{section.title}")
+    say(f"\n{result}\nOpen {out / 'validation.html'} for the sources and notes.")

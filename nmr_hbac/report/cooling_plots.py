@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from nmr_hbac.dynamics.simulation import Simulation
 from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.report.cooling_tables import gain_label, gain_unit
 from nmr_hbac.report.style import COLORS, Plot, literal, new_figure
 
 _MOST_POINTS = 2000
@@ -47,7 +48,7 @@ def rounds_plot(
         axes.errorbar(count, simulation.reached / unit, label="at the very end", zorder=5, **end)
     draw_levels(axes, molecule, bounds or {})
 
-    axes.set(xlabel="round", ylabel=gain_label(molecule), xlim=(0, max(count, 1) * 1.03 + 0.2))
+    axes.set(xlabel="round", ylabel=literal(gain_label(molecule)), xlim=(0, max(count, 1) * 1.03 + 0.2))
     axes.set_title(literal(molecule.name), fontsize="medium")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     axes.update_datalim([(0, 0)])
@@ -69,16 +70,6 @@ def thinned(count: int) -> np.ndarray:
     return (
         np.unique(np.concatenate([np.geomspace(1, count, half), np.linspace(1, count, half)]).round()).astype(int) - 1
     )
-
-
-def gain_unit(molecule: Molecule) -> float:
-    """What polarizations are drawn in units of: the target's thermal one, unless that is zero."""
-    return abs(molecule.thermal[molecule.target]) or 1.0
-
-
-def gain_label(molecule: Molecule) -> str:
-    thermal = abs(molecule.thermal[molecule.target])
-    return literal(f"polarization / thermal of {molecule.target} ({thermal:.3g})") if thermal else "polarization"
 
 
 def draw_levels(axes: Any, molecule: Molecule, bounds: Mapping[str, float], *, upright: bool = False) -> None:

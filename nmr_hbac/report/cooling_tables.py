@@ -1,14 +1,104 @@
-"""The tables of a prediction and of a design, the same on the terminal and on the page."""
+"""The tables of a simulation, a prediction and a design, the same on the terminal and on the page."""
 
-from nmr_hbac.design.outcome import Design
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.units import FREQUENCY, TIME
-from nmr_hbac.report.echo import Section
-from nmr_hbac.report.summary import summary_rows
-from nmr_hbac.scheduling.prediction import Prediction
-from nmr_hbac.scheduling.signal_to_noise import BASELINES
+from nmr_hbac.report.echo import assumptions
+from nmr_hbac.report.sections import Section, Text
 
-BOUND_NAMES = {"transfer": "plain transfer", "sorensen": "Sørensen bound", "shannon": "Shannon (entropy) bound"}
+# The commands import this module before they read their input, so it must not load the engines.
+if TYPE_CHECKING:
+    from nmr_hbac import Design, Prediction, Simulation
+
+_SHOWN_ROUNDS = 12
+
+
+def named_bounds(prediction: "Prediction") -> dict[str, float]:
+    """The bounds without a bath, by the names that tables and figures give them."""
+    names = {"transfer": "plain transfer", "sorensen": "Sørensen bound", "shannon": "Shannon (entropy) bound"}
+    return {names[key]: value for key, value in prediction.bounds.items()}
+
+
+def gain_unit(molecule: Molecule) -> float:
+    """What polarizations are shown in units of: the target's thermal one, unless that is zero."""
+    return abs(molecule.thermal[molecule.target]) or 1.0
+
+
+def gain_label(molecule: Molecule) -> str:
+    thermal = abs(molecule.thermal[molecule.target])
+    return f"polarization / thermal of {molecule.target} ({thermal:.3g})" if thermal else "polarization"
+
+
+def _summary_rows(result: "Simulation") -> list[list[str]]:
+    molecule, target = result.molecule, result.molecule.target
+    thermal = molecule.thermal[target]
+    rows = [
+        ("thermal", f"{thermal:.4e}"),
+        ("reached", f"{result.reached:.4e}"),
+        ("limit ε∞", f"{molecule.limit:.4e}"),
+        ("gain", f"{result.gain:.4g}"),
+        ("fraction of the limit", f"{result.reached / molecule.limit:.1%}" if molecule.limit else "none"),
+        ("spin temperature", f"{molecule.spin_temperature(target, result.reached):.4g} K"),
+        ("duration", f"{TIME.format(result.sequence.duration(molecule), 4)} in {result.sequence.rounds} rounds"),
+    ]
+    if molecule.has_electron and bath(result):
+        rows.insert(4, ("times the bath ε_b", f"{result.reached / bath(result):.4g}"))
+    if result.steady_state:
+        rows.append(("steady state", f"{result.steady_state[target]:.4e}"))
+    elif result.settles is False:
+        rows.append(("steady state", "none: the rounds do not settle"))
+    if line := result.line:
+        rows.append(("T2* line kept", f"{line.kept:.1%} ({line.points} points, converged to {line.change:.2%})"))
+        rows += [] if line.whole is None else [("over the whole line", f"{line.whole:.4e}")]
+    return [list(row) for row in rows]
+
+
+def bath(result: "Simulation") -> float:
+    """ε_b: the largest polarization that a reset spin is given."""
+    return math.tanh(max(result.molecule.reset_exponents))
+
+
+def simulation_text(result: "Simulation", band: np.ndarray | None, best_wait: float | None) -> Text:
+    """The first rounds and the last, and a summary. `band` is the target's error after each round and at the end."""
+    molecule, count, target = result.molecule, result.sequence.rounds, result.molecule.target
+    shown = sorted({*range(min(count, _SHOWN_ROUNDS)), *range(count)[-1:]})
+    columns = {name: [f"{values[k]:.4e}" for k in shown] for name, values in result.rounds.items()}
+    summary = _summary_rows(result)
+    if band is not None:
+        columns[target] = [f"{cell} ± {band[k]:.1e}" for cell, k in zip(columns[target], shown, strict=True)]
+        in_gain = f" (± {band[-1] / gain_unit(molecule):.2g} times thermal)" if molecule.thermal[target] else ""
+        summary.insert(2, ["from the error bars", f"± {band[-1]:.1e}{in_gain}"])
+    if best_wait is not None:
+        summary.append(["best wait", TIME.format(best_wait)])
+    rows = [[str(k + 1), *cells] for k, *cells in zip(shown, *columns.values(), strict=True)]
+    rounds = Section(str(molecule), ["round", *columns], rows)
+    return [rounds, Section(f"\nTarget {target}", ["", ""], summary), assumptions(molecule)]
+
+
+def _framed(molecule: Molecule, sections: list[Section], conclusion: str) -> Text:
+    spaced = [section._replace(title=f"\n{section.title}") for section in sections]
+    return [str(molecule), *spaced, f"\n{conclusion}", assumptions(molecule)]
+
+
+def prediction_text(result: "Prediction") -> Text:
+    return _framed(result.molecule, prediction_sections(result), f"Schedule: {result.sequence}\n\n{result.verdict}")
+
+
+def design_text(design: "Design") -> Text:
+    sections = [*result_sections(design), pulses_section(design), budget_section(design)]
+    return _framed(design.molecule, sections, f"{design.verdict}\n{design.confirmed}")
+
+
+def ranking_section(results: "list[Prediction]") -> Section:
+    rows = [
+        [str(n), r.molecule.name, f"{r.reached:.4e}", f"{r.simulation.gain:.4g}", f"{r.verdict} {r.molecule.assumed}"]
+        for n, r in enumerate(results, 1)
+    ]
+    return Section("", ["", "molecule", "reached", "gain", "verdict"], rows)
 
 
 def _amounts(molecule: Molecule, value: float) -> list[str]:
@@ -16,8 +106,10 @@ def _amounts(molecule: Molecule, value: float) -> list[str]:
     return [f"{value:.4e}", f"{value / thermal:.4g}" if thermal else ""]
 
 
-def _goal_sections(result: Prediction | Design, fields: dict) -> list[Section]:
-    sections = []
+def _goal_sections(result: "Prediction | Design") -> list[Section]:
+    from nmr_hbac.scheduling.signal_to_noise import BASELINES
+
+    sections, fields = [], result.goal_fields
     if list(fields["cooled"]) != [result.molecule.target]:
         rows = [[name, f"{spin['reached']:.4e}", f"{spin['limit']:.4e}"] for name, spin in fields["cooled"].items()]
         sections.append(Section("Cooled spins", ["spin", "reached", "its limit"], rows))
@@ -29,11 +121,9 @@ def _goal_sections(result: Prediction | Design, fields: dict) -> list[Section]:
     return sections
 
 
-def prediction_sections(prediction: Prediction) -> list[Section]:
+def prediction_sections(prediction: "Prediction") -> list[Section]:
     molecule = prediction.molecule
-    levels = {"thermal": molecule.thermal[molecule.target]}
-    levels |= {BOUND_NAMES[key]: value for key, value in prediction.bounds.items()}
-    levels["predicted"] = prediction.reached
+    levels = {"thermal": molecule.thermal[molecule.target], **named_bounds(prediction), "predicted": prediction.reached}
     if not prediction.goal.snr and list(prediction.goal_fields["cooled"]) == [molecule.target]:
         levels["with gates of realistic length (estimate)"] = prediction.real_gates.reached
     levels["limit ε∞"] = molecule.limit
@@ -45,14 +135,14 @@ def prediction_sections(prediction: Prediction) -> list[Section]:
         Section("What each further distinct gate buys", ["gates", *amounts], gates),
         Section("Relaxation times that matter", ["key", "if 10 % longer"], effects),
     ]
-    goals = _goal_sections(prediction, prediction.goal_fields)
+    goals = _goal_sections(prediction)
     if goals:
         left = ["left by gates of realistic length (estimate)", f"{prediction.real_gates.share:.0%}"]
         goals[-1].rows.append(left + [""] * (len(goals[-1].header) - 2))
     return [section for section in sections if section.rows] + goals
 
 
-def budget_section(design: Design) -> Section:
+def budget_section(design: "Design") -> Section:
     molecule, left = design.molecule, design.molecule.limit
     rows = [["limit ε∞", "", *_amounts(molecule, left)]]
     for cause, loss in design.budget.items():
@@ -61,15 +151,19 @@ def budget_section(design: Design) -> Section:
     return Section("Loss budget", ["", "share of ε∞", "left", "gain"], rows)
 
 
-def design_sections(design: Design) -> list[Section]:
+def result_sections(design: "Design") -> list[Section]:
     molecule = design.molecule
-    rows = [list(row) for row in summary_rows(design.simulation)]
+    rows = _summary_rows(design.simulation)
     rows.append(["worst over the spreads", "{} (gain {})".format(*_amounts(molecule, design.worst))])
     if design.band is not None:
         rows.append(["standard error, from error bars", f"{design.band[-1]:.2e}"])
     if design.one_degree:
         rows.append(["with the crystal 1° off", f"{min(design.one_degree):.4e} to {max(design.one_degree):.4e}"])
-    pulses = [
+    return [Section(f"Target {molecule.target}", ["", ""], rows), *_goal_sections(design)]
+
+
+def pulses_section(design: "Design") -> Section:
+    rows = [
         [
             pulse.name,
             TIME.format(pulse.duration, 5),
@@ -78,9 +172,4 @@ def design_sections(design: Design) -> list[Section]:
         ]
         for pulse in design.sequence.pulses
     ]
-    return [
-        Section(f"Target {molecule.target}", ["", ""], rows),
-        *_goal_sections(design, design.goal_fields),
-        Section("Pulses", ["pulse", "duration", "slices", "peak field"], pulses),
-        budget_section(design),
-    ]
+    return Section("Pulses", ["pulse", "duration", "slices", "peak field"], rows)

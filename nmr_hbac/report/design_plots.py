@@ -8,7 +8,7 @@ from matplotlib.patches import Rectangle
 
 from nmr_hbac.design.outcome import Design
 from nmr_hbac.model.units import FREQUENCY
-from nmr_hbac.report.cooling_plots import gain_label, gain_unit
+from nmr_hbac.report.cooling_tables import gain_label, gain_unit
 from nmr_hbac.report.labels import clipped, unit_for
 from nmr_hbac.report.style import COLORS, Plot, literal
 
@@ -45,7 +45,7 @@ def budget_plot(design: Design) -> Plot:
         text = text.replace("-", "−")
         axes.annotate(text, spot, (5, 0), textcoords="offset points", va="center", fontsize=9, bbox=backing, zorder=4)
     low, high = min(0.0, ends.min()), max(ends.max(), transfer)
-    axes.set(xlim=(low, high + 0.24 * (high - low)), ylim=(len(rows) - 0.4, -0.6), xlabel=gain_label(molecule))
+    axes.set(xlim=(low, high + 0.24 * (high - low)), ylim=(len(rows) - 0.4, -0.6), xlabel=literal(gain_label(molecule)))
     axes.set_yticks(places, [row[0] for row in rows])
     axes.tick_params(axis="y", length=0)
     axes.spines[["top", "right"]].set_visible(False)
@@ -67,7 +67,7 @@ def robustness_plot(design: Design) -> Plot:
     high = float(gains.max())
     low = min(float(gains.min()), high - 0.02 * abs(high))
     mesh = axes.pcolormesh(offsets, errors, gains, shading="nearest", vmin=low, vmax=high, rasterized=dense)
-    figure.colorbar(mesh, cax=bar).set_label(gain_label(molecule), fontsize=9)
+    figure.colorbar(mesh, cax=bar).set_label(literal(gain_label(molecule)), fontsize=9)
     if not dense:
         for (row, column), gain in np.ndenumerate(gains):
             color = "black" if gain > low + 0.55 * (high - low) else "white"

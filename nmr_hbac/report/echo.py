@@ -1,33 +1,40 @@
 """A user's files as they were understood, in rows of text for the terminal and the page."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from nmr_hbac.model.isotopes import ELECTRON
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Pulse, Sequence, Step, describe
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import ANGLE, FIELD, FRACTION, FREQUENCY, TEMPERATURE, TIME, Kind, Measured, printable
+from nmr_hbac.report.sections import Section, Text
 
 if TYPE_CHECKING:
+    from nmr_hbac.formats.shapes import Shape
     from nmr_hbac.physics.transitions import Transition
+    from nmr_hbac.studies.inspection import CheckedFiles, LevelScheme
 
 _SHOWN_LINES = 16
 _SHOWN_STEPS = 40
 
 
-class Section(NamedTuple):
-    """One table. A header of empty strings marks pairs of a label and a value."""
-
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-
-
 def _section(title: str, header: list[str], rows: list[list[str]]) -> Section:
-    """Without the columns that are empty throughout."""
-    kept = [index for index in range(len(header)) if any(row[index] for row in rows)]
-    return Section(title, [header[index] for index in kept], [[row[index] for index in kept] for row in rows])
+    return Section(title, header, rows).without_empty_columns()
+
+
+def assumptions(molecule: Molecule) -> str:
+    """Which of the molecule's values are assumed, as its file says."""
+    return molecule.assumed or "The molecule's source marks no value as assumed."
+
+
+def ppm(molecule: Molecule, isotope: str, hertz: float) -> float:
+    """A height above the isotope's 0 ppm, in ppm."""
+    return 1e6 * hertz / molecule.reference(isotope)
+
+
+def _height(molecule: Molecule, isotope: str, hertz: float) -> str:
+    return f"{ppm(molecule, isotope, hertz):.6g} ppm ({FREQUENCY.format(hertz, 7)})"
 
 
 def _pairs(title: str, values: dict[str, str]) -> Section:
@@ -53,6 +60,17 @@ def _others(table: dict[str, Any], shown: Iterable[str] = ()) -> str:
     return ", ".join(f"{key} = {text(value)}" for key, value in table.items() if key not in shown)
 
 
+def checked_sections(files: "CheckedFiles") -> list[Section]:
+    sections = []
+    if molecule := files.molecule:
+        sections += [*molecule_sections(molecule), _spectrum_section(molecule, files.spectrum)]
+    if files.spectrometer:
+        sections += spectrometer_sections(files.spectrometer, molecule)
+    if molecule and files.sequence:
+        sections += sequence_sections(files.sequence, molecule)
+    return [section for section in sections if section.rows]
+
+
 def molecule_sections(molecule: Molecule) -> list[Section]:
     """The conditions, the spins and the couplings. Tensors are shown by their values at the orientation."""
     tilt, thermal = molecule.orientation, molecule.thermal
@@ -70,9 +88,7 @@ def molecule_sections(molecule: Molecule) -> list[Section]:
     spins = []
     for name, spin in molecule.spins.items():
         hertz = molecule.shift(name)
-        shift = FREQUENCY.format(hertz, 7)
-        if spin.isotope != ELECTRON:
-            shift = f"{1e6 * hertz / molecule.reference(spin.isotope):.6g} ppm ({shift})"
+        shift = _height(molecule, spin.isotope, hertz) if spin.isotope != ELECTRON else FREQUENCY.format(hertz, 7)
         times = [_shown(TIME, time) for time in (spin.T1, spin.t2, spin.T2star)]
         others = _others(spin.to_dict(), ("isotope", "role", "count", "shift", "T1", "T2", "T2star"))
         count = str(spin.count) if spin.count > 1 else ""
@@ -92,7 +108,7 @@ def molecule_sections(molecule: Molecule) -> list[Section]:
     ]
 
 
-def spectrum_section(molecule: Molecule, lines: "list[Transition]") -> Section:
+def _spectrum_section(molecule: Molecule, lines: "list[Transition]") -> Section:
     """The strongest lines of each isotope, with heights as shares of its tallest."""
     rows, left_out = [], 0
     for isotope in molecule.isotopes:
@@ -101,11 +117,34 @@ def spectrum_section(molecule: Molecule, lines: "list[Transition]") -> Section:
         tallest = max((abs(line.intensity) for line in own), default=0.0) or 1.0
         left_out += len(own) - len(strongest)
         for line in filter(strongest.__contains__, own):
-            place = [f"{1e6 * line.shift / molecule.reference(isotope):.4f}", f"{line.shift:.2f}", ""]
+            place = [f"{ppm(molecule, isotope, line.shift):.4f}", f"{line.shift:.2f}", ""]
             place = ["", "", f"{line.frequency / 1e6:.4f}"] if molecule.has_electron else place
             rows.append([isotope, line.spin, *place, f"{line.intensity / tallest:.3f}"])
     title = "Thermal spectrum" + f", without its {left_out} weakest lines" * bool(left_out)
     return _section(title, ["isotope", "spin", "ppm", "Hz", "MHz", "height"], rows)
+
+
+def levels_text(scheme: "LevelScheme") -> Text:
+    """The levels by rising energy above the lowest, and the lines between them."""
+    molecule, lines, levels = scheme.molecule, scheme.lines, sorted(scheme.levels, key=lambda level: level.energy)
+    digits = 3 if molecule.has_electron else 6
+    of_levels = {
+        "level": [level.name for level in levels],
+        "energy (MHz)": [f"{(level.energy - levels[0].energy) / 1e6:.{digits}f}" for level in levels],
+        "thermal population": [f"{level.population:.8f}" for level in levels],
+        "overlap with its name": [f"{level.overlap:.4f}" for level in levels],
+    }
+    of_lines = {
+        "isotope": [line.isotope for line in lines],
+        "spin": [line.spin for line in lines],
+        "levels": [f"{line.lower} → {line.upper}" for line in lines],
+        "frequency (MHz)": [f"{line.frequency / 1e6:.{digits}f}" for line in lines],
+        "strength": [f"{line.strength:.4g}" for line in lines],
+    }
+    if not molecule.has_electron:
+        of_lines["ppm"] = [f"{ppm(molecule, line.isotope, line.shift):.4f}" for line in lines]
+    title = f"{molecule}\nThe digits of a level are those of {', '.join(molecule.sites)}.\n"
+    return [Section.of_columns(title, of_levels), "", Section.of_columns("", of_lines), assumptions(molecule)]
 
 
 def spectrometer_sections(spectrometer: Spectrometer, molecule: Molecule | None = None) -> list[Section]:
@@ -143,8 +182,7 @@ def sequence_sections(sequence: Sequence, molecule: Molecule) -> list[Section]:
         "duration": TIME.format(sequence.duration(molecule), 6),
     }
     for isotope in (isotope for isotope in molecule.isotopes if isotope not in molecule.laboratory_isotopes):
-        ppm = 1e6 * carriers[isotope] / molecule.reference(isotope)
-        about[f"{isotope} carrier"] = f"{ppm:.6g} ppm ({FREQUENCY.format(carriers[isotope], 7)})"
+        about[f"{isotope} carrier"] = _height(molecule, isotope, carriers[isotope])
     rows = []
     for part in ("before", "round", "after"):
         steps = getattr(sequence, part)
@@ -159,3 +197,15 @@ def _shapes(step: Step) -> str:
         + (f" at {FREQUENCY.format(drive.frequency, 9)}" if drive.frequency else "")
         for isotope, drive in (step.shapes.items() if isinstance(step, Pulse) else ())
     )
+
+
+def shape_section(shape: "Shape", title: str, block: int | None) -> Section:
+    """A shape against a rectangle of the same peak. `block` is the one that was asked for in an Xepr file."""
+    relative = shape.waveform / (abs(shape.waveform).max() or 1)
+    about = {
+        "net area": f"{abs(relative.mean()):.4f} of a rectangle with the same peak",
+        "mean power": f"{(abs(relative) ** 2).mean():.4f} of the peak power",
+        "phase": f"{shape.phase.min():g} to {shape.phase.max():g} degrees",
+        "block": f"{shape.blocks[0] if block is None else block} of {list(shape.blocks)}" if shape.blocks else "",
+    }
+    return _pairs(title, about)

@@ -3,22 +3,22 @@
 import numpy as np
 from matplotlib.collections import LineCollection
 
-from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.units import FREQUENCY
-from nmr_hbac.physics.transitions import Transition, levels, transitions
+from nmr_hbac.physics.transitions import Transition
 from nmr_hbac.report.style import COLORS, Plot, literal, new_figure
+from nmr_hbac.studies.inspection import LevelScheme
 from nmr_hbac.studies.orientation import OrientationSearch
 
 _MOST_NAMED = 36
 _METHODS = {"microwaves": "microwaves alone", "endor": "ENDOR", "rf": "RF"}
 
 
-def levels_plot(molecule: Molecule, *, weakest: float = 1e-3) -> Plot:
+def levels_plot(scheme: LevelScheme) -> Plot:
     """The levels in groups of equal Zeeman energy, joined by lines that are the heavier the stronger they are.
 
     Within the groups, heights are to one scale. The gaps between groups are not.
     """
-    found, lines = levels(molecule), transitions(molecule, weakest=weakest)
+    molecule, found, lines = scheme
     isotopes = [molecule.spins[name].isotope for name in molecule.sites]
     groups: dict[tuple, list] = {}
     for level in found:

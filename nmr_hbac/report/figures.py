@@ -13,7 +13,7 @@ from nmr_hbac.design.single_pulse import PulseDesign
 from nmr_hbac.dynamics.simulation import Simulation
 from nmr_hbac.formats.output import csv_text, write_file
 from nmr_hbac.report.cooling_plots import rounds_plot
-from nmr_hbac.report.cooling_tables import BOUND_NAMES
+from nmr_hbac.report.cooling_tables import named_bounds
 from nmr_hbac.report.design_plots import budget_plot, robustness_plot
 from nmr_hbac.report.labels import clipped
 from nmr_hbac.report.pulse_plots import pulses_plot, sequence_plot
@@ -25,11 +25,11 @@ from nmr_hbac.scheduling.prediction import Prediction
 
 
 def _cycle_plots(result: Simulation, prediction: Prediction, band: np.ndarray | None = None) -> dict[str, Plot]:
-    bounds = {BOUND_NAMES[key]: value for key, value in prediction.bounds.items()}
     spectra = spectrum_plot(result.molecule, result.state)
     if legend := spectra.figure.axes[0].get_legend():
         legend.get_texts()[0].set_text("after cooling")
-    rounds, name = rounds_plot(result, band=band, bounds=bounds), literal(clipped(result.molecule.name, 56))
+    rounds = rounds_plot(result, band=band, bounds=named_bounds(prediction))
+    name = literal(clipped(result.molecule.name, 56))
     rounds.figure.axes[0].title.set_text(name)
     spectra.figure.axes[0].set_title("")
     spectra.figure.suptitle(name, fontsize="medium")

@@ -9,14 +9,19 @@ from nmr_hbac.design.outcome import Design
 from nmr_hbac.formats.output import write_file
 from nmr_hbac.model.units import TIME
 from nmr_hbac.report import echo
-from nmr_hbac.report.cooling_plots import gain_unit
-from nmr_hbac.report.cooling_tables import budget_section, design_sections, prediction_sections
-from nmr_hbac.report.echo import Section
+from nmr_hbac.report.cooling_tables import (
+    bath,
+    budget_section,
+    gain_unit,
+    prediction_sections,
+    pulses_section,
+    result_sections,
+)
 from nmr_hbac.report.figures import design_plots, write_figures
 from nmr_hbac.report.labels import quantity
 from nmr_hbac.report.pulse_plots import step_labels
+from nmr_hbac.report.sections import Section
 from nmr_hbac.report.style import Plot
-from nmr_hbac.report.summary import bath, sources_line
 from nmr_hbac.report.templating import render
 from nmr_hbac.scheduling.advice import WORTHWHILE
 
@@ -25,10 +30,8 @@ _SHOWN_LINES = 16
 
 def write_report(design: Design, folder: str | Path) -> None:
     """Write report.html, and figures/NAME.png, .pdf and .csv for each of its figures."""
-    plots, molecule, result = design_plots(design), design.molecule, design.simulation
-    sections = design_sections(design)
-    pulses = next(section for section in sections if section.title == "Pulses")
-    budget, labels = budget_section(design), step_labels(design.sequence)
+    plots, molecule = design_plots(design), design.molecule
+    pulses, labels = pulses_section(design), step_labels(design.sequence)
     rows = [[labels[pulse], *row] for pulse, row in zip(design.sequence.pulses, pulses.rows, strict=True)]
     timing = echo.sequence_sections(design.sequence, molecule)[0]
     about, *tables = echo.molecule_sections(molecule)
@@ -39,12 +42,12 @@ def write_report(design: Design, folder: str | Path) -> None:
         images={name: _image(png) for name, png in write_figures(plots, folder).items()},
         headline=_headline(design),
         worthwhile=design.reached >= WORTHWHILE * design.prediction.bounds["transfer"],
-        assumed=sources_line(result),
+        assumed=echo.assumptions(molecule),
         worst_gain=design.worst / gain_unit(molecule),
         line=_line(design),
-        results=[section for section in sections if section not in (pulses, budget)],
+        results=result_sections(design),
         predicted=prediction_sections(design.prediction),
-        budget=budget._replace(title=""),
+        budget=budget_section(design)._replace(title=""),
         timing=timing._replace(title=""),
         steps=len(design.sequence.round),
         pulses=Section("", ["label", *pulses.header], rows),

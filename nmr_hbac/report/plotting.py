@@ -12,7 +12,7 @@ from nmr_hbac.lab.fitting import Fit
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.report.comparison_plot import comparison_plot
 from nmr_hbac.report.cooling_plots import rounds_plot
-from nmr_hbac.report.cooling_tables import BOUND_NAMES
+from nmr_hbac.report.cooling_tables import named_bounds
 from nmr_hbac.report.fit_plot import fit_plot
 from nmr_hbac.report.pulse_plots import pulses_plot
 from nmr_hbac.report.shape_plot import plot_shape
@@ -23,15 +23,10 @@ from nmr_hbac.scheduling.prediction import Prediction
 from nmr_hbac.studies.comparison import Comparison
 from nmr_hbac.studies.sweep import Sweep
 
-
-def _bounds(prediction: Prediction) -> dict[str, float]:
-    return {BOUND_NAMES[key]: value for key, value in prediction.bounds.items()}
-
-
 _PLOTS: dict[type, Callable[[Any], Plot]] = {
     Simulation: rounds_plot,
-    Prediction: lambda result: rounds_plot(result.simulation, bounds=_bounds(result)),
-    Design: lambda result: rounds_plot(result.simulation, band=result.band, bounds=_bounds(result.prediction)),
+    Prediction: lambda result: rounds_plot(result.simulation, bounds=named_bounds(result)),
+    Design: lambda result: rounds_plot(result.simulation, band=result.band, bounds=named_bounds(result.prediction)),
     PulseDesign: lambda result: pulses_plot(result.sequence),
     Comparison: comparison_plot,
     Fit: fit_plot,

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from nmr_hbac.formats.output import json_text, write_file
 from nmr_hbac.model.schema import FORMAT_VERSION
-from nmr_hbac.report.echo import Section
+from nmr_hbac.report.sections import Section
 from nmr_hbac.report.templating import render
 from nmr_hbac.studies.literature import Validation
 from nmr_hbac.studies.published import Figure, Group

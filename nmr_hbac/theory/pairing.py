@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,12 +13,13 @@ from nmr_hbac.theory.bounds import missing_entropy
 from nmr_hbac.theory.checks import Array, Real, fraction, single, whole
 from nmr_hbac.theory.limits import MAX_POPULATIONS
 from nmr_hbac.theory.register import Register
-from nmr_hbac.theory.states import State, bath_state, invariant_holds, starting_state
+from nmr_hbac.theory.states import State, bath_state, invariant_holds, reset_levels, starting_state
+from nmr_hbac.theory.survey import MAX_LISTED_D
 
 MAX_ITERATIONS = 10**7
 
-# A search gives up after this many populations have been sorted, an iteration's overhead counting as 1000 of them.
-_WORK = 3 * 10**9
+# Work is counted in populations sorted. A search gives up after about 30 s of it, and 2 s are worth a progress bar.
+_MOST_WORK, _LONG_WORK = 3 * 10**9, 2 * 10**8
 # Deviations from uniform lose the digits of populations below this share of the mean.
 _FAINT = 0.25
 # Populations this close, relative to their size, differ by rounding alone.
@@ -42,6 +44,12 @@ class PpaResult:
     """What the refresh takes from the whole register."""
     reset_entropy_gain: Array | None = None
     """What the sort adds to the joint entropy of the resets."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """What was recorded, as `ppa --json` names it."""
+        names = "start_polarization", "target", "permutations", "entropy_removed", "reset_entropy_gain"
+        recorded = {name: value for name in names if (value := getattr(self, name)) is not None}
+        return recorded | {"state": self.state if self.register.d <= MAX_LISTED_D else None}
 
     def __repr__(self) -> str:
         return (
@@ -203,7 +211,7 @@ def iteration_within(
     most = None if max_iterations is None else _iterations("max_iterations", max_iterations)
     state = starting_state(register, start)
     run = _Run(register, state)
-    most = most or _WORK // (run.full.size + 1000)
+    most = most or _MOST_WORK // _work(register)
     closest, limit = float(wanted.min(initial=1.0)), register.limit
     remedy = "Ask for a larger within, lower d, or raise max_iterations (--max-iterations)."
 
@@ -229,6 +237,16 @@ def iteration_within(
         if not pending:
             return found.reshape(wanted.shape)[()]
     raise InputError(f"within is {closest:g}, but after {most:,} iterations the distance is {distance:.3g}. {remedy}")
+
+
+def _work(register: Register) -> int:
+    """Of one iteration, whose overhead counts as 1000 populations."""
+    return 2 * register.d * reset_levels(register) + 1000
+
+
+def takes_long(register: Register, iterations: int) -> bool:
+    """Whether `ppa` would run for seconds or more."""
+    return iterations * _work(register) > _LONG_WORK and iterations <= MAX_ITERATIONS
 
 
 def _iterations(name: str, value: int) -> int:

@@ -1,33 +1,25 @@
-"""Options and output that all commands share."""
+"""How commands print: text, tables, JSON and progress."""
 
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
-from typing import Annotated, Any
-
-import typer
+from typing import Any
 
 from nmr_hbac.formats.output import json_chunks
-
-MoleculeArg = Annotated[str, typer.Argument(metavar="MOLECULE", help="A molecule file, or a name from the library.")]
-SequenceArg = Annotated[str, typer.Argument(metavar="SEQUENCE", help="A sequence file, or a name from the library.")]
-SpectrometerOpt = Annotated[
-    str | None, typer.Option("--spectrometer", metavar="FILE", help="A spectrometer file, in place of the default.")
-]
-JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
-ForceFlag = Annotated[bool, typer.Option("--force", help="Replace an earlier result, but never an input.")]
-OutOpt = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write.")]
-OptionalOutOpt = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="A folder to write the results to.")]
 
 
 def print_json(data: dict[str, Any]) -> None:
     sys.stdout.writelines(json_chunks(data))
 
 
-def say(text: object = "") -> None:
-    """Print a line as it stands: users' text is never taken for markup."""
-    sys.stdout.write(f"{text}\n")
+def say(*blocks: Any) -> None:
+    """Print lines and the report's tables, each as it stands: users' text is never taken for markup."""
+    for block in blocks:
+        if isinstance(block, tuple):
+            title, header, rows = block
+            print_table(header, rows, title=title)
+        else:
+            sys.stdout.write(f"{block}\n")
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], *, title: str | None = None) -> None:

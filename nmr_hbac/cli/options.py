@@ -1,0 +1,28 @@
+"""The arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from nmr_hbac.errors import InputError
+from nmr_hbac.formats.output import check_file
+
+MoleculeArg = Annotated[str, typer.Argument(metavar="MOLECULE", help="A molecule file, or a name from the library.")]
+SequenceArg = Annotated[str, typer.Argument(metavar="SEQUENCE", help="A sequence file, or a name from the library.")]
+SpectrometerOpt = Annotated[
+    str | None, typer.Option("--spectrometer", metavar="FILE", help="A spectrometer file, in place of the default.")
+]
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+ForceFlag = Annotated[bool, typer.Option("--force", help="Replace an earlier result, but never an input.")]
+OutOpt = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write.")]
+OptionalOutOpt = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="A folder to write the results to.")]
+PlotOpt = Annotated[Path | None, typer.Option(metavar="FILE.png", help="A figure to write: PNG, PDF or SVG.")]
+
+
+def check_plot(plot: Path | None, force: bool) -> None:
+    """Refuse, before any work, a --plot that could not be written."""
+    if plot:
+        if plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise InputError(f"{plot}: --plot writes PNG, PDF or SVG. End the name with .png, .pdf or .svg.")
+        check_file(plot, force=force)

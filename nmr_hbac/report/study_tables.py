@@ -1,0 +1,100 @@
+"""A comparison, a sweep, a search of orientations and a fit, as text."""
+
+from typing import TYPE_CHECKING
+
+from nmr_hbac.model.units import FREQUENCY, TIME
+from nmr_hbac.report.cooling_tables import gain_label, gain_unit
+from nmr_hbac.report.echo import assumptions
+from nmr_hbac.report.sections import Section, Text
+
+if TYPE_CHECKING:
+    from nmr_hbac.lab.fitting import Fit
+    from nmr_hbac.studies.comparison import Comparison
+    from nmr_hbac.studies.orientation import OrientationSearch
+    from nmr_hbac.studies.sweep import Sweep
+
+_SHOWN_POINTS = 40
+
+
+def comparison_bounds(result: "Comparison") -> dict[str, float]:
+    return {"Sørensen bound": result.bounds["sorensen"], "Shannon bound": result.bounds["shannon"]}
+
+
+def comparison_text(result: "Comparison") -> Text:
+    """The protocols in units of the target's thermal polarization, and each remark once, with those that it is for."""
+    molecule, unit = result.molecule, gain_unit(result.molecule)
+    rows, remarks = [], dict[str, list[str]]()
+    for name, entry in result.protocols.items():
+        rows.append([name, *(f"{run.reached / unit:.4g}" if run else "-" for run in (entry.instant, entry.waits))])
+        if real := entry.waits:
+            rows[-1] += [TIME.format(real.wait) if real.wait else "-", str(real.rounds), TIME.format(real.duration, 3)]
+        if entry.note:
+            remarks.setdefault(entry.note, []).append(name)
+    for name, reason in result.skipped.items():
+        remarks.setdefault(f"Left out, because {reason}", []).append(name)
+    levels = {"limit ε∞": molecule.limit} | comparison_bounds(result)
+    rows += [[label, f"{value / unit:.4g}"] for label, value in levels.items()]
+    header = ["protocol", "instant resets", "real resets", "best wait", "rounds", "duration"]
+    table = Section(f"{molecule}\nPerfect gates; {gain_label(molecule)}\n", header, rows)
+    return [table, "", *(f"{', '.join(names)}: {remark}" for remark, names in remarks.items()), assumptions(molecule)]
+
+
+def sweep_section(result: "Sweep") -> Section:
+    rows = []
+    for index, point in enumerate(result.points[:_SHOWN_POINTS]):
+        cells = ["failed"] if point.error else [f"{point.reached:.4e}", f"{point.gain or 0:.4g}", f"{point.limit:.4e}"]
+        rows.append([point.molecule, *map(str, result.grid.at(index)[1].values()), *cells])
+    more = [["..."]] * (len(result.points) > _SHOWN_POINTS)
+    return Section("", ["molecule", *result.grid.keys, "reached", "gain", "limit ε∞"], rows + more)
+
+
+def orientation_text(search: "OrientationSearch") -> Text:
+    molecule, worst = search.molecule, min(search.tilted, key=lambda point: point.score)
+    points = {"in the file": search.given, "best": search.best, "worst within 1° of it": worst}
+    columns = {
+        "orientation": list(points),
+        "θ (°)": [f"{point.theta:.1f}" for point in points.values()],
+        "φ (°)": [f"{point.phi:.1f}" for point in points.values()],
+        "perfect gates (ε_b)": [f"{point.ideal / search.bath:.3f}" for point in points.values()],
+        f"control ({search.method})": [f"{point.control:.3f}" for point in points.values()],
+        "score": [f"{point.score / search.bath:.3f}" for point in points.values()],
+    }
+    text: Text = [Section.of_columns(str(molecule), columns), "\nCouplings at the best orientation"]
+    for coupling in molecule.couplings:
+        values = [f"{k} = {FREQUENCY.format(v, 4)}" for k, v in molecule.constants(coupling)._asdict().items() if v]
+        text.append(f"  {', '.join(coupling.spins)}: {', '.join(values)}")
+    return [
+        *text,
+        f"An error of 1° moves a coupling by up to {FREQUENCY.format(search.coupling_change, 2)}.",
+        "The score only ranks orientations. Put the angles into [orientation], and run design for the cooling itself.",
+        assumptions(molecule),
+    ]
+
+
+def fit_text(result: "Fit") -> Text:
+    """The fitted values; the points too, if nothing was fitted or the model misses them; and what to do about B1."""
+    text: Text = []
+    if result.fitted:
+        rows = [[key, e.parameter.format(e.parameter.start), result.shown(key)] for key, e in result.fitted.items()]
+        found = "closest, but not to be trusted" if result.misses else "fitted"
+        text.append(Section("", ["key", "start", found], rows))
+    if result.misses or not result.fitted:
+        names = ["measured", "predicted", *["fitted"] * bool(result.fitted)]
+        rows = [[p["spin"], str(p["round"]), *(f"{p[name]:.4g}" for name in names)] for p in result.to_dict()["points"]]
+        text.append(Section(" " * bool(result.fitted), ["spin", "round", *names], rows))
+    quality = ""
+    if result.reduced_chi_squared is not None:
+        quality = f"; χ² is {result.reduced_chi_squared:.3g} for each degree of freedom"
+    elif not result.misses and result.degrees_of_freedom:
+        quality = "; the noise is estimated from them"
+    text.append(f"\nThe residuals are {result.rms:.3g} times thermal (rms){quality}.")
+    if result.misses:
+        return [*text, "The model misses the data."]
+    advice = " Recalibrate it." if result.convincing else " These data do not settle that: measure a nutation."
+    for key, estimate in result.fitted.items():
+        if estimate.parameter.key.split(".")[0] == "b1":
+            # Only a value that the data pin down, and that differs from nominal, is a reason to touch the console.
+            differs = abs(estimate.value - 1) > max(3 * estimate.error, 1e-3)
+            fact = f"{key} is not part of the molecule: the field is {estimate.value:.1%} of nominal."
+            text.append(fact + advice * differs)
+    return text

@@ -1,0 +1,141 @@
+"""What follows from a user's files before any sequence is run: their spectrum, levels and cooling limit.
+
+The numerics are imported late, so that bad input is refused at once.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from nmr_hbac.errors import InputError
+from nmr_hbac.formats.library import locate_any
+from nmr_hbac.formats.molecule_file import load_molecule, load_spectrometer
+from nmr_hbac.formats.sequence_file import load_sequence
+from nmr_hbac.model.molecule import PURE_EXPONENT, Molecule
+from nmr_hbac.model.sequence import Sequence, describe
+from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.theory.limits import first_population
+from nmr_hbac.theory.register import Register, Reset
+from nmr_hbac.theory.survey import Answers, Questions, survey_register
+from nmr_hbac.theory.temperature import thermal_exponent
+
+if TYPE_CHECKING:
+    from nmr_hbac.physics.transitions import Level, Transition
+
+
+@dataclass(frozen=True)
+class CheckedFiles:
+    """Files as they were understood. A kind that was not given is None."""
+
+    molecule: Molecule | None
+    spectrometer: Spectrometer | None
+    sequence: Sequence | None
+
+    @cached_property
+    def spectrum(self) -> "list[Transition]":
+        """The molecule's lines at equilibrium."""
+        from nmr_hbac.physics.transitions import merged, transitions
+
+        return merged(transitions(self.molecule)) if self.molecule else []
+
+    def to_dict(self) -> dict[str, Any]:
+        fields: dict[str, Any] = {}
+        if molecule := self.molecule:
+            fields["molecule"] = molecule.to_dict()
+            fields |= {key: getattr(molecule, key) for key in ("target", "thermal", "limit", "dimension")}
+            fields["spectrum"] = [line._asdict() for line in self.spectrum]
+        if self.spectrometer:
+            fields["spectrometer"] = self.spectrometer.to_dict()
+        if molecule and (sequence := self.sequence):
+            fields["sequence"] = {
+                **{key: getattr(sequence, key) for key in ("name", "start", "rounds")},
+                **{part: list(map(describe, getattr(sequence, part))) for part in ("before", "round", "after")},
+                "duration": sequence.duration(molecule),
+                "carriers": sequence.carriers(molecule),
+            }
+        return fields
+
+
+def check_files(names: Iterable[str]) -> CheckedFiles:
+    """Read files, design folders or library names, one of each kind. The errors of all are raised at once."""
+    paths: dict[str, Path] = {}
+    for name in names:
+        for kind, path in locate_any(name).items():
+            if paths.setdefault(kind, path) != path:
+                raise InputError(f"{name}: this is a second {kind}. Check one of each kind at a time.")
+    if "sequence" in paths and "molecule" not in paths:
+        raise InputError(f"{paths['sequence']}: a sequence is read for a molecule. Name both: check MOLECULE SEQUENCE")
+    problems = []
+
+    def attempt(action: Callable[..., Any], source: Any, *arguments: Any) -> Any:
+        try:
+            return action(source, *arguments) if source else None
+        except InputError as error:
+            problems.append(str(error))
+            return None
+
+    molecule = attempt(load_molecule, paths.get("molecule"))
+    attempt(Molecule.check_size, molecule)
+    spectrometer = attempt(load_spectrometer, paths.get("spectrometer") or (molecule and molecule.spectrometer))
+    sequence = attempt(load_sequence, molecule and paths.get("sequence"), molecule)
+    if problems:
+        raise InputError(*problems)
+    return CheckedFiles(molecule, spectrometer, sequence)
+
+
+class LevelScheme(NamedTuple):
+    """A molecule's eigenstates at equilibrium, and the lines between them."""
+
+    molecule: Molecule
+    levels: "list[Level]"
+    lines: "list[Transition]"
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "digits": list(self.molecule.sites),
+            "levels": [level._asdict() for level in self.levels],
+            "transitions": [line._asdict() for line in self.lines],
+            "assumed": self.molecule.assumed,
+        }
+
+
+def level_scheme(molecule: Molecule, weakest: float) -> LevelScheme:
+    """With the lines of at least the `weakest` strength, where an allowed line has 1."""
+    molecule.check_size()
+
+    from nmr_hbac.physics.transitions import levels, transitions
+
+    return LevelScheme(molecule, levels(molecule), transitions(molecule, weakest=weakest))
+
+
+def survey_molecule(source: str, questions: Questions) -> Answers:
+    """The closed forms of the register that a molecule's roles make."""
+    molecule = load_molecule(source)
+    sites, resets = [site for site in molecule.sites if molecule.spins[site].role == "reset"], []
+    for site, exponent in zip(sites, molecule.reset_exponents, strict=True):
+        if exponent <= 0:
+            raise InputError(f"{source}: spins.{site} is a reset with no polarization. Give it one, or another role.")
+        gaps = molecule.spins[site].size - 1
+        resets.append(Reset(exponent / gaps, gaps / 2))
+    register = Register(molecule.scratch_dimension, tuple(resets))
+    baths = [math.tanh(reset.x) for reset in resets]
+    # A pumped reset has no Boltzmann populations, so p_max takes them from the molecule.
+    ground = math.prod(molecule.reset_populations(site).max() for site in sites)
+    known = {
+        "molecule": molecule.name,
+        "target": molecule.target,
+        "bath": baths[0] if len(set(baths)) == 1 else baths,
+        "temperature": molecule.temperature,
+        "gain": register.limit / thermal if (thermal := molecule.thermal[molecule.target]) else None,
+        "p_max": float(first_population(register.d, register.exponent) * ground),
+        "d": register.d,
+        "m": register.m,
+    }
+    gap_ratio = thermal_exponent(molecule.larmor(molecule.target), molecule.temperature) / resets[0].x
+    answers = survey_register(register, known, questions, gap_ratio)
+    if any(reset.x == PURE_EXPONENT for reset in resets):
+        answers |= {"log_gap": -math.inf, "steady_temperature": 0.0}
+    return answers
