@@ -36,10 +36,9 @@ if TYPE_CHECKING:
 
     from nmr_hbac.dynamics.simulation import Simulation
     from nmr_hbac.lab.fitting import Fit
+    from nmr_hbac.runtime.progress import ProgressCallback
     from nmr_hbac.scheduling.prediction import Prediction
     from nmr_hbac.studies.comparison import Comparison
-
-Progress = Callable[[str, float], None]
 
 
 def simulate(
@@ -56,14 +55,16 @@ def simulate(
     wait: float | str | None = None,
     steady: bool = False,
 ) -> "Simulation":
-    """Solve the Lindblad equation for a whole sequence, or for this many `rounds` of it.
+    """Solve dρ/dt = −i[H(t), ρ] + Σ (L ρ L† − {L†L, ρ}/2) for a whole sequence, or for this many `rounds` of it.
 
     The result is a mean over the T2* lines, and over the spreads of B1, offset, couplings and orientation only if a
     `spectrometer` is given. `b1` scales the field of every pulse, on all channels or by isotope. `reset` and `wait`
     are those of `load_sequence`, and `wait` may also be "best". With `steady_state`, or `steady` as the command has
     it, the limit of infinitely many rounds is solved for too.
 
-        simulate("trichloroethylene", "three-qubit", rounds=3, wait="5 s").gain
+    >>> result = hbac.simulate("trichloroethylene", "three-qubit", rounds=3, wait="5 s")
+    >>> round(result.gain, 2), result.rounds["C1"].shape
+    (5.1, (3,))
     """
     molecule = as_molecule(molecule)
     played, _ = played_sequence(molecule, sequence, rounds=rounds, reset=reset, wait=wait)
@@ -155,7 +156,8 @@ def predict(
     `cool` names several spins to cool. With `roles="auto"` every role but the target's is chosen. The result is never
     below what one gate, or none, makes of the thermal state. With `out`, it is written to that folder.
 
-        predict("trichloroethylene", time="20 s").verdict
+    >>> round(hbac.predict("chloroform", time="20 s").simulation.gain, 1)
+    4.0
     """
     goal: dict[str, Any] = {"rounds": rounds, "time": time, "snr": snr, "cool": cool}
     return ranked_predictions([molecule], spectrometer, out, force=force, roles=roles, max_gates=max_gates, **goal)[0]
@@ -198,11 +200,18 @@ def ranked_predictions(
 
 @guarding_inputs()
 def compare(
-    molecule: MoleculeSource, *, progress: Progress | None = None, out: str | Path | None = None, force: bool = False
+    molecule: MoleculeSource,
+    *,
+    progress: "ProgressCallback | None" = None,
+    out: str | Path | None = None,
+    force: bool = False,
 ) -> "Comparison":
     """Run every protocol that fits, from the thermal state, with instant resets and with its best wait.
 
     Gates are perfect. With `out`, the figure and result.json are written to that folder.
+
+    >>> round(hbac.compare("chloroform").protocols["swap"].instant.reached * 1e5, 2)
+    4.03
     """
     molecule = as_molecule(molecule)
     molecule.check_size()
@@ -227,7 +236,7 @@ def fit(
     *,
     free: Iterable[str] | str = (),
     spectrometer: SpectrometerSource | None = None,
-    progress: Progress | None = None,
+    progress: "ProgressCallback | None" = None,
     reset: str | None = None,
     wait: float | str | None = None,
     out: str | Path | None = None,
@@ -237,6 +246,11 @@ def fit(
 
     With nothing free, the prediction is only laid over the data. Check the result's `misses` before you use a fitted
     value. With `out`, the fitted molecule, the figure and result.json are written to that folder.
+
+    >>> np.savetxt("gains.csv", [[1, 3.6], [2, 4.1], [3, 4.3]], "%g", ",", header="round,C1", comments="")
+    >>> result = hbac.fit("trichloroethylene", "three-qubit", "gains.csv", wait="5 s", free="spins.H.T1")
+    >>> round(result.molecule.spins["H"].T1, 1), result.misses
+    (7.4, False)
     """
     molecule = as_molecule(molecule)
     molecule.check_size()
@@ -261,6 +275,9 @@ def hamiltonian(molecule: MoleculeSource, carriers: Mapping[str, float | str] | 
     """The drift H/ħ in rad/s, as QuTiP's solvers take it: H/h = −Σ ν Z + couplings, in the frame of the carriers.
 
     `carriers` are by isotope, in Hz above 0 ppm or as in "120 ppm", and default to the mean of the shifts.
+
+    >>> print((hbac.hamiltonian("chloroform").diag().real / (2 * np.pi)).round(1))  # ±J/4, in Hz
+    [ 53.8 -53.8 -53.8  53.8]
     """
     from nmr_hbac.physics import operators
 
@@ -276,7 +293,11 @@ def hamiltonian(molecule: MoleculeSource, carriers: Mapping[str, float | str] | 
 
 
 def collapse_operators(molecule: MoleculeSource) -> list["Qobj"]:
-    """The Lindblad operators, each scaled by the root of its rate in 1/s, in the order of spins of `hamiltonian`."""
+    """The L of dρ/dt = −i[H, ρ] + Σ (L ρ L† − {L†L, ρ}/2), in the root of 1/s and the order of spins of `hamiltonian`.
+
+    >>> {operator.shape for operator in hbac.collapse_operators("chloroform")}
+    {(4, 4)}
+    """
     from nmr_hbac.physics import operators
 
     return operators.collapse_operators(as_molecule(molecule))

@@ -1,12 +1,12 @@
 """Commands that find a cooling experiment."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import nmr_hbac as hbac
-from nmr_hbac.cli.options import ForceFlag, JsonFlag, MoleculeArg, OptionalOutOpt, OutOpt, SpectrometerOpt
+from nmr_hbac.cli.options import ForceFlag, JsonFlag, MoleculeArg, OptionalOutOpt, OutOpt, SpectrometerOpt, keywords
 from nmr_hbac.cli.output import print_json, progress, say
 from nmr_hbac.runtime.importing import lasting_imports
 
@@ -19,13 +19,8 @@ CoolOpt = Annotated[str, typer.Option(metavar="A,B", help="Cool these spins, not
 SeedOpt = Annotated[int, typer.Option(help="The same seed gives the same pulses.")]
 
 
-def _goal(rounds: int | None, time: str | None, snr: bool, cool: str) -> dict[str, Any]:
-    from nmr_hbac.model.units import TIME
-
-    return {"rounds": rounds, "time": TIME.argument("--time", time), "snr": snr, "cool": cool}
-
-
 def design(
+    context: typer.Context,
     molecule: MoleculeArg,
     out: OutOpt,
     spectrometer: SpectrometerOpt = None,
@@ -51,9 +46,10 @@ def design(
     from nmr_hbac.formats.folders import claimed
     from nmr_hbac.formats.molecule_file import spectrometer_for
     from nmr_hbac.formats.results import DESIGN
+    from nmr_hbac.model.units import TIME
     from nmr_hbac.runtime.processes import helpers
 
-    spins, goal = hbac.load_molecule(molecule), _goal(rounds, time, snr, cool)
+    spins, budget = hbac.load_molecule(molecule), TIME.argument("--time", time)
     spins.check_size()
     console, protocol = spectrometer_for(spins, spectrometer), hbac.load_sequence(sequence, spins) if sequence else None
     # The helpers import the library while this process does.
@@ -63,27 +59,15 @@ def design(
             from nmr_hbac import design_experiment, write_report
             from nmr_hbac.report.cooling_tables import design_text
 
-        result = design_experiment(
-            spins,
-            out,
-            spectrometer=console,
-            max_pulses=max_pulses,
-            sequence=protocol,
-            earlier=earlier,
-            effort=effort,
-            seed=seed,
-            scheduler=scheduler,
-            force=force,
-            progress=report,
-            report=write_report,
-            **goal,
-        )
+        options = keywords(context, molecule=spins, spectrometer=console, sequence=protocol, time=budget)
+        result = design_experiment(**options, progress=report, report=write_report)
     if json:
         return print_json(result.to_dict(lazy=True))
     say(*design_text(result), f"Open {out / 'report.html'}")
 
 
 def predict(
+    context: typer.Context,
     molecules: Annotated[
         list[str], typer.Argument(metavar="MOLECULE...", help="Files or library names. Several are ranked.")
     ],
@@ -100,11 +84,9 @@ def predict(
 ) -> None:
     """Say in seconds what a molecule gives with perfect gates, and why."""
     from nmr_hbac.api import ranked_predictions
+    from nmr_hbac.model.units import TIME
 
-    goal = _goal(rounds, time, snr, cool)
-    results = ranked_predictions(
-        molecules, spectrometer, out, force=force, importing=lasting_imports, roles=roles, max_gates=max_gates, **goal
-    )
+    results = ranked_predictions(**keywords(context, time=TIME.argument("--time", time)), importing=lasting_imports)
     if json:
         ranking = {"ranking": [result.to_dict(lazy=True) for result in results]} if len(results) > 1 else {}
         return print_json(results[0].to_dict(lazy=True) | ranking)
@@ -115,6 +97,7 @@ def predict(
 
 
 def pulse(
+    context: typer.Context,
     molecule: MoleculeArg,
     gate: Annotated[str, typer.Option(help="swap:A,B, compress:A,B,C, two_sort or permute:0,1,...")],
     duration: Annotated[str, typer.Option(metavar="T", help="The pulse's length, as in 13ms.")],
@@ -150,24 +133,9 @@ def pulse(
         from nmr_hbac import design_pulse
         from nmr_hbac.report.figures import write_pulse_figures
 
+    options = keywords(context, molecule=spins, duration=length, spectrometer=console, earlier=start)
     with progress() as report:
-        result = design_pulse(
-            spins,
-            gate,
-            length,
-            out,
-            spectrometer=console,
-            objective=objective,
-            slices=slices,
-            iterations=iterations,
-            starts=starts,
-            seed=seed,
-            goal=goal,
-            earlier=start,
-            force=force,
-            progress=report,
-            report=write_pulse_figures,
-        )
+        result = design_pulse(**options, progress=report, report=write_pulse_figures)
     if json:
         print_json(result.to_dict())
     else:

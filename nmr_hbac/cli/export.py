@@ -5,12 +5,13 @@ from typing import Annotated
 
 import typer
 
-from nmr_hbac.cli.options import ForceFlag, JsonFlag, SpectrometerOpt
+from nmr_hbac.cli.options import ForceFlag, JsonFlag, SpectrometerOpt, keywords
 from nmr_hbac.cli.output import print_json, print_table, say
 from nmr_hbac.errors import warn
 
 
 def export(
+    context: typer.Context,
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder with molecule.toml and sequence.toml.")],
     format: Annotated[str, typer.Option("--format", metavar="FORMAT", help="bruker, varian, simpson, xepr or awg.")],
     spectrometer: SpectrometerOpt = None,
@@ -35,26 +36,17 @@ def export(
     """Write DIR/FORMAT/: shapes, programs, test experiments and a setup sheet for a console."""
     from nmr_hbac.model.units import SAMPLE_RATE, TIME
 
-    times = TIME.argument("--recovery", recovery), TIME.argument("--acquisition", acquisition)
-    hertz = SAMPLE_RATE.argument("--sample-rate", sample_rate)
+    quantities = {
+        "recovery": TIME.argument("--recovery", recovery),
+        "acquisition": TIME.argument("--acquisition", acquisition),
+        "sample_rate": SAMPLE_RATE.argument("--sample-rate", sample_rate),
+    }
 
     from nmr_hbac.exporting import package
     from nmr_hbac.exporting.ladder import COOLING, THERMAL
     from nmr_hbac.exporting.text import UNTRIED, one_line, percent, seconds
 
-    result = package.export(
-        folder,
-        format,
-        spectrometer=spectrometer,
-        recovery=times[0],
-        scans=scans,
-        dummy_scans=dummy_scans,
-        acquisition=times[1],
-        decouple=decouple,
-        sample_rate=hertz,
-        multiple=multiple,
-        force=force,
-    )
+    result = package.export(**keywords(context, **quantities))
     if result.missing:
         problem = "no powers are written, and not all limits were checked. For both"
         if not package.FORMATS[result.format].transmits:

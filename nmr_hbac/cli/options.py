@@ -1,7 +1,7 @@
 """The arguments and options that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -26,3 +26,8 @@ def check_plot(plot: Path | None, force: bool) -> None:
         if plot.suffix.lower() not in (".png", ".pdf", ".svg"):
             raise InputError(f"{plot}: --plot writes PNG, PDF or SVG. End the name with .png, .pdf or .svg.")
         check_file(plot, force=force)
+
+
+def keywords(context: typer.Context, **parsed: Any) -> dict[str, Any]:
+    """A command's values for the library's call, whose keywords have the same names. `parsed` adds or replaces some."""
+    return {name: value for name, value in context.params.items() if name != "json"} | parsed

@@ -79,17 +79,10 @@ def fit(
     steps = hbac.load_sequence(sequence, spins, reset=reset, wait=wait)
     measured = load_data(data, spins)
     with progress() as report:
-        slow = report if steps.pulses or spins.dimension > 16 else None
-        result = hbac.fit(
-            spins,
-            steps,
-            measured,
-            free=free or [],
-            spectrometer=spectrometer or None,
-            progress=slow,
-            out=out,
-            force=force,
-        )
+        # Perfect gates on a small molecule take a moment, and need no running commentary.
+        shown = report if steps.pulses or spins.dimension > 16 else None
+        free, console = free or [], spectrometer or None
+        result = hbac.fit(spins, steps, measured, free=free, spectrometer=console, progress=shown, out=out, force=force)
     if json:
         return print_json(result.to_dict())
     say(f"{spins}\n{measured}\n", *fit_text(result))

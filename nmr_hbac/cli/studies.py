@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import nmr_hbac as hbac
-from nmr_hbac.cli.options import ForceFlag, JsonFlag, MoleculeArg, OptionalOutOpt, OutOpt, SpectrometerOpt
+from nmr_hbac.cli.options import ForceFlag, JsonFlag, MoleculeArg, OptionalOutOpt, OutOpt, SpectrometerOpt, keywords
 from nmr_hbac.cli.output import print_json, print_table, progress, say
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.output import check_file
@@ -30,6 +30,7 @@ def compare(
 
 
 def sweep(
+    context: typer.Context,
     molecules: Annotated[
         list[str], typer.Argument(metavar="MOLECULE...", help="Molecule files, or names from the library.")
     ],
@@ -67,22 +68,7 @@ def sweep(
     if not keys and len(molecules) == 1:
         raise InputError("sweep needs --vary, as in --vary spins.H.T1=2s,4s,8s, or several molecules.")
     with progress() as report:
-        result = hbac.sweep(
-            molecules,
-            keys,
-            together=together or [],
-            out=out,
-            spectrometer=spectrometer,
-            design=design,
-            roles=roles,
-            rounds=rounds,
-            seed=seed,
-            workers=workers,
-            scheduler=scheduler,
-            force=force,
-            progress=report,
-            report=_draw,
-        )
+        result = hbac.sweep(**keywords(context, vary=keys, together=together or []), progress=report, report=_draw)
     if json:
         print_json(result.to_dict())
     else:

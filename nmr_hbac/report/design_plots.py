@@ -9,8 +9,7 @@ from matplotlib.patches import Rectangle
 from nmr_hbac.design.outcome import Design
 from nmr_hbac.model.units import FREQUENCY
 from nmr_hbac.report.cooling_tables import gain_label, gain_unit
-from nmr_hbac.report.labels import clipped, unit_for
-from nmr_hbac.report.style import COLORS, Plot, literal
+from nmr_hbac.report.style import COLORS, Plot, clipped, literal, unit_for
 
 _MOST_LABELLED_CELLS = 81
 

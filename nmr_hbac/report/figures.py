@@ -15,10 +15,9 @@ from nmr_hbac.formats.output import csv_text, write_file
 from nmr_hbac.report.cooling_plots import rounds_plot
 from nmr_hbac.report.cooling_tables import named_bounds
 from nmr_hbac.report.design_plots import budget_plot, robustness_plot
-from nmr_hbac.report.labels import clipped
 from nmr_hbac.report.pulse_plots import pulses_plot, sequence_plot
 from nmr_hbac.report.spectrum_plot import spectrum_plot
-from nmr_hbac.report.style import Plot, literal
+from nmr_hbac.report.style import Plot, clipped, literal
 from nmr_hbac.runtime.jobs import map_jobs
 from nmr_hbac.runtime.processes import HELPERS
 from nmr_hbac.scheduling.prediction import Prediction

@@ -18,10 +18,9 @@ from nmr_hbac.report.cooling_tables import (
     result_sections,
 )
 from nmr_hbac.report.figures import design_plots, write_figures
-from nmr_hbac.report.labels import quantity
 from nmr_hbac.report.pulse_plots import step_labels
 from nmr_hbac.report.sections import Section
-from nmr_hbac.report.style import Plot
+from nmr_hbac.report.style import Plot, quantity
 from nmr_hbac.report.templating import render
 from nmr_hbac.scheduling.advice import WORTHWHILE
 
@@ -29,7 +28,11 @@ _SHOWN_LINES = 16
 
 
 def write_report(design: Design, folder: str | Path) -> None:
-    """Write report.html, and figures/NAME.png, .pdf and .csv for each of its figures."""
+    """Write report.html, and figures/NAME.png, .pdf and .csv for each of its figures.
+
+    >>> design = hbac.design_experiment("chloroform", "run", effort=0.01)
+    >>> hbac.write_report(design, "run")  # or pass report=hbac.write_report above
+    """
     plots, molecule = design_plots(design), design.molecule
     pulses, labels = pulses_section(design), step_labels(design.sequence)
     rows = [[labels[pulse], *row] for pulse, row in zip(design.sequence.pulses, pulses.rows, strict=True)]

@@ -40,6 +40,11 @@ def plot(result: object) -> Plot:
     """Draw a result, a molecule's spectrum or a shape. A notebook shows it; `.write("x.png")` saves it.
 
     `.figure` is the Matplotlib figure, and `.save(stem)` writes PNG, PDF and the data as CSV.
+
+    >>> drawn = hbac.plot(hbac.simulate("trichloroethylene", "three-qubit", rounds=3))
+    >>> drawn.write("rounds.png")
+    >>> drawn.header
+    ['round', 'C1', 'C2', 'H']
     """
     if type(result) not in _PLOTS:
         raise InputError(f"plot cannot draw a {type(result).__name__}. Give a {', '.join(k.__name__ for k in _PLOTS)}.")

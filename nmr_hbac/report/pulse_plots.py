@@ -18,8 +18,7 @@ from nmr_hbac.errors import InputError
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Crush, Drive, Gate, Pulse, Repolarize, Sequence, Step, Wait, describe
 from nmr_hbac.model.units import FREQUENCY, TIME
-from nmr_hbac.report.labels import clipped, quantity, unit_for
-from nmr_hbac.report.style import COLORS, Plot, literal
+from nmr_hbac.report.style import COLORS, Plot, clipped, literal, quantity, unit_for
 
 _WIDTH = 8.0
 _LEFT, _RIGHT = 0.8, 7.85

@@ -1,4 +1,4 @@
-"""One look for every figure, and one way to save it with its data."""
+"""One look for every figure and its labels, and one way to save it with its data."""
 
 import io
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.output import csv_text, write_file
+from nmr_hbac.model.units import Kind
 
 # Okabe and Ito's palette, which stays distinct in the common kinds of colour blindness.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -59,3 +60,19 @@ def new_figure(rows: int = 1, columns: int = 1, *, size: tuple[float, float] = (
 def literal(text: str) -> str:
     """A user's text as a label: one line, never read as mathematics."""
     return " ".join(text.split()).replace("$", r"\$")
+
+
+def quantity(kind: Kind, value: float, digits: int = 4) -> str:
+    return kind.format(value, digits).replace(" us", " µs")
+
+
+def unit_for(kind: Kind, value: float) -> tuple[str, float]:
+    """The unit that suits a value, and its size in SI units."""
+    unit = kind.format(value, 3).split()[-1]
+    return unit.replace("us", "µs"), kind.units[unit]
+
+
+def clipped(text: str, most: int = 70) -> str:
+    """One line of at most so many characters."""
+    line = "".join(filter(str.isprintable, " ".join(text.split())))
+    return line if len(line) <= most else line[: most - 1] + "…"

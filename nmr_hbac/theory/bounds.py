@@ -15,7 +15,7 @@ _SERIES = [(-1) ** k / ((k + 1) * (k + 2)) for k in reversed(range(8))]
 def sorensen(populations: ArrayLike) -> float:
     """The best polarization that any unitary gives the target: the larger half of the populations minus the smaller.
 
-    >>> sorensen([0.1, 0.4, 0.125, 0.375])
+    >>> round(hbac.theory.sorensen([0.1, 0.4, 0.125, 0.375]), 6)
     0.55
     """
     smaller, larger = np.sort(_register(populations)).reshape(2, -1)
@@ -26,6 +26,9 @@ def shannon(populations: ArrayLike) -> float:
     """The polarization of a target that holds all the entropy the register lacks; 1 if it lacks a bit or more.
 
     Solves 1 − H((1 + ε)/2) = log₂ N − H(populations), with H in bits.
+
+    >>> round(hbac.theory.shannon([0.1, 0.4, 0.125, 0.375]), 6)
+    0.552893
     """
     register = _register(populations)
     mean = register.mean()
@@ -35,12 +38,14 @@ def shannon(populations: ArrayLike) -> float:
     # A qubit lacks between ε²/2 and ε² ln 2.
     low, high = math.sqrt(missing / math.log(2)), min(math.sqrt(2 * missing), 1.0)
     while low < (middle := (low + high) / 2) < high:
-        lacks = middle * math.atanh(middle) + math.log1p(-middle * middle) / 2 if middle < 0.5 else _lacks(middle)
-        low, high = (middle, high) if lacks < missing else (low, middle)
+        low, high = (middle, high) if _missing_from_qubit(middle) < missing else (low, middle)
     return high
 
 
-def _lacks(polarization: float) -> float:
+def _missing_from_qubit(polarization: float) -> float:
+    """ln 2 − S in nats, in whichever form keeps its digits."""
+    if polarization < 0.5:
+        return polarization * math.atanh(polarization) + math.log1p(-polarization * polarization) / 2
     return sum((1 + u) * math.log1p(u) for u in (polarization, -polarization)) / 2
 
 

@@ -28,7 +28,11 @@ _TIE = 1e-14
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PpaResult:
-    """A run of PPA. Each list has one entry an iteration; entropies are in bits."""
+    """A run of PPA. Each list has one entry an iteration; entropies are in bits.
+
+    >>> print(hbac.theory.ppa(2, 1, 0.1, iterations=3, permutations=True).permutations[-1])
+    [0 1 2 4 3 5 6 7]
+    """
 
     register: Register
     target: Array
@@ -152,7 +156,7 @@ def ppa(
     of target and scratch, or those of the whole register. `permutations` and `entropy` record those too, at several
     times the cost. `report` is called now and then with the fraction done.
 
-    >>> ppa(2, 1, 0.1, iterations=5).target.round(9).tolist()
+    >>> hbac.theory.ppa(2, 1, 0.1, iterations=5).target.round(9).tolist()
     [0.1, 0.1, 0.1495, 0.1495, 0.1740025]
     """
     register = Register.of(d, m, bath, spin=spin)
@@ -203,7 +207,7 @@ def iteration_within(
     Refuses a closeness that rounding would blur, and a search longer than `max_iterations`, which by default is up
     to half a minute of work. The other arguments are those of `ppa`.
 
-    >>> int(iteration_within(4, 1, 1e-5, 0.01))
+    >>> print(hbac.theory.iteration_within(4, 1, 1e-5, 0.01))
     56
     """
     register = Register.of(d, m, bath, spin=spin)

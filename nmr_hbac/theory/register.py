@@ -13,7 +13,11 @@ from nmr_hbac.theory.checks import Array, fraction, half_integer, positive, sing
 
 
 class Reset(NamedTuple):
-    """`copies` equal reset spins of size `spin`, each with x = hν/2kT."""
+    """`copies` equal reset spins of size `spin`, each with x = hν/2kT.
+
+    >>> round(hbac.theory.Register(2, (hbac.theory.Reset(0.01, spin=1),)).limit, 6)
+    0.039979
+    """
 
     x: float
     spin: float = 0.5
@@ -24,8 +28,9 @@ class Reset(NamedTuple):
 class Register:
     """A target qubit, a scratch of dimension d, and reset spins.
 
-    >>> print(f"{Register.of(3, 2, [0.01, 0.04]).limit:.12f}")
-    0.148948652374
+    >>> register = hbac.theory.Register.of(3, 2, [0.01, 0.04])
+    >>> round(register.limit, 6), register.steady_state().shape
+    (0.148949, (6,))
     """
 
     d: int
@@ -56,6 +61,7 @@ class Register:
 
     @property
     def m(self) -> int:
+        """The number of reset spins."""
         return sum(reset.copies for reset in self.resets)
 
     @property
@@ -105,7 +111,7 @@ class Register:
         return np.tanh(self.exponent * 2.0 ** np.arange(self.scratch_qubits + 1))
 
     def steady_temperature(self, temperature: float, *, gap_ratio: float = 1.0) -> float:
-        """The target's temperature at the limit; `gap_ratio` is its energy gap over the first reset's."""
+        """In kelvin, the target's at the limit; `gap_ratio` is its energy gap over the first reset's."""
         return float(positive("temperature", temperature) * positive("gap_ratio", gap_ratio) * self.transition)
 
     def __str__(self) -> str:

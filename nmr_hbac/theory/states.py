@@ -116,6 +116,9 @@ def obeys_invariant(d: int, m: int, bath: ArrayLike, start: str | ArrayLike, *, 
     """Whether Q A_i ≤ A_(i+1) for all i, to within rounding. If so, PPA ends exactly at ε∞.
 
     The A_i are the populations of target and scratch, largest first: in another order the inequality promises nothing.
+
+    >>> [hbac.theory.obeys_invariant(2, 1, 0.1, start) for start in ("mixed", [1, 0, 0, 0])]
+    [True, False]
     """
     register = Register.of(d, m, bath, spin=spin)
     return invariant_holds(register, starting_state(register, start))
