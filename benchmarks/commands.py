@@ -92,7 +92,7 @@ def spin_one() -> Iterator[Row]:
 
 def _against_two_sort(*names: str) -> Iterator[Row]:
     from nmr_hbac import load_molecule
-    from nmr_hbac.physics.system import spin_system
+    from nmr_hbac.physics.assembly import spin_system
     from nmr_hbac.scheduling.gates import PerfectGates
     from nmr_hbac.scheduling.goal import Goal
     from nmr_hbac.scheduling.populations import PopulationModel

@@ -18,10 +18,11 @@ from nmr_hbac.control.lbfgs import Minimizer
 from nmr_hbac.control.objectives import FullGate, permutation_transfer
 from nmr_hbac.control.propagation import Propagation
 from nmr_hbac.control.search import Task, polish
-from nmr_hbac.control.shaping import Shaping, centred_system
+from nmr_hbac.control.shaping import Shaping
 from nmr_hbac.model.sequence import Compress
-from nmr_hbac.physics.operators import channel_operator
-from nmr_hbac.physics.system import NOMINAL, SpinSystem
+from nmr_hbac.physics.assembly import centred_system
+from nmr_hbac.physics.sample import NOMINAL
+from nmr_hbac.physics.system import SpinSystem
 
 CHANNELS = ["13C", "1H"]
 _PATIENCE = 600
@@ -32,7 +33,8 @@ _MARGIN = 0.85
 def _qtrl(system: SpinSystem, target: np.ndarray, slices: int, duration: float) -> Any:
     """Dense arrays, exact gradients by diagonalization, and amplitudes in Hz."""
     drift = hamiltonian(system.molecule, system.carriers)
-    controls = [2 * np.pi * channel_operator(system.molecule, isotope, axis) for isotope in CHANNELS for axis in "xy"]
+    operators = [getattr(system.channels[isotope], axis) for isotope in CHANNELS for axis in "xy"]
+    controls = [2 * np.pi * qutip.Qobj(operator, dims=drift.dims) for operator in operators]
     dynamics = pulseoptim.create_pulse_optimizer(
         drift,
         controls,

@@ -13,8 +13,8 @@ from measuring import BY_SPINS, Row
 
 import nmr_hbac as hbac
 from nmr_hbac.model.sequence import Crush, Pulse, Wait
-from nmr_hbac.physics.operators import channel_operator, site_operator
-from nmr_hbac.physics.system import spin_system
+from nmr_hbac.physics.assembly import spin_system
+from nmr_hbac.physics.operators import site_operator
 
 _GATES = {3: {"swap:C2,H": 8e-3, "compress:C1,C2,H": 13e-3}, 5: {"swap:C3,H": 16e-3, "compress:C2,C3,H": 30e-3}}
 _WAIT, _ROUNDS, _TRIAL_ROUNDS = 3.0, 20, 2
@@ -59,9 +59,10 @@ class _Peer:
     def _drives(self, pulse: Pulse) -> list[tuple[qutip.Qobj, np.ndarray]]:
         """Each superoperator of the RF, with its strength in each slice."""
         return [
-            (qutip.liouvillian(channel_operator(self.molecule, isotope, axis)), 2 * np.pi * values)
+            (qutip.liouvillian(qutip.Qobj(operator, dims=self.dims).to("csr")), 2 * np.pi * values)
             for isotope, drive in pulse.shapes.items()
-            for axis, values in (("x", drive.field.real), ("y", drive.field.imag))
+            for channel in [self.system.channels[isotope]]
+            for operator, values in ((channel.x, drive.field.real), (channel.y, drive.field.imag))
         ]
 
     def slices(self, pulse: Pulse) -> Iterator[tuple[qutip.Qobj, float]]:

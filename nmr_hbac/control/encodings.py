@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import expm
 
-from nmr_hbac.physics.operators import line_heights
-from nmr_hbac.physics.system import SpinSystem, blocks, commutator, sealed
+from nmr_hbac.physics.operators import blocks, commutator, sealed
+from nmr_hbac.physics.system import SpinSystem
 
 _NEGLIGIBLE = 1e-13
 # What a dropped entry of a superoperator may add up to over a pulse.
@@ -49,9 +49,9 @@ class Encoding:
     """Vector operations for one step, forwards and backwards."""
 
     def __init__(self, system: SpinSystem, isotopes: tuple[str, ...], step: float) -> None:
-        molecule, couplings = system.molecule, system.drift.copy()
-        self.heights = line_heights(molecule, system.carriers)
-        self.driven = sorted(site for isotope in isotopes for site in system.sites(isotope))
+        couplings = system.drift.copy()
+        self.heights = system.heights
+        self.driven = sorted(site for isotope in isotopes for site in system.channels[isotope].sites)
         self.qubits = [site for site in self.driven for _ in range(system.dims[site] - 1)]
         for site in self.driven:
             couplings += np.diag(self.heights[site] * system.z[site])

@@ -14,7 +14,6 @@ from nmr_hbac.control.training import Training
 from nmr_hbac.dynamics.fields import convolve
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.units import TIME
-from nmr_hbac.physics.operators import line_heights
 from nmr_hbac.runtime.progress import Progress
 from nmr_hbac.runtime.threads import parallel_map
 
@@ -31,13 +30,12 @@ _MOST_RELAXING_STEPS = 4e6
 
 def fewest_repeats(shaping: Shaping, training: Training) -> int:
     """The fewest steps in a slice for which the kernel's series hold and the couplings are resolved."""
-    system, molecule = shaping.system, shaping.system.molecule
-    heights = np.array(line_heights(molecule, system.carriers))
-    driven = [site for isotope in shaping.isotopes for site in system.sites(isotope)]
+    system, heights = shaping.system, shaping.system.heights
+    driven = [site for isotope in shaping.isotopes for site in system.channels[isotope].sites]
     offset = np.abs(heights[driven]).max() + max(max(map(abs, m.offsets.values()), default=0) for m in training.members)
     rf = shaping.limits.max() * max(max(member.b1.values(), default=1.0) for member in training.members)
     diagonal = system.drift.diagonal() + heights[driven] @ system.z[driven]
-    flips = sum(system.total_x(isotope) for isotope in shaping.isotopes) != 0
+    flips = sum(system.channels[isotope].x for isotope in shaping.isotopes) != 0
     coupling = np.abs(np.subtract.outer(diagonal, diagonal))[flips].max()
     return math.ceil(shaping.step * max(math.hypot(rf, offset) / 0.5, coupling / _COUPLING_PHASE))
 
@@ -88,7 +86,7 @@ class Problem:
         self._parts = repeat if shaping.resonators else 1
         step = shaping.step / self._parts
         self._taps = {
-            shaping.isotopes.index(isotope): resonator.taps(shaping.system.absolute_carrier(isotope), step)
+            shaping.isotopes.index(isotope): resonator.taps(shaping.system.channels[isotope].frequency, step)
             for isotope, resonator in shaping.resonators.items()
         }
         self._propagation = Propagation(

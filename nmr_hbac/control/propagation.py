@@ -13,7 +13,8 @@ from nmr_hbac.control import density_kernel, kernel
 from nmr_hbac.control.encodings import Encoding, encoding
 from nmr_hbac.control.lanes import WIDTH
 from nmr_hbac.control.turns import NOTES
-from nmr_hbac.physics.system import Member, SpinSystem
+from nmr_hbac.physics.sample import Member
+from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.runtime.threads import split_map
 
 # Vector operations in a job that is worth handing to another thread.

@@ -15,7 +15,7 @@ from nmr_hbac.control.lbfgs import Minimizer
 from nmr_hbac.control.objectives import Objective
 from nmr_hbac.control.shaping import Shaping
 from nmr_hbac.control.training import Training, nominal_training, training
-from nmr_hbac.dynamics.ensemble import Axis
+from nmr_hbac.physics.sample import Axis
 from nmr_hbac.runtime.progress import Progress
 
 _TURNS = (8.0, 3.0, 5.0, 2.0)

@@ -12,12 +12,12 @@ from scipy import fft
 
 from nmr_hbac.control.timescales import line_offsets, slicing, useful_rf
 from nmr_hbac.errors import InputError
-from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Drive, Pulse
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.model.units import TIME, Shift
+from nmr_hbac.model.units import TIME
 from nmr_hbac.model.waveform import resample
-from nmr_hbac.physics.system import SpinSystem, spin_system
+from nmr_hbac.physics.assembly import written_carrier
+from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.runtime.compiled import compiled
 
 # The band on each side of a line, as a share of the RF limit.
@@ -65,10 +65,10 @@ class Shaping:
                     f"duration is {TIME.format(duration, 4)}, but channels.{isotope} allows pulses of at most "
                     f"{TIME.format(channel.longest_pulse, 4)}. Shorten it."
                 )
-        self.limits = useful_rf(system.molecule, spectrometer, isotopes, self.duration, rough=rough)
+        self.limits = useful_rf(system, spectrometer, isotopes, self.duration, rough=rough)
         self.resonators = {i: c.resonator for i, c in zip(isotopes, channels, strict=True) if c.resonator}
         # The shape ends in silence while a resonator rings down.
-        ringing = max((r.ring_down(system.absolute_carrier(i)) for i, r in self.resonators.items()), default=0.0)
+        ringing = max((r.ring_down(system.channels[i].frequency) for i, r in self.resonators.items()), default=0.0)
         live = self.slices - math.ceil(ringing / self.step)
         if live < 1:
             raise InputError(
@@ -136,30 +136,9 @@ class Shaping:
 
     def pulse(self, parameters: np.ndarray, name: str) -> Pulse:
         """Each channel's shape reaches full scale, at a peak rounded up to six digits."""
-        molecule, shapes = self.system.molecule, {}
+        shapes = {}
         for isotope, values, limit in zip(self.isotopes, self.fields(parameters)[0], self.limits, strict=True):
             top = max(float(np.abs(values).max()), 1e-6 * limit)
             peak = min(float(f"{top * (1 + 6e-6):.6g}"), float(limit))
-            shapes[isotope] = Drive(
-                values / peak, peak, written_carrier(molecule, isotope, self.system.carriers[isotope])
-            )
+            shapes[isotope] = Drive(values / peak, peak, written_carrier(self.system, isotope))
         return Pulse(self.duration, shapes, name)
-
-
-def written_carrier(molecule: Molecule, isotope: str, hertz: float) -> Shift:
-    """A carrier in the unit of the molecule's own shifts: Hz, unless one of them is in ppm."""
-    if any(getattr(spin.shift, "ppm", False) for spin in molecule.spins.values() if spin.isotope == isotope):
-        return Shift(round(hertz / molecule.reference(isotope) * 1e6, 6), ppm=True)
-    return Shift(round(hertz, 3))
-
-
-def centred_system(molecule: Molecule) -> SpinSystem:
-    """The system with each carrier midway between the outermost register spins of its isotope."""
-    carriers = {}
-    for isotope in molecule.isotopes:
-        own = [name for name, spin in molecule.spins.items() if spin.isotope == isotope]
-        shifts = [molecule.shift(name) for name in own if molecule.spins[name].role != "spectator"]
-        if shifts:
-            centre = (min(shifts) + max(shifts)) / 2
-            carriers[isotope] = written_carrier(molecule, isotope, centre).hertz(molecule.reference(isotope))
-    return spin_system(molecule, carriers)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nmr_hbac.dynamics.ensemble import Axis, member_at
-from nmr_hbac.physics.system import NOMINAL, Member, SpinSystem
+from nmr_hbac.physics.sample import NOMINAL, Axis, Member, member_at
+from nmr_hbac.physics.system import SpinSystem
 
 # A pulse's response has features 1/duration wide, so offsets have to stand closer than that.
 _POINTS_PER_FEATURE = 1.3
@@ -85,5 +85,5 @@ def training(
     variants = np.vstack([np.full(len(own), 0.5), 0.5 + np.eye(len(own)) / 2, 0.5 - np.eye(len(own)) / 2])
     shares[:, own] = variants[np.arange(count) % groups]
     members = [member_at(axes, 0.5 + width * (row - 0.5)) for row in shares]
-    systems = [system.of(member) for member in members[:groups]]
+    systems = [member.system(system) for member in members[:groups]]
     return Training(members, weights / weights.sum(), [systems[k % groups] for k in range(count)])

@@ -12,7 +12,6 @@ from nmr_hbac.design.drafts import Checkpoint, read_earlier, write_draft
 from nmr_hbac.design.outcome import Design
 from nmr_hbac.design.sizing import helper_count
 from nmr_hbac.design.synthesis import Draft, Synthesis
-from nmr_hbac.dynamics.ensemble import line_axes
 from nmr_hbac.dynamics.simulation import Experiment, not_settled
 from nmr_hbac.dynamics.uncertainty import band
 from nmr_hbac.errors import InputError, warn
@@ -34,6 +33,7 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import FORMAT_VERSION
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.physics.sample import line_axes
 from nmr_hbac.runtime.cluster import cluster_map
 from nmr_hbac.runtime.progress import Progress
 from nmr_hbac.runtime.workers import helpers, shared_map

@@ -37,7 +37,7 @@ class Circuits:
     def __init__(self, model: PopulationModel, spectrometer: Spectrometer) -> None:
         self._system = system = model.system
         molecule, dims = system.molecule, system.molecule.register_dims
-        electrons = [site for site in system.sites(ELECTRON) if site < len(dims)]
+        electrons = [site for site in system.channels[ELECTRON].sites if site < len(dims)]
         if len(electrons) != 1 or dims[electrons[0]] != 2:
             raise InputError(
                 f"{molecule.name}: an ENDOR design needs one electron of two levels in the register. Set its `levels`."
@@ -57,11 +57,11 @@ class Circuits:
 
     def _lines(self, isotope: str) -> list[_Line]:
         system, lines = self._system, []
-        drive = system.eigenbasis.T @ system.total_x(isotope) @ system.eigenbasis
+        drive = system.eigenbasis.T @ system.channels[isotope].x @ system.eigenbasis
         spectators = system.size // self._size
-        for site in system.sites(isotope):
+        for site in system.channels[isotope].sites:
             for level, manifold in np.ndindex(system.dims[site] - 1, 2):
-                lower = np.flatnonzero((system.levels[site] == level) & (system.levels[self.electron] == manifold))
+                lower = np.flatnonzero((system.digits[site] == level) & (system.digits[self.electron] == manifold))
                 upper = lower + math.prod(system.dims[site + 1 :])
                 gaps, order = np.abs(system.energies[upper] - system.energies[lower]), np.arange(system.size)
                 order[lower], order[upper] = upper, lower
@@ -71,12 +71,6 @@ class Circuits:
                 element = float(np.abs(drive[upper, lower]).mean())
                 lines.append(_Line(gate, isotope, float(gaps.mean()), float(np.ptp(gaps)), element, name))
         return lines
-
-    def layer_time(self, spectrometer: Spectrometer) -> float:
-        """About what a selective electron flip takes: a few periods of the smallest hyperfine splitting."""
-        molecule = self._system.molecule
-        sizes = [math.hypot(*molecule.constants(c)[2:]) for c in molecule.couplings if c.hyperfine]
-        return 3 / min(sizes) + 3 / spectrometer.channel(ELECTRON).max_rf
 
     def ranked(self, worth: np.ndarray) -> list[tuple[Gate, ...]]:
         """A circuit for each number of RF pulses, ranked by the `worth` (to, from) that it collects, less its cost."""

@@ -16,10 +16,11 @@ from nmr_hbac.control.shaping import Shaping
 from nmr_hbac.control.training import Training, training
 from nmr_hbac.design.cycle import Cycle
 from nmr_hbac.design.sizing import is_large
-from nmr_hbac.dynamics.ensemble import Axis, felt_axes
 from nmr_hbac.model.sequence import Gate
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.physics.system import SpinSystem, blocks
+from nmr_hbac.physics.operators import blocks
+from nmr_hbac.physics.sample import Axis, felt_axes
+from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.scheduling.gates import PulsedGates
 
 _PULL = 0.5
@@ -48,7 +49,7 @@ def regret(worth: np.ndarray) -> np.ndarray:
 def costs_of(system: SpinSystem, isotopes: list[str], worth: np.ndarray) -> np.ndarray:
     """The regret of each move, among those that these channels can make. Large systems count the register alone."""
     vectors = system.eigenbasis
-    links = sum(np.abs(vectors.T @ system.total_x(isotope) @ vectors) for isotope in isotopes) > 0.02
+    links = sum(np.abs(vectors.T @ system.channels[isotope].x @ vectors) for isotope in isotopes) > 0.02
     if is_large(system.molecule):
         size = math.prod(system.molecule.register_dims)
         shape = (size, system.size // size) * 2
@@ -93,7 +94,7 @@ class Shape:
             matrices = (final.real.reshape(-1, size, size, size) @ bases[:, None] * bases[:, None]).sum(axis=2)
             # A steady state would amplify the little that the kernel loses of the trace.
             return (matrices + (1 - matrices.sum(axis=2, keepdims=True)) / size).swapaxes(1, 2)
-        sites = [site for isotope in self.shaping.isotopes for site in system.sites(isotope)]
+        sites = [site for isotope in self.shaping.isotopes for site in system.channels[isotope].sites]
         loss = gates.loss(sites, self.shaping.duration / 2, excited=True)
         return loss @ (np.abs(final @ bases) ** 2).swapaxes(1, 2) @ loss
 
@@ -121,7 +122,7 @@ class GateBrief:
 
     @property
     def axes(self) -> list[Axis]:
-        return felt_axes(self.gates.molecule, self.spectrometer, self.isotopes)
+        return felt_axes(self.gates.model.system, self.spectrometer, self.isotopes)
 
     @property
     def costly(self) -> bool:

@@ -15,8 +15,8 @@ from nmr_hbac.control.objectives import Objective, RelaxingTransfer
 from nmr_hbac.design.cycle import Cycle
 from nmr_hbac.design.gate_pulses import OVERHEAD, Shape, costs_of, transfer_objective
 from nmr_hbac.design.sizing import is_large
-from nmr_hbac.dynamics.ensemble import line_axes
 from nmr_hbac.model.sequence import Crush, Gate, Step
+from nmr_hbac.physics.sample import line_axes
 from nmr_hbac.runtime.progress import Progress
 from nmr_hbac.runtime.threads import parallel_map
 

@@ -12,10 +12,9 @@ from nmr_hbac.control.grape import Problem, race
 from nmr_hbac.control.lbfgs import Minimizer
 from nmr_hbac.control.objectives import FullGate, Objective, permutation_transfer, state_transfer
 from nmr_hbac.control.search import Task, polish
-from nmr_hbac.control.shaping import Shaping, centred_system
-from nmr_hbac.control.timescales import GateTimes, driven_isotopes, involved_sites
+from nmr_hbac.control.shaping import Shaping
 from nmr_hbac.control.training import Training
-from nmr_hbac.dynamics.ensemble import extreme_members, line_axes, spread_axes
+from nmr_hbac.dynamics.ensemble import extreme_members
 from nmr_hbac.dynamics.fields import fields, unitary
 from nmr_hbac.errors import InputError, suggest, warn
 from nmr_hbac.formats.folders import output_folder
@@ -37,8 +36,11 @@ from nmr_hbac.model.schema import FORMAT_VERSION
 from nmr_hbac.model.sequence import Gate, Pulse, Sequence, describe
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import TIME
+from nmr_hbac.physics.assembly import centred_system, spin_system
+from nmr_hbac.physics.gate_times import GateTimes, involved_sites
+from nmr_hbac.physics.sample import NOMINAL, Member, line_axes, spread_axes
 from nmr_hbac.physics.symmetry import told_apart
-from nmr_hbac.physics.system import NOMINAL, Member, SpinSystem, spin_system
+from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.runtime.progress import Progress
 from nmr_hbac.runtime.threads import parallel_map
 
@@ -93,15 +95,15 @@ def parse_gate(text: str, molecule: Molecule) -> Gate:
     return gate
 
 
-def channels_for(molecule: Molecule, spectrometer: Spectrometer, gate: Gate) -> list[str]:
+def channels_for(system: SpinSystem, spectrometer: Spectrometer, gate: Gate) -> list[str]:
     """The channels that a pulse for this gate plays on. A gate that no pulse can do is refused."""
-    order = gate.permutation(molecule)
+    molecule, order = system.molecule, gate.permutation(system)
     if names := told_apart(molecule, order):
         raise InputError(
             f"the gate {describe(gate)} tells apart the equivalent spins {', '.join(names)}, which no pulse can do. "
             "Choose a gate that treats them alike."
         )
-    sites, times = involved_sites(molecule, order), GateTimes(molecule, spectrometer)
+    sites, times = involved_sites(molecule, order), GateTimes(system, spectrometer)
     if not sites:
         raise InputError(f"the gate {describe(gate)} changes nothing. Leave it out.")
     if times.time(sites) == math.inf:
@@ -109,7 +111,7 @@ def channels_for(molecule: Molecule, spectrometer: Spectrometer, gate: Gate) -> 
             f"the gate {describe(gate)} joins spins that no usable coupling joins. Add the couplings or, for nuclei "
             "with no pseudo-secular term B, an RF channel for ENDOR."
         )
-    return driven_isotopes(molecule, times.with_routes(sites))
+    return times.driven_isotopes(times.with_routes(sites))
 
 
 def _objective(kind: str, systems: list[SpinSystem], order: np.ndarray) -> Objective:
@@ -165,15 +167,16 @@ def design_pulse(
     molecule.check_size()
     gate = parse_gate(gate, molecule) if isinstance(gate, str) else gate
     spectrometer = spectrometer_for(molecule, spectrometer)
-    isotopes, order = channels_for(molecule, spectrometer, gate), gate.permutation(molecule)
-    usual = GateTimes(molecule, spectrometer).time(involved_sites(molecule, order))
+    system = centred_system(molecule)
+    isotopes, order = channels_for(system, spectrometer, gate), gate.permutation(molecule)
+    usual = GateTimes(system, spectrometer).time(involved_sites(molecule, order))
     if duration > _LONGEST * usual:
         raise InputError(
             f"duration is {TIME.format(duration, 4)}, over {_LONGEST} times the {TIME.format(usual, 2)} that the "
             "couplings suggest for this gate. Check the unit."
         )
-    shaping = Shaping(centred_system(molecule), spectrometer, isotopes, duration, slices)
-    spreads = spread_axes(molecule, spectrometer, isotopes)
+    shaping = Shaping(system, spectrometer, isotopes, duration, slices)
+    spreads = spread_axes(system, spectrometer, isotopes)
 
     def aim(members: Training) -> Objective:
         return _objective(objective, members.systems, order)
@@ -193,7 +196,7 @@ def design_pulse(
         played = fields(system, written.pulses[0], written.resonators)
 
         def scores(member: Member) -> list[float]:
-            own = system.of(member)
+            own = member.system(system)
             propagator = unitary(own, played, member)
             aims = (_objective(kind, [own], order) for kind in ("populations", objective))
             return [1 - float(aim.score(aim.start @ propagator.T)[0][0]) for aim in aims]

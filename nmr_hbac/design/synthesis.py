@@ -7,8 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from nmr_hbac.control.shaping import centred_system
-from nmr_hbac.control.timescales import involved_sites
 from nmr_hbac.control.training import nominal_training, training
 from nmr_hbac.design.cycle import Cycle
 from nmr_hbac.design.endor import Circuits
@@ -18,7 +16,6 @@ from nmr_hbac.design.refinement import Refinement
 from nmr_hbac.design.single_pulse import channels_for
 from nmr_hbac.design.sizing import is_large
 from nmr_hbac.design.verification import wait_sensitivity
-from nmr_hbac.dynamics.ensemble import felt_axes
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.isotopes import ELECTRON
 from nmr_hbac.model.molecule import Molecule
@@ -38,6 +35,9 @@ from nmr_hbac.model.sequence import (
     describe,
 )
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.physics.assembly import centred_system
+from nmr_hbac.physics.gate_times import involved_sites
+from nmr_hbac.physics.sample import felt_axes
 from nmr_hbac.runtime.progress import Progress
 from nmr_hbac.scheduling.gates import PulsedGates, gate_name
 from nmr_hbac.scheduling.goal import Goal, reset_time, slowest_reset
@@ -94,7 +94,7 @@ class Synthesis:
         )
         self.system = centred_system(molecule)
         self.gates = PulsedGates(PopulationModel(self.system), spectrometer)
-        self.circuits = Circuits(self.gates.model, spectrometer) if self.gates.times.endor else None
+        self.circuits = Circuits(self.gates.model, spectrometer) if self.gates.times.uses_circuits else None
         self.crush = spectrometer.uses_gradients(molecule)
         self.effort, self.work = effort, effort * (_LARGE_WORK if is_large(self.molecule) else _WORK)
         self.search = Search(self.gates, goal, shortest_wait=self._shortest_wait(), step_worth=_STEP_WORTH)
@@ -235,9 +235,9 @@ class Synthesis:
     def _brief(self, cycle: Cycle, gate: Gate) -> GateBrief:
         order, worth = gate.permutation(self.molecule), self._worth(cycle, gate)
         if self.circuits:
-            isotopes, usual = [ELECTRON], self.circuits.layer_time(self.spectrometer)
+            isotopes, usual = [ELECTRON], self.gates.times.selective_flip()
         else:
-            isotopes = channels_for(self.molecule, self.spectrometer, gate)
+            isotopes = channels_for(self.system, self.spectrometer, gate)
             usual = self.gates.time(tuple(order.tolist()))
         outcome = partial(np.einsum, "ij,mij->m", worth) if self.faithful else partial(cycle.outcome, gate)
         planned = float(outcome(cycle.matrix(gate)[None])[0])
@@ -302,7 +302,7 @@ class Synthesis:
         played = draft(plan).sequence
         longest = max((shape.shaping.duration for shape in shapes.values()), default=0.0)
         multiple = 1 if is_large(self.molecule) else 16 if len(shapes) % 2 and self.system.size <= 16 else 8
-        axes = felt_axes(self.molecule, self.spectrometer, list(dict(played.drives())))
+        axes = felt_axes(self.system, self.spectrometer, list(dict(played.drives())))
         members = training(self.system, axes, longest, multiple=multiple, seed=1, mean=mean)
         cycle = Cycle(plan, self.gates, members, self.goal, self.rounds)
         for gate, pulse in fixed.items():

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from nmr_hbac.dynamics.engine import CoherentPulseEngine
-from nmr_hbac.dynamics.ensemble import extreme_members, line_axes, member_at, spread_axes
+from nmr_hbac.dynamics.ensemble import extreme_members
 from nmr_hbac.dynamics.qutip_engine import QutipEngine
 from nmr_hbac.dynamics.simulation import Experiment, Simulation
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence, Wait
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.physics.system import Member
+from nmr_hbac.physics.sample import Member, line_axes, member_at, spread_axes
 from nmr_hbac.runtime.threads import parallel_map
 
 _WHOLE_BY_QUTIP = 8
@@ -33,7 +33,7 @@ def _affordable(experiment: Experiment, fewest: int, most: int, members_each: in
 
 def _ends(experiment: Experiment, spectrometer: Spectrometer) -> list[Member]:
     molecule = experiment.molecule
-    axes = spread_axes(molecule, spectrometer, experiment.driven)
+    axes = spread_axes(experiment.system, spectrometer, experiment.sequence.channels)
     return extreme_members(axes, _affordable(experiment, 6, 48, 100 if line_axes(molecule) else 1))
 
 
@@ -62,7 +62,7 @@ def wait_sensitivity(
             return experiment.simulate(whole_line=False).reached
         lines = line_axes(molecule)
         members = [member_at(lines, [share] * len(lines)) for share in (np.arange(48 if lines else 1) + 0.5) / 48]
-        return float(np.mean([experiment.run(member)[0][-2, 0] for member in members]))
+        return float(np.mean([experiment.run(member).reached for member in members]))
 
     values = (
         parallel_map(reached, [1.0, 1.0001, 1.00023, 1.00057]) if single else [base or reached(1.0), reached(1.0001)]
@@ -83,7 +83,8 @@ def confirm_with_qutip(molecule: Molecule, sequence: Sequence) -> Confirmation |
     if molecule.dimension > _WHOLE_BY_QUTIP:
         sequence = replace(sequence, rounds=min(sequence.rounds, 1))
     fast, slow = (
-        run.run()[0][:-1] for run in (Experiment(molecule, sequence), Experiment(molecule, sequence, QutipEngine))
+        np.vstack(run.run()[:2])
+        for run in (Experiment(molecule, sequence), Experiment(molecule, sequence, QutipEngine))
     )
     return Confirmation(sequence.rounds, float(np.abs(fast - slow).max() / np.abs(slow).max()))
 
@@ -116,8 +117,8 @@ def _grid(experiment: Experiment, spectrometer: Spectrometer) -> tuple[np.ndarra
     """Over twice the spreads, or a little more than the T2* line within its cut."""
     molecule = experiment.molecule
     shaped = [
-        isotope for isotope in experiment.driven if isotope not in molecule.laboratory_isotopes
-    ] or experiment.driven
+        isotope for isotope in experiment.sequence.channels if isotope not in molecule.laboratory_isotopes
+    ] or experiment.sequence.channels
     names = [name for name, spin in molecule.spins.items() if spin.isotope in shaped]
     field = max(2 * spectrometer.channel(isotope).b1_spread for isotope in shaped) or 0.1
     reach = max(2 * spectrometer.channel(isotope).offset_spread for isotope in shaped)
@@ -126,12 +127,14 @@ def _grid(experiment: Experiment, spectrometer: Spectrometer) -> tuple[np.ndarra
     points = _affordable(experiment, 0, 400)
     rows, columns = (5, 61) if line and points >= 305 else (9, 7) if points >= 63 else (5, 5) if points >= 8 else (5, 2)
     b1, offsets = 1 + min(field, 0.95) * np.linspace(-1, 1, rows), reach * np.linspace(-1, 1, columns)
-    members = [Member(dict.fromkeys(experiment.driven, s), dict.fromkeys(names, o)) for s in b1 for o in offsets]
+    members = [
+        Member(dict.fromkeys(experiment.sequence.channels, s), dict.fromkeys(names, o)) for s in b1 for o in offsets
+    ]
     return b1, offsets, members
 
 
 def _singly(experiment: Experiment, members: list[Member]) -> list[float]:
-    return parallel_map(lambda member: experiment.run(member)[0][-2, 0], members)
+    return parallel_map(lambda member: experiment.run(member).reached, members)
 
 
 class Checks(NamedTuple):

@@ -1,133 +1,17 @@
-"""The ways in which molecules of one sample differ, and averages over them."""
+"""Which members of a sample to simulate: for a mean that has converged, and for the worst case."""
 
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import erfinv
 
-from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.spectrometer import Channel, Spectrometer
-from nmr_hbac.model.spins import Spin
-from nmr_hbac.physics.system import NOMINAL, Member
-from nmr_hbac.runtime.threads import parallel_map
+from nmr_hbac.physics.sample import Axis, Member, member_at
+from nmr_hbac.runtime.jobs import map_jobs
 
-_FURTHEST = 300.0
 _MAX_POINTS = 1024
-_GAUSSIAN = math.sqrt(math.log(2))
-
-
-@dataclass(frozen=True)
-class Axis:
-    """One static spread. `quantile` maps 0..1 to a value, and `apply` gives a member that value."""
-
-    kind: str
-    quantile: Callable[[float], float]
-    apply: Callable[[Member, float], Member]
-    span: float = 0.0
-    """The range in Hz that it moves a line over."""
-    isotope: str = ""
-    weights: tuple[float, ...] = ()
-    """Of each value in rising order, if there are only a few."""
-
-
-def _uniform(centre: float, spread: float) -> Callable[[float], float]:
-    return lambda share: centre + spread * (2 * share - 1)
-
-
-def _moves(names: Iterable[str]) -> Callable[[Member, float], Member]:
-    names = list(names)
-    return lambda m, hertz: replace(m, offsets={**m.offsets, **{n: m.offsets.get(n, 0.0) + hertz for n in names}})
-
-
-def kept_share(spin: Spin) -> float:
-    """The share of a spin's line that lies within its cut."""
-    gaussian = spin.line_shape == "gaussian"
-    return math.erf(spin.line_cut * _GAUSSIAN) if gaussian else math.atan(spin.line_cut) / (math.pi / 2)
-
-
-def line_axes(molecule: Molecule, *, whole: bool = False) -> list[Axis]:
-    """One independent line for each spin with a T2star: within its cut, or whole."""
-
-    def axis(name: str, spin: Spin) -> Axis:
-        kept = 1.0 if whole else kept_share(spin)
-
-        def quantile(share: float) -> float:
-            inside = kept * (2 * share - 1)
-            widths = erfinv(inside) / _GAUSSIAN if spin.line_shape == "gaussian" else math.tan(inside * math.pi / 2)
-            return spin.half_width * float(
-                np.clip(widths, -max(_FURTHEST, spin.line_cut), max(_FURTHEST, spin.line_cut))
-            )
-
-        return Axis("line", quantile, _moves([name]), 2 * min(spin.line_cut, 3) * spin.half_width, spin.isotope)
-
-    return [axis(name, spin) for name, spin in molecule.spins.items() if spin.half_width > 0]
-
-
-def _b1_quantile(channel: Channel) -> Callable[[float], float]:
-    if not channel.b1_distribution:
-        return _uniform(1.0, channel.b1_spread)
-    points = sorted(channel.b1_distribution, key=lambda point: point.scale)
-    below = np.cumsum([point.weight for point in points])
-    return lambda share: points[min(int(np.searchsorted(below, share * below[-1])), len(points) - 1)].scale
-
-
-def spread_axes(molecule: Molecule, spectrometer: Spectrometer, driven: Iterable[str]) -> list[Axis]:
-    """B1 and offset on each driven channel, and the molecule's spreads of couplings and orientation."""
-    axes = []
-
-    def scales(isotope: str) -> Callable[[Member, float], Member]:
-        return lambda m, scale: replace(m, b1={**m.b1, isotope: m.b1.get(isotope, 1.0) * scale})
-
-    def couples(index: int) -> Callable[[Member, float], Member]:
-        def apply(member: Member, hertz: float) -> Member:
-            own = member.molecule or molecule
-            couplings = list(own.couplings)
-            # J adds to IzSz just as A and 2D do, and stays a plain number where they are tensors.
-            couplings[index] = couplings[index].model_copy(update={"J": couplings[index].J + hertz})
-            return replace(member, molecule=own.model_copy(update={"couplings": tuple(couplings)})) if hertz else member
-
-        return apply
-
-    def tilts(way: int) -> Callable[[Member, float], Member]:
-        def apply(member: Member, angle: float) -> Member:
-            own = member.molecule or molecule
-            if not angle or own.orientation is None:
-                return member
-            return replace(member, molecule=own.model_copy(update={"orientation": own.orientation.tilted(angle)[way]}))
-
-        return apply
-
-    for isotope in dict.fromkeys(driven):
-        channel = spectrometer.channel(isotope)
-        if channel.b1_spread or channel.b1_distribution:
-            weights = tuple(point.weight for point in sorted(channel.b1_distribution, key=lambda point: point.scale))
-            axes.append(Axis("b1", _b1_quantile(channel), scales(isotope), isotope=isotope, weights=weights))
-        if spread := channel.offset_spread:
-            names = [name for name, spin in molecule.spins.items() if spin.isotope == isotope]
-            axes.append(Axis("offset", _uniform(0.0, spread), _moves(names), 2 * spread, isotope))
-    for index, coupling in enumerate(molecule.couplings):
-        if coupling.spread:
-            axes.append(Axis("molecule", _uniform(0.0, coupling.spread), couples(index)))
-    if molecule.orientation and molecule.orientation.spread:
-        axes += [Axis("molecule", _uniform(0.0, molecule.orientation.spread), tilts(way)) for way in (0, 2)]
-    return axes
-
-
-def felt_axes(molecule: Molecule, spectrometer: Spectrometer, driven: list[str]) -> list[Axis]:
-    """Every spread that a pulse on these channels feels."""
-    lines = [axis for axis in line_axes(molecule) if axis.isotope in driven]
-    return lines + spread_axes(molecule, spectrometer, driven)
-
-
-def member_at(axes: list[Axis], shares: Iterable[float], base: Member = NOMINAL) -> Member:
-    for axis, share in zip(axes, shares, strict=True):
-        base = axis.apply(base, axis.quantile(float(share)))
-    return base
 
 
 def sobol(dimensions: int, count: int, seed: int = 0) -> np.ndarray:
@@ -201,7 +85,7 @@ def average(
         return Average(value(base), 1, 0.0)
 
     def values(points: Iterable[Iterable[float]]) -> list[np.ndarray]:
-        return parallel_map(lambda shares: value(member_at(axes, shares, base)), points)
+        return map_jobs(lambda shares: value(member_at(axes, shares, base)), points)
 
     if len(axes) == 1 and axes[0].weights:
         shares = np.array(axes[0].weights) / sum(axes[0].weights)

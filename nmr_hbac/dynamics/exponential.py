@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import expm
 
-from nmr_hbac.physics.system import blocks, sealed
+from nmr_hbac.physics.operators import blocks, sealed
 
 _NEGLIGIBLE = 1e-15
 

@@ -10,7 +10,10 @@ from nmr_hbac.errors import InputError
 from nmr_hbac.model.resonator import Resonator
 from nmr_hbac.model.sequence import Pulse
 from nmr_hbac.model.waveform import MAX_SLICES
-from nmr_hbac.physics.system import NOMINAL, Member, SpinSystem
+from nmr_hbac.physics.operators import adjoint
+from nmr_hbac.physics.sample import NOMINAL, Member
+from nmr_hbac.physics.system import SpinSystem
+from nmr_hbac.physics.transitions import transition_table
 
 _SAMPLES_PER_CYCLE = 25
 _SILENT = 1e-4
@@ -24,13 +27,20 @@ class Fields:
     channels: dict[str, np.ndarray]
 
     def hamiltonians(self, system: SpinSystem, member: Member, part: slice) -> tuple[np.ndarray, np.ndarray]:
-        """Each slice's Hamiltonian as R H R†: the real matrices H, and the angles of the diagonal R = exp(−i angle)."""
+        """Each slice's Hamiltonian in Hz as R H R†: the matrices H, and the angles of the diagonal R = exp(−i angle).
+
+        R carries the RF phase of each channel that commutes with the drift, so that a real system's H stays real.
+        """
         count = len(self.steps[part])
-        matrices = np.tile(system.drift + np.diag(system.offset_energies(member)), (count, 1, 1))
+        matrices = np.tile(system.drift + np.diag(member.level_shifts(system)), (count, 1, 1))
         angles = np.zeros((count, system.size))
         for isotope, values in self.channels.items():
-            matrices += member.b1.get(isotope, 1.0) * np.abs(values[part])[:, None, None] * system.total_x(isotope)
-            angles += np.outer(np.angle(values[part]), system.total_z(isotope))
+            channel, scale = system.channels[isotope], member.b1.get(isotope, 1.0)
+            if isotope in system.covariant:
+                matrices = matrices + scale * np.abs(values[part])[:, None, None] * channel.x
+                angles += np.outer(np.angle(values[part]), channel.z)
+            else:
+                matrices = matrices + channel.drive(scale * values[part])
         return matrices, angles
 
     def batches(self, system: SpinSystem) -> list[slice]:
@@ -38,18 +48,12 @@ class Fields:
         return [slice(start, start + length) for start in range(0, len(self.steps), length)]
 
 
-def spectral_reach(system: SpinSystem, isotope: str) -> float:
-    """How far from the carrier, in Hz, the channel's furthest allowed line lies."""
-    strength = np.abs(system.eigenbasis.T @ system.total_x(isotope) @ system.eigenbasis)
-    return float(np.abs(np.subtract.outer(system.energies, system.energies))[strength > 0.05].max())
-
-
 def fields(system: SpinSystem, pulse: Pulse, resonators: Mapping[str, Resonator]) -> Fields:
     """Channels with different numbers of slices are cut at the edges of all. A resonator adds its ring-down."""
     pieces = {}
     for isotope, drive in pulse.shapes.items():
         values, step = drive.field, pulse.duration / len(drive.waveform)
-        if (resonator := resonators.get(isotope)) and not pulse.is_endor:
+        if (resonator := resonators.get(isotope)) and not pulse.frequency:
             values, step = _filtered(system, isotope, resonator, values, step)
         pieces[isotope] = values, step
     edges = _union(np.arange(len(values) + 1) * step for values, step in pieces.values())
@@ -81,8 +85,8 @@ def _union(grids: Iterable[np.ndarray]) -> np.ndarray:
 def _filtered(
     system: SpinSystem, isotope: str, resonator: Resonator, values: np.ndarray, step: float
 ) -> tuple[np.ndarray, float]:
-    carrier = system.absolute_carrier(isotope)
-    fastest = min(resonator.bandwidth(carrier), 1 / step) / 2 + spectral_reach(system, isotope)
+    carrier, reach = system.channels[isotope].frequency, np.abs(transition_table(system, isotope).driven().offset).max()
+    fastest = min(resonator.bandwidth(carrier), 1 / step) / 2 + reach
     parts = math.ceil(step * fastest * _SAMPLES_PER_CYCLE)
     if (len(values) + resonator.ring_down(carrier) / step) * parts > MAX_SLICES:
         raise InputError(
@@ -107,11 +111,7 @@ def unitary(system: SpinSystem, played: Fields, member: Member = NOMINAL) -> np.
         matrices, angles = played.hamiltonians(system, member, part)
         energies, vectors = np.linalg.eigh(matrices)
         vectors = np.exp(-1j * angles)[:, :, None] * vectors
-        factors = (
-            vectors
-            * np.exp(-2j * np.pi * energies * played.steps[part, None])[:, None, :]
-            @ vectors.conj().swapaxes(1, 2)
-        )
+        factors = vectors * np.exp(-2j * np.pi * energies * played.steps[part, None])[:, None, :] @ adjoint(vectors)
         while len(factors) > 1:
             paired = len(factors) // 2 * 2
             factors = np.concatenate([factors[1:paired:2] @ factors[:paired:2], factors[paired:]])

@@ -1,22 +1,22 @@
 """The reference engine: QuTiP alone solves each constant segment, with no splitting."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from functools import cache
 
 import numpy as np
 import qutip
 from scipy import sparse
 
-from nmr_hbac.dynamics.engine import Engine, Map
+from nmr_hbac.dynamics.engine import Engine
 from nmr_hbac.dynamics.fields import Fields
 from nmr_hbac.model.sequence import Step
-from nmr_hbac.physics.operators import channel_operator
-from nmr_hbac.physics.system import blocks, commutator
+from nmr_hbac.physics.maps import Map
+from nmr_hbac.physics.operators import blocks, commutator
 
 # The state is scaled to the polarization, so these tolerances are relative to the signal.
 _OPTIONS = {"method": "vern7", "atol": 1e-11, "rtol": 1e-9, "nsteps": 10**9, "normalize_output": False}
 _NEGLIGIBLE = 1e-15
-LARGEST_WITH_PULSE_MAPS = 9
+_LARGEST_WITH_PULSE_MAPS = 9
 """Up to this many levels a pulse's whole propagator is built once. Above it, the master equation carries each state."""
 
 Drives = list[tuple[qutip.Qobj, np.ndarray]]
@@ -26,6 +26,10 @@ class QutipEngine(Engine):
     """Waits and small pulses by `Qobj.expm`, as QuTiP's piecewise propagator does, and larger pulses by `MESolver`."""
 
     pulse_noise = 1e-7
+
+    def plain_rounds(self, steps: Iterable[Step]) -> int:
+        """As a reference it repeats the round itself, as long as that is affordable."""
+        return 12 if any(step.drives for step in steps) and self.system.size > _LARGEST_WITH_PULSE_MAPS else 1000
 
     def segment(
         self, key: Hashable, generator: Callable[[], sparse.csr_array], time: float, offsets: np.ndarray
@@ -55,12 +59,12 @@ class QutipEngine(Engine):
         matrix = sparse.csr_matrix((system.liouvillian + commutator(np.diag(self.offsets)))[order][:, order])
         free = qutip.Qobj(matrix, dims=[[list(system.dims)] * 2] * 2, superrep="super")
         drives = [
-            (qutip.liouvillian(2 * np.pi * self.member.b1.get(isotope, 1.0) * operator), part(values))
-            for isotope, values in played.channels.items()
-            for axis, part in (("x", np.real), ("y", np.imag))
-            for operator in [channel_operator(system.molecule, isotope, axis)]
+            (qutip.liouvillian(qutip.Qobj(2 * np.pi * scale * operator, dims=free.dims[0]).to("csr")), values)
+            for isotope, field in played.channels.items()
+            for channel, scale in [(system.channels[isotope], self.member.b1.get(isotope, 1.0))]
+            for operator, values in ((channel.x, field.real), (channel.y, field.imag))
         ]
-        solve = (_propagator if system.size <= LARGEST_WITH_PULSE_MAPS else _solver)(free, drives, played.steps)
+        solve = (_propagator if system.size <= _LARGEST_WITH_PULSE_MAPS else _solver)(free, drives, played.steps)
         return lambda state: solve(qutip.Qobj(state, dims=[list(system.dims)] * 2)).full()
 
 

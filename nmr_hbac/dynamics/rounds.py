@@ -1,19 +1,18 @@
 """Many rounds from few: the trajectory and the steady state of a repeated map.
 
 What one round leaves out adds up over the rounds, until relaxation forgets it. So every tolerance here is divided by
-the number of rounds that the slowest mode lasts, which `Decay` bounds from the molecule's relaxation times.
+the number of rounds that the slowest mode lasts, which `Decay` bounds from the system's relaxation rates.
 """
 
 import math
 from collections import deque
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eig
 
-from nmr_hbac.dynamics.engine import Map
 from nmr_hbac.errors import InputError
+from nmr_hbac.physics.maps import Map
 
 MAX_SEARCHED_ROUNDS = 100_000
 """A round that is not linear is repeated this often, at most, in search of its steady state."""
@@ -46,10 +45,9 @@ class Decay(NamedTuple):
         return max(self.tolerance * self.least, float(np.clip(1e-6 * self.slowest, _ROUNDING, 1e-13)))
 
 
-UNKNOWN_DECAY = Decay()
-
-
 class Trajectory(NamedTuple):
+    """Where repeated rounds lead."""
+
     readings: np.ndarray
     """One row after each round."""
     final: np.ndarray
@@ -70,9 +68,14 @@ def as_vector(state: np.ndarray) -> np.ndarray:
     return (state.real + state.imag - np.eye(len(state)) * state.real.trace() / len(state)).ravel()
 
 
-def repeat_linear(
-    step: Map, start: np.ndarray, rounds: int, read: Map, *, steady: bool, decay: Decay = UNKNOWN_DECAY
+def repeat(
+    step: Map, start: np.ndarray, rounds: int, read: Map, *, steady: bool, decay: Decay, linear: bool = True
 ) -> Trajectory:
+    """Apply `step` for so many rounds, `read` the state after each, and with `steady` solve for where they lead."""
+    return (_by_arnoldi if linear else _one_by_one)(step, start, rounds, read, steady, decay)
+
+
+def _by_arnoldi(step: Map, start: np.ndarray, rounds: int, read: Map, steady: bool, decay: Decay) -> Trajectory:
     """Arnoldi's method on the change per round.
 
     After k applications of the round, k rounds are known exactly. Once the changes span a closed subspace, a small
@@ -188,9 +191,7 @@ def _summed_powers(small: np.ndarray, count: int, seen: np.ndarray) -> tuple[np.
     return readings, total
 
 
-def repeat_directly(
-    step: Map, start: np.ndarray, rounds: int, read: Callable, *, steady: bool, decay: Decay = UNKNOWN_DECAY
-) -> Trajectory:
+def _one_by_one(step: Map, start: np.ndarray, rounds: int, read: Map, steady: bool, decay: Decay) -> Trajectory:
     """Round after round, for maps that are not linear, until the states repeat."""
     readings, final = np.empty((rounds, len(read(start)))), start
     recent = deque([start], maxlen=_LONGEST_PERIOD)

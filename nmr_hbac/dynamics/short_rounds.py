@@ -11,11 +11,12 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import expm
 
-from nmr_hbac.dynamics.engine import Chain, Engine, Map
+from nmr_hbac.dynamics.engine import Chain, Engine
 from nmr_hbac.dynamics.rounds import as_state, as_vector, solve_conserving
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.sequence import Step
-from nmr_hbac.physics.system import blocks, commutator
+from nmr_hbac.physics.maps import Map
+from nmr_hbac.physics.operators import blocks, commutator
 
 _MAX_TERMS = 2500
 # An instant step moves a state either by far more than this, or only by rounding.

@@ -1,7 +1,8 @@
 """A shaped pulse with relaxation: exact unitary pieces, with the dissipator applied at Gauss-Lobatto points between.
 
-A Hermitian ρ travels as the real matrix Re ρ + Im ρ. With its phase turned away a slice's Hamiltonian is real too, so
-a piece costs four real matrix products. The number of points rises until a probe state no longer changes.
+The number of points rises until a probe state no longer changes. The fast kernel takes real systems that commute with
+the RF phase: a Hermitian ρ travels as the real matrix Re ρ + Im ρ, and with its phase turned away a slice's Hamiltonian
+is real too, so a piece costs four real matrix products. The general kernel takes the rest, in complex numbers.
 """
 
 import itertools
@@ -10,8 +11,10 @@ import math
 import numpy as np
 
 from nmr_hbac.dynamics.fields import Fields
+from nmr_hbac.dynamics.rounds import as_state
 from nmr_hbac.errors import InputError
-from nmr_hbac.physics.system import Member, SpinSystem
+from nmr_hbac.physics.sample import Member
+from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.runtime.compiled import compiled
 
 # Of one pulse. Errors add up over the rounds, so small systems, which can afford it, get a margin.
@@ -68,7 +71,7 @@ def _product(left: np.ndarray, right: np.ndarray, result: np.ndarray) -> None:
 
 
 @compiled
-def _play(
+def _play_real(
     state: np.ndarray,
     slices: tuple,
     steps: np.ndarray,
@@ -103,6 +106,29 @@ def _play(
             _product(one, vectors[index].T, state)
 
 
+@compiled
+def _play_general(
+    state: np.ndarray,
+    slices: tuple,
+    steps: np.ndarray,
+    gaps: np.ndarray,
+    weights: np.ndarray,
+    matrix: tuple,
+    terms: int,
+) -> None:
+    energies, vectors, angles = slices
+    flat = state.reshape(state.size)
+    one, other = np.empty_like(flat), np.empty_like(flat)
+    for index in range(len(steps)):
+        columns = np.exp(-1j * angles[index]).reshape(-1, 1) * vectors[index]
+        rows = np.ascontiguousarray(columns.conj().T)
+        for piece in range(len(gaps)):
+            _relax(flat, matrix, weights[piece] * steps[index], terms, one, other)
+            turn = (columns * np.exp(-2j * math.pi * energies[index] * gaps[piece] * steps[index])) @ rows
+            state[:] = turn @ state @ np.ascontiguousarray(turn.conj().T)
+        _relax(flat, matrix, weights[0] * steps[index], terms, one, other)
+
+
 def _rule(level: int) -> tuple[np.ndarray, np.ndarray]:
     """The gaps between the points in a slice of length 1, and the weight of the point before each gap."""
     order, repeats = min(level, 4), 2 ** max(level - 4, 0)
@@ -120,28 +146,31 @@ class SlicedPulse:
         self._system, self._played, self._member = system, played, member
         matrix = system.relaxation
         self._matrix = matrix.data.copy(), matrix.indices.astype(np.uint32), matrix.indptr.astype(np.uint32)
-        self._rate = 2 * float(np.abs(system.dissipator.diagonal()).max())
+        self._real = system.is_real and set(played.channels) <= system.covariant
+        dissipator = abs(system.dissipator)
+        self._rate = float(max(2 * dissipator.diagonal().max(), dissipator.sum(axis=1).max()))
         self._loosest = _SMALL_TOLERANCE if system.size <= _SMALL else _TOLERANCE
         self._tolerance = min(self._loosest, _RELATIVE_TOLERANCE * self._rate * float(played.steps.sum()))
-        self._keep = len(played.steps) * system.size**2 * 8 < _KEPT_BYTES
+        self._keep = len(played.steps) * system.size**2 * (8 if self._real else 16) < _KEPT_BYTES
         self._slices: dict[int, tuple] = {}
         self.level = level or self._converged_level()
 
     def __call__(self, state: np.ndarray) -> np.ndarray:
-        real = self._propagate(state.real + state.imag, self.level)
-        return (real + real.T) / 2 + 0.5j * (real - real.T)
+        return as_state(self._propagate(state.real + state.imag, self.level).ravel())
 
     def _propagate(self, real: np.ndarray, level: int) -> np.ndarray:
+        """Re ρ + Im ρ after the pulse, from that before it."""
         gaps, weights = _rule(level)
         steps = self._played.steps
         # The series for relaxation is cut by its longest application. That at a slice's edge has twice its weight.
         small, terms = self._rate * steps.max() * max(weights.max(), 2 * weights[0]), 1
         while small ** (terms + 1) / math.factorial(terms + 1) * len(steps) * len(gaps) > self._tolerance / 3:
             terms += 1
-        real = np.array(real, order="C")
+        play, state = (_play_real, real) if self._real else (_play_general, as_state(real.ravel()))
+        state = np.array(state, order="C")
         for part in self._played.batches(self._system):
-            _play(real, self._diagonalized(part), steps[part], gaps, weights, self._matrix, terms)
-        return real
+            play(state, self._diagonalized(part), steps[part], gaps, weights, self._matrix, terms)
+        return state.real + state.imag
 
     def _diagonalized(self, part: slice) -> tuple:
         slices = self._slices.get(part.start)
@@ -177,11 +206,13 @@ class SlicedPulse:
         raise InputError(self._why_too_many_steps())
 
     def _why_too_many_steps(self) -> str:
-        duration, spins = float(self._played.steps.sum()), self._system.molecule.spins
+        duration, spins = float(self._played.steps.sum()), self._system.spins
         problem = f"A pulse of {duration:g} s needs more than {_MAX_PIECES:g} steps to simulate"
         if self._rate * duration < _MAX_PIECES / 100:
             return f"{problem}. Check the unit of its duration, or use a saturate step."
         time, name = min((min(spin.T1, spin.t2), name) for name, spin in spins.items())
+        if time * self._system.rates.fastest > 1.001:
+            return f"{problem}, because a collapse operator has the rate {self._rate:.3g}/s. Check the units of both."
         return (
             f"{problem}, because spins.{name} relaxes in {time:g} s. Check the units of both, or use a saturate step. "
             "A spin that flips so fast averages its couplings away, and can be left out."

@@ -100,7 +100,7 @@ def echo_offset(realizer: Realizer, carriers: dict[str, float]) -> float:
 def echo(bench: Bench, player: Player, state: np.ndarray, read: Events) -> complex:
     """The electron's ⟨X + iY⟩ at the centre of the window, as the phase cycle leaves it."""
     system = bench.system
-    z = system.total_z(ELECTRON)
+    z = system.channels[ELECTRON].z
     order = np.subtract.outer(z, z)
     first, second = (index for index, event in enumerate(read) if isinstance(event, Play) and event.cycle)
     state = player.run(bench.steps(read[:first]))(state) * (order == 0)
@@ -108,7 +108,7 @@ def echo(bench: Bench, player: Player, state: np.ndarray, read: Events) -> compl
     rest = player.run(bench.steps((*read[second:-1], Delay(read[-1].duration / 2))))
     turn = np.exp(0.5j * np.pi * order)
     refocused = rest(state) - rest(state * turn) * turn.conj()
-    return complex((refocused * system.total_x(ELECTRON) * (order == -1)).sum()) / system.scale
+    return complex((refocused * system.channels[ELECTRON].x * (order == -1)).sum()) / system.scale
 
 
 def transfer(realizer: Realizer, bench: Bench, hahn: Events) -> tuple[Events, str]:
@@ -162,7 +162,7 @@ def _reversed_gates(realizer: Realizer) -> list[tuple[list[Step], str]]:
 def _forbidden_pulses(realizer: Realizer, bench: Bench) -> list[tuple[list[Step], str]]:
     """180° rectangles on the strongest transitions that flip the electron and the target together."""
     heights, elements, (low, high) = transitions(bench.system, ELECTRON)
-    flips = np.flatnonzero((bench.system.levels[0, low] != bench.system.levels[0, high]) & (elements > 0.01))
+    flips = np.flatnonzero((bench.system.digits[0, low] != bench.system.digits[0, high]) & (elements > 0.01))
     channel, candidates = realizer.job.channel(ELECTRON), []
     for index in flips[np.argsort(-elements[flips], kind="stable")][:_MOST_CANDIDATES]:
         field = realizer.job.hard_field(ELECTRON) / 2

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmr_hbac.dynamics.rounds import repeat_linear
-from nmr_hbac.dynamics.simulation import round_decay
+from nmr_hbac.dynamics.evaluation import round_decay
+from nmr_hbac.dynamics.rounds import repeat
 from nmr_hbac.exporting.backend import Job
 from nmr_hbac.exporting.events import Trial
 from nmr_hbac.exporting.readout import echo
@@ -74,7 +74,7 @@ def slowest_time(system: SpinSystem) -> float:
         return max(times)
     vectors, rates = system.eigenbasis, np.zeros((system.size, system.size))
     for jump in system.jumps:
-        rates += np.abs(vectors.T @ jump.full() @ vectors) ** 2
+        rates += np.abs(vectors.T @ jump @ vectors) ** 2
     decays = -np.linalg.eigvals(rates - np.diag(rates.sum(axis=0))).real
     decays = decays[decays > 1e-9 * decays.max()]
     longest = max((time for time in times if time < math.inf), default=1.0)
@@ -167,7 +167,7 @@ def repeated(bench: Bench, trial: Trial, *, endless: bool = False, echoes: bool 
 
             first = bench.run(player, sequence)[1]
             start, dummies = (first, min(trial.dummy_scans, MOST_SCANS)) if state is None else (scan(state), 0)
-            path = repeat_linear(scan, start, max(dummies + recorded - 1, 1), read, steady=endless, decay=decay)
+            path = repeat(scan, start, max(dummies + recorded - 1, 1), read, steady=endless, decay=decay)
             table, state = np.vstack([read(start), path.readings]), path.final if dummies + recorded > 1 else start
             lasting = table[0] * math.nan
             if path.steady is not None:

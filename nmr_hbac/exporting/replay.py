@@ -12,16 +12,20 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
-from nmr_hbac.dynamics import ensemble
-from nmr_hbac.dynamics.engine import FastEngine, Map
+from nmr_hbac.dynamics.engine import FastEngine
+from nmr_hbac.dynamics.ensemble import sobol
 from nmr_hbac.dynamics.fields import Fields, unitary
-from nmr_hbac.dynamics.rounds import repeat_linear
+from nmr_hbac.dynamics.rounds import Decay, repeat
 from nmr_hbac.errors import InputError
 from nmr_hbac.exporting.events import Delay, Event, Events, Gradient, Play, Pump, Trial
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.resonator import Resonator
 from nmr_hbac.model.sequence import Crush, Drive, Pulse, Repolarize, Sequence, Step, Wait
-from nmr_hbac.physics.system import NOMINAL, Member, SpinSystem, commutator, spin_system
+from nmr_hbac.physics.assembly import spin_system
+from nmr_hbac.physics.maps import Map
+from nmr_hbac.physics.operators import commutator
+from nmr_hbac.physics.sample import NOMINAL, Member, line_axes, member_at
+from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.runtime.threads import parallel_map, serial_blas
 
 _MANY_TURNS = 200
@@ -96,15 +100,15 @@ def _is_long_rectangle(played: Fields) -> bool:
 
 def members(molecule: Molecule, longest_pulse: float) -> list[Member]:
     """Up to 32 points of the T2* lines, in an order in which the first 8 already cover them."""
-    axes = ensemble.line_axes(molecule)
+    axes = line_axes(molecule)
     if not axes:
         return [NOMINAL]
     count = 32 if longest_pulse * max(axis.span for axis in axes) > 8 and molecule.dimension <= 16 else 16
     if len(axes) > 1:
-        return [ensemble.member_at(axes, point) for point in ensemble.sobol(len(axes), count)]
+        return [member_at(axes, point) for point in sobol(len(axes), count)]
     stride = count // 8
     order = sorted(range(count), key=lambda index: (index + stride // 2) % stride)
-    return [ensemble.member_at(axes, [(index + 0.5) / count]) for index in order]
+    return [member_at(axes, [(index + 0.5) / count]) for index in order]
 
 
 def lines(molecule: Molecule, carriers: Mapping[str, float], isotope: str) -> tuple[np.ndarray, np.ndarray]:
@@ -116,8 +120,8 @@ def lines(molecule: Molecule, carriers: Mapping[str, float], isotope: str) -> tu
 
 def transitions(system: SpinSystem, isotope: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The height, the element of X, and the lower and upper level of every transition that a channel drives."""
-    elements = np.abs(system.eigenbasis.T @ system.total_x(isotope) @ system.eigenbasis)
-    z = system.total_z(isotope)
+    elements = np.abs(system.eigenbasis.T @ system.channels[isotope].x @ system.eigenbasis)
+    z = system.channels[isotope].z
     low, high = np.nonzero((np.subtract.outer(z, z) == 1) & (elements > 1e-3))
     return system.energies[high] - system.energies[low], elements[low, high], np.array([low, high])
 
@@ -190,7 +194,9 @@ class Bench:
         state = player.run(sequence.before)(self.system.start(sequence.start) if state is None else state)
         rows = np.empty((0, len(self.system.molecule.spins)))
         if sequence.rounds:
-            rows, state, *_ = repeat_linear(player.run(sequence.round), state, sequence.rounds, self.read, steady=False)
+            rows, state, *_ = repeat(
+                player.run(sequence.round), state, sequence.rounds, self.read, steady=False, decay=Decay()
+            )
         state = player.run(sequence.after)(state)
         return np.vstack([rows, self.read(state)]), state
 

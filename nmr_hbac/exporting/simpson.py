@@ -17,7 +17,7 @@ from nmr_hbac.model.isotopes import ISOTOPES
 from nmr_hbac.model.sequence import Drive, Pulse
 from nmr_hbac.model.units import PROTON_GAMMA
 from nmr_hbac.model.waveform import resample
-from nmr_hbac.physics.system import spin_system
+from nmr_hbac.physics.assembly import spin_system
 
 _PROCEDURES = """\
 proc pulseq {{}} {{

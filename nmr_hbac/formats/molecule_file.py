@@ -6,8 +6,9 @@ from pathlib import Path
 from nmr_hbac.errors import InputError, warn
 from nmr_hbac.formats.library import locate, shipped
 from nmr_hbac.formats.toml_io import check_kind, read_toml, toml_text
+from nmr_hbac.model.cautions import cautions
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.rules import cautions, check_counts
+from nmr_hbac.model.rules import check_counts
 from nmr_hbac.model.spectrometer import Spectrometer
 
 MoleculeSource = Molecule | str | Path

@@ -1,16 +1,17 @@
 """How each step is written in a sequence file: one table class for each."""
 
+import dataclasses
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 from pydantic import PlainValidator, WrapValidator
 
 from nmr_hbac.errors import InputError, suggest
 from nmr_hbac.formats.shapes import read_shape
 from nmr_hbac.model import sequence as steps
+from nmr_hbac.model.cautions import fastest_frequency
 from nmr_hbac.model.isotopes import isotope_name
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.rules import fastest_frequency
 from nmr_hbac.model.schema import (
     Angle,
     Delay,
@@ -23,9 +24,10 @@ from nmr_hbac.model.schema import (
     find_word,
     isotope_table,
     number,
+    written_by,
 )
 from nmr_hbac.model.sequence import MAX_PULSE_CYCLES, MAX_WAIT_CYCLES, Drive, Gate, Pulse, Step
-from nmr_hbac.model.units import ANGLE, FREQUENCY, TIME, printable, quoted
+from nmr_hbac.model.units import FREQUENCY, TIME, printable, quoted
 from nmr_hbac.model.waveform import MAX_SLICES
 
 MAX_SEQUENCE_SLICES = 4 * MAX_SLICES
@@ -41,18 +43,29 @@ _True = Annotated[bool, PlainValidator(_read_true)]
 
 
 class _Entry(Table):
+    """The table of one kind of step. Its first key names the kind, and its keys are in the order of the step's fields.
+
+    A step without fields has one key, which is true.
+    """
+
+    makes: ClassVar[type]
+
     def step(self, reader: "StepReader") -> Step:
-        raise NotImplementedError
+        return self.makes(*(value for _, value in self) if dataclasses.fields(self.makes) else ())
 
 
 class _Wait(_Entry):
+    makes = steps.Wait
     wait: Delay
 
-    def step(self, reader: "StepReader") -> Step:
-        return steps.Wait(self.wait)
+
+class _Crush(_Entry):
+    makes = steps.Crush
+    crush: _True
 
 
 class _Rotate(_Entry):
+    makes = steps.Rotate
     rotate: str
     angle: Angle
     phase: Angle = 0.0
@@ -61,7 +74,23 @@ class _Rotate(_Entry):
         return steps.Rotate(reader.channel(self.rotate), self.angle, self.phase)
 
 
+class _Refresh(_Entry):
+    makes = steps.Refresh
+    refresh: _True
+
+
+class _Repolarize(_Entry):
+    makes = steps.Repolarize
+    repolarize: _True
+
+    def step(self, reader: "StepReader") -> Step:
+        if not any(spin.pump for spin in reader.molecule.spins.values()):
+            raise InputError("needs a reset spin with a pump, and the molecule has none. Use a wait, or refresh.")
+        return steps.Repolarize()
+
+
 class _Saturate(_Entry):
+    makes = steps.Saturate
     saturate: Any
     duration: Delay = 0.0
 
@@ -71,6 +100,7 @@ class _Saturate(_Entry):
 
 
 class _Swap(_Entry):
+    makes = steps.Swap
     swap: tuple[str, ...]
 
     def step(self, reader: "StepReader") -> Step:
@@ -78,54 +108,26 @@ class _Swap(_Entry):
 
 
 class _Compress(_Entry):
+    makes = steps.Compress
     compress: tuple[str, ...]
 
     def step(self, reader: "StepReader") -> Step:
         return steps.Compress(tuple(map(reader.molecule.resolve, self.compress)))
 
 
-class _Permute(_Entry):
-    permute: tuple[Annotated[int, number(0, 1e9, whole=True)], ...]
-
-    def step(self, reader: "StepReader") -> Step:
-        return steps.Permute(self.permute)
-
-
-class _Crush(_Entry):
-    crush: _True
-
-    def step(self, reader: "StepReader") -> Step:
-        return steps.Crush()
-
-
-class _Refresh(_Entry):
-    refresh: _True
-
-    def step(self, reader: "StepReader") -> Step:
-        return steps.Refresh()
-
-
-class _Repolarize(_Entry):
-    repolarize: _True
-
-    def step(self, reader: "StepReader") -> Step:
-        if not any(spin.pump for spin in reader.molecule.spins.values()):
-            raise InputError("needs a reset spin with a pump, and the molecule has none. Use a wait, or refresh.")
-        return steps.Repolarize()
-
-
 class _TwoSort(_Entry):
+    makes = steps.TwoSort
     two_sort: _True
 
-    def step(self, reader: "StepReader") -> Step:
-        return steps.TwoSort()
+
+class _Permute(_Entry):
+    makes = steps.Permute
+    permute: tuple[Annotated[int, number(0, 1e9, whole=True), written_by(int)], ...]
 
 
 class _Sort(_Entry):
+    makes = steps.Sort
     sort: _True
-
-    def step(self, reader: "StepReader") -> Step:
-        return steps.Sort()
 
 
 class _Shape(Table):
@@ -147,8 +149,9 @@ class _Shape(Table):
 
 
 class _Pulse(_Entry):
-    duration: Duration
+    makes = Pulse
     shapes: Annotated[dict[IsotopeName, _Shape], WrapValidator(isotope_table)]
+    duration: Duration
 
     def step(self, reader: "StepReader") -> Step:
         if not self.shapes:
@@ -167,20 +170,7 @@ class _Pulse(_Entry):
         return Pulse(self.duration, drives, Path(shape.file.replace("\\", "/")).stem.removesuffix(f"_{isotope}"))
 
 
-_ENTRIES: dict[str, type[_Entry]] = {
-    "wait": _Wait,
-    "crush": _Crush,
-    "rotate": _Rotate,
-    "refresh": _Refresh,
-    "repolarize": _Repolarize,
-    "saturate": _Saturate,
-    "swap": _Swap,
-    "compress": _Compress,
-    "two_sort": _TwoSort,
-    "permute": _Permute,
-    "sort": _Sort,
-    "shapes": _Pulse,
-}
+_ENTRIES = {next(iter(entry.model_fields)): entry for entry in _Entry.__subclasses__()}
 
 
 class StepReader:
@@ -228,7 +218,7 @@ class StepReader:
     def _check_length(self, step: Step) -> None:
         molecule, fastest, most = self.molecule, self._fastest, MAX_WAIT_CYCLES
         if isinstance(step, Pulse):
-            most = most if step.is_endor else MAX_PULSE_CYCLES
+            most = most if step.frequency else MAX_PULSE_CYCLES
             for isotope, drive in step.shapes.items():
                 centre = molecule.mean_shift(isotope)
                 offset = drive.carrier.hertz(molecule.reference(isotope)) - centre if drive.carrier else 0.0
@@ -251,10 +241,7 @@ class StepReader:
         except InputError:
             remedy = suggest(printable(word), [*molecule.spins, *molecule.isotopes])
             raise InputError(f"names {quoted(word)}, which is no spin or isotope. {remedy}") from None
-        return self._of(self.present(isotope))
-
-    def _of(self, isotope: str) -> list[str]:
-        return [name for name, spin in self.molecule.spins.items() if spin.isotope == isotope]
+        return self.molecule.with_isotope(self.present(isotope))
 
     def present(self, isotope: str) -> str:
         if isotope not in (isotopes := self.molecule.isotopes):
@@ -263,12 +250,12 @@ class StepReader:
 
     def channel(self, word: str) -> str:
         """The isotope of a hard pulse. A name or a role stands for it only if no other spin would turn too."""
-        names = self._of(word) or self.spins(word)
+        names = self.molecule.with_isotope(word) or self.spins(word)
         isotopes = {self.molecule.spins[name].isotope for name in names}
         if len(isotopes) > 1:
             raise InputError(f"names {quoted(word)}, which stands for several isotopes. Name one.")
         isotope = isotopes.pop()
-        if others := [name for name in self._of(isotope) if name not in names]:
+        if others := [name for name in self.molecule.with_isotope(isotope) if name not in names]:
             raise InputError(
                 f"names {quoted(word)}, but a hard pulse also turns {', '.join(others)}. "
                 f'Write "{isotope}" for all of them, or use a shaped pulse.'
@@ -301,15 +288,6 @@ def _unquoted_channels(entry: dict[str, Any]) -> dict[str, Any]:
 
 def step_entry(step: Step) -> dict[str, Any]:
     """The table for any step but a shaped pulse."""
-    match step:
-        case steps.Wait(duration):
-            return {"wait": TIME.format(duration)}
-        case steps.Rotate(isotope, angle, phase):
-            return {"rotate": isotope, "angle": ANGLE.format(angle), "phase": ANGLE.format(phase)}
-        case steps.Saturate(spins, duration):
-            return {"saturate": list(spins), "duration": TIME.format(duration)}
-        case steps.Swap(spins) | steps.Compress(spins):
-            return {type(step).__name__.lower(): list(spins)}
-        case steps.Permute(order):
-            return {"permute": list(map(int, order))}
-    return {str(find_word(type(step).__name__, _ENTRIES)): True}
+    entry = next(entry for entry in _ENTRIES.values() if entry.makes is type(step))
+    values: dict[str, Any] = dict(zip(entry.model_fields, list(vars(step).values()) or [True], strict=True))
+    return entry.model_construct(**values).model_dump(mode="json", exclude_none=True, warnings=False)

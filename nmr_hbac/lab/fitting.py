@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from nmr_hbac.dynamics import ensemble
+from nmr_hbac.dynamics.ensemble import sobol
 from nmr_hbac.dynamics.simulation import Experiment, with_resonators
 from nmr_hbac.errors import HbacWarning, InputError, warn
 from nmr_hbac.formats.data_file import THERMAL, Measurements, load_data
@@ -21,7 +21,7 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import split_keys
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.physics.system import Member
+from nmr_hbac.physics.sample import Axis, Member, line_axes, member_at, spread_axes
 from nmr_hbac.runtime.threads import parallel_map
 
 _CORRELATED = 0.99
@@ -195,13 +195,15 @@ class _Model:
         self.spectrometer, self.names = spectrometer, data.names
         experiment = Experiment(molecule, self.sequence)
         axes = self._axes(experiment)
-        count = experiment.averaged(axes)[2].points if axes else 1
-        self.shares = (np.arange(count)[:, None] + 0.5) / count if len(axes) < 2 else ensemble.sobol(len(axes), count)
+        count = experiment.averaged(axes).points if axes else 1
+        self.shares = (np.arange(count)[:, None] + 0.5) / count if len(axes) < 2 else sobol(len(axes), count)
 
-    def _axes(self, experiment: Experiment) -> list[ensemble.Axis]:
+    def _axes(self, experiment: Experiment) -> list[Axis]:
         molecule = experiment.molecule
-        spreads = ensemble.spread_axes(molecule, self.spectrometer, experiment.driven) if self.spectrometer else []
-        return [*ensemble.line_axes(molecule), *spreads]
+        spreads = (
+            spread_axes(experiment.system, self.spectrometer, experiment.sequence.channels) if self.spectrometer else []
+        )
+        return [*line_axes(molecule), *spreads]
 
     def curves(self, molecule: Molecule, b1: dict[str, float]) -> dict[str, np.ndarray]:
         experiment = Experiment(molecule, self.sequence)
@@ -210,8 +212,8 @@ class _Model:
         axes = self._axes(experiment)
 
         def table(shares: np.ndarray) -> np.ndarray:
-            member = ensemble.member_at(axes, np.resize(shares, len(axes)), Member(b1=b1))
-            return np.vstack([start.run(member)[0][-2], experiment.run(member)[0][:-2]])
+            member = member_at(axes, np.resize(shares, len(axes)), Member(b1=b1))
+            return np.vstack([start.run(member).final, experiment.run(member).rounds])
 
         mean = (table(self.shares[0]) + sum(parallel_map(table, self.shares[1:]))) / len(self.shares)
         columns = dict(zip(molecule.spins, mean.T, strict=True))

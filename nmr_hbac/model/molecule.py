@@ -1,6 +1,7 @@
 """A molecule: its spins in their order, and the frequencies and populations that follow from them."""
 
 import math
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
@@ -11,8 +12,12 @@ from nmr_hbac.model import rules, units
 from nmr_hbac.model.assumptions import assumed_in
 from nmr_hbac.model.isotopes import ELECTRON, FREE_ELECTRON_G, ISOTOPES
 from nmr_hbac.model.schema import FORMAT_VERSION, Quantity, Table, Version
+from nmr_hbac.model.size import check_size
+from nmr_hbac.model.spin_set import SpinSet
 from nmr_hbac.model.spins import ROLES, Coupling, Spin
 from nmr_hbac.model.tensors import Orientation, Tensor, along
+from nmr_hbac.model.terms import Terms, entries_of, given_matrices, is_covariant
+from nmr_hbac.model.units import Shift
 from nmr_hbac.theory.limits import limit_from_resets
 
 PLANCK_OVER_BOLTZMANN = 6.62607015e-34 / 1.380649e-23
@@ -29,8 +34,17 @@ class Constants(NamedTuple):
     B: float
 
 
-class Molecule(Table):
-    """A spin system in a field. Its `spins` are ordered target, scratch, reset, spectator."""
+class Molecule(Table, SpinSet):
+    """Spins in a field, with their couplings and relaxation times, as a molecule file describes them.
+
+    `spins` are ordered target, scratch, reset, spectator. Values are in SI units, with frequencies in Hz.
+
+    >>> molecule = hbac.load_molecule("trichloroethylene")
+    >>> list(molecule.spins), round(molecule.limit / molecule.thermal["C1"], 2)
+    (['C1', 'C2', 'H'], 7.95)
+    >>> molecule.with_values({"spins.H.T1": "5 s"}).spins["H"].T1
+    5.0
+    """
 
     format: Version = FORMAT_VERSION
     name: str = "molecule"
@@ -42,6 +56,7 @@ class Molecule(Table):
     orientation: Orientation | None = None
     spins: dict[str, Spin]
     couplings: tuple[Coupling, ...] = ()
+    terms: Terms | None = None
 
     @field_validator("spins")
     @classmethod
@@ -57,8 +72,18 @@ class Molecule(Table):
     def _check(self) -> Self:
         roles = {name: spin.role for name, spin in self.spins.items()}
         problems = rules.structure_problems(roles, [coupling.spins for coupling in self.couplings])
-        if problems := problems or rules.physics_problems(self):
+        oriented = self.orientation is not None
+        if problems := problems or rules.physics_problems(
+            self.spins, self.couplings, self.cross_rate, oriented=oriented
+        ):
             raise InputError(*problems)
+        if self.terms:
+            self.check_size()
+            for isotope in self._turning_with(*self.terms.matrices(self)):
+                if isotope not in self.terms.carriers:
+                    raise InputError(
+                        f"terms.carriers.{isotope} is missing, but the terms depend on that frame. Add it."
+                    )
         return self
 
     @classmethod
@@ -70,46 +95,74 @@ class Molecule(Table):
 
     def check_size(self) -> None:
         """Refuse, before anything is allocated, a molecule whose Liouvillian would not fit."""
-        rules.check_size(self)
 
-    def with_role(self, role: str) -> list[str]:
-        return [name for name, spin in self.spins.items() if spin.role == role]
+        def strength(name: str) -> float:
+            links = [c for c in self.couplings if name in c.spins and set(self.register) & set(c.spins)]
+            return max((abs(value) for coupling in links for value in self.constants(coupling)), default=0.0)
 
-    def resolve(self, word: str) -> str:
-        """The name of the spin that a name or a role word stands for."""
-        return rules.resolve(word, {name: spin.role for name, spin in self.spins.items()})
+        mixing = self.laboratory_isotopes | set(self.fixed_carriers)
+        check_size(self.name, self.spins, mixing, sorted(self.with_role("spectator"), key=strength))
+
+    def with_terms(self, hamiltonian: Any = None, collapse_operators: Iterable[Any] | None = None) -> Self:
+        """A copy with H and the L_k added: dρ/dt gains −i[H, ρ] + Σ (L_k ρ L_k† − ½{L_k† L_k, ρ}).
+
+        H is in rad/s and each L_k in the root of 1/s. They are Qobjs or arrays, real or complex, in the frame and the
+        order of spins of `hamiltonian(molecule)`. A term that another carrier would make time-dependent fixes that
+        channel's carrier. `thermal`, `limit` and the thermal start remain those of the molecule alone.
+
+        A field of 10 Hz that saturates the proton:
+
+        >>> import qutip
+        >>> field = 2 * np.pi * 10 * qutip.tensor(qutip.qeye(2), qutip.sigmay() / 2)
+        >>> saturated = hbac.load_molecule("chloroform").with_terms(hamiltonian=field)
+        >>> list(saturated.fixed_carriers)
+        ['1H']
+        """
+        self.check_size()
+        drift, *jumps = given_matrices(self, hamiltonian, () if collapse_operators is None else collapse_operators)
+        if self.terms:
+            earlier, *earlier_jumps = self.terms.matrices(self)
+            drift, jumps = earlier + drift, earlier_jumps + jumps
+        carriers = self.carriers()
+        terms = {
+            "sites": self.sites,
+            "dims": self.dims,
+            "carriers": {key: self.as_shift(key, carriers[key]) for key in self._turning_with(drift, *jumps)},
+            "hamiltonian": entries_of(drift),
+            "collapse_operators": [entries_of(jump) for jump in jumps if jump.any()],
+        }
+        return self.with_values({"terms": terms})
+
+    def _turning_with(self, hamiltonian: np.ndarray, *jumps: np.ndarray) -> list[str]:
+        """The isotopes whose rotating frame these terms depend on."""
+        rotating = [isotope for isotope in self.isotopes if isotope not in self.laboratory_isotopes]
+        totals = {key: self.site_z()[self.sites_of(*self.with_isotope(key))].sum(axis=0) for key in rotating}
+        return [isotope for isotope, z in totals.items() if not is_covariant(z, hamiltonian, jumps)]
 
     @property
-    def target(self) -> str:
-        return next(iter(self.spins))
+    def fixed_carriers(self) -> dict[str, float]:
+        """The carriers, in Hz above 0 ppm, that the molecule's `terms` are written for."""
+        carriers = self.terms.carriers if self.terms else {}
+        return {key: carriers[key].hertz(self.reference(key)) for key in self.isotopes if key in carriers}
 
-    @property
-    def sites(self) -> tuple[str, ...]:
-        """The name of each factor of the Hilbert space: a group's name stands `count` times."""
-        return tuple(name for name, spin in self.spins.items() for _ in range(spin.count))
+    def carriers(self, stated: Mapping[str, float] | None = None) -> dict[str, float]:
+        """Each isotope's carrier in Hz above 0 ppm: as its terms fix it, as stated, or at the mean of its shifts."""
+        stated = stated or {}
+        for isotope, fixed in self.fixed_carriers.items():
+            # A carrier is written to a millionth of a ppm.
+            if abs(stated.get(isotope, fixed) - fixed) > max(1e-3, 1e-12 * self.reference(isotope)):
+                raise InputError(
+                    f"the carrier of {isotope} is at {self.as_shift(isotope, stated[isotope])}, but the molecule's own "
+                    f"terms fix it at {self.as_shift(isotope, fixed)}: any other would make them time-dependent. "
+                    "Use that carrier, and put the offset into the shape's phase."
+                )
+        return {isotope: self.mean_shift(isotope) for isotope in self.isotopes} | dict(stated) | self.fixed_carriers
 
-    @property
-    def dims(self) -> tuple[int, ...]:
-        return tuple(self.spins[name].size for name in self.sites)
-
-    @property
-    def register_dims(self) -> tuple[int, ...]:
-        return tuple(self.spins[name].size for name in self.sites if self.spins[name].role != "spectator")
-
-    @property
-    def dimension(self) -> int:
-        return math.prod(self.dims)
-
-    def dimension_of(self, role: str) -> int:
-        return math.prod(spin.size**spin.count for spin in self.spins.values() if spin.role == role)
-
-    @property
-    def scratch_dimension(self) -> int:
-        return self.dimension_of("scratch")
-
-    @property
-    def isotopes(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(spin.isotope for spin in self.spins.values()))
+    def as_shift(self, isotope: str, hertz: float) -> Shift:
+        """A height above 0 ppm in the unit of the isotope's own shifts: Hz, unless one of them is in ppm."""
+        if any(getattr(self.spins[name].shift, "ppm", False) for name in self.with_isotope(isotope)):
+            return Shift(hertz / self.reference(isotope) * 1e6, ppm=True)
+        return Shift(hertz)
 
     @property
     def laboratory_isotopes(self) -> frozenset[str]:

@@ -1,37 +1,18 @@
-"""Rules that a molecule obeys as a whole: errors, and cautions that leave it usable."""
+"""Rules that a molecule obeys as a whole."""
 
 import itertools
-import math
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 from nmr_hbac.errors import InputError, suggest
 from nmr_hbac.model.isotopes import ELECTRON
 from nmr_hbac.model.schema import MAX_PROBLEMS, find_word, told_apart
 from nmr_hbac.model.spins import ROLES, Coupling, Spin
 from nmr_hbac.model.tensors import Tensor
-from nmr_hbac.model.units import FREQUENCY, TIME, printable, quoted
-
-if TYPE_CHECKING:
-    from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.model.units import TIME, printable, quoted
 
 MAX_SPINS = 64
 MAX_COUPLINGS = MAX_SPINS**2
-MAX_DIMENSION = 256
-MAX_BLOCK = 3500
-
-
-def resolve(word: str, roles: Mapping[str, str]) -> str:
-    if name := find_word(word, roles):
-        return name
-    if role := find_word(word, ROLES):
-        holders = [name for name in roles if roles[name] == role]
-        if len(holders) == 1:
-            return holders[0]
-        raise InputError(f"names the role {role}, which {len(holders)} spins have. Name one of {', '.join(roles)}.")
-    raise InputError(f"names {quoted(word)}, which is not a spin of the molecule. {suggest(printable(word), roles)}")
 
 
 def merged_couplings(couplings: Sequence[Coupling], spins: Mapping[str, Spin]) -> tuple[Coupling, ...]:
@@ -126,11 +107,14 @@ def linked(start: str, pairs: Iterable[Sequence[str]]) -> set[str]:
     return found
 
 
-def physics_problems(molecule: "Molecule") -> list[str]:
-    spins, problems = molecule.spins, []
-    if len(molecule.sites) > MAX_SPINS:
-        return [f"spins holds {len(molecule.sites)} spins, past the limit of {MAX_SPINS}. Leave out the distant ones."]
-    for coupling in molecule.couplings:
+def physics_problems(
+    spins: Mapping[str, Spin], couplings: Sequence[Coupling], cross_rate: Callable[[str], float], *, oriented: bool
+) -> list[str]:
+    """Values that contradict each other. `cross_rate` gives the part of a spin's 1/T1 that its couplings explain."""
+    problems = []
+    if (count := sum(spin.count for spin in spins.values())) > MAX_SPINS:
+        return [f"spins holds {count} spins, past the limit of {MAX_SPINS}. Leave out the distant ones."]
+    for coupling in couplings:
         first, second = (spins[name] for name in coupling.spins)
         label = f"couplings of {' and '.join(coupling.spins)}"
         if coupling.hyperfine and (first.isotope != ELECTRON or second.isotope == ELECTRON):
@@ -140,7 +124,7 @@ def physics_problems(molecule: "Molecule") -> list[str]:
         if coupling.cross_relaxes and (first.size, second.size) != (2, 2):
             problems.append(f"{label} has cross-relaxation, which is modelled between spins 1/2 only. Remove it.")
     for name, spin in spins.items():
-        if (cross := molecule.cross_rate(name)) > (1 + 1e-9) / spin.T1:
+        if (cross := cross_rate(name)) > (1 + 1e-9) / spin.T1:
             shown, limit = told_apart(TIME, spin.T1, 1 / cross, digits=4)
             problems.append(
                 f"spins.{name}.T1 is {shown}, but its cross-relaxation alone gives {limit}. "
@@ -154,103 +138,8 @@ def physics_problems(molecule: "Molecule") -> list[str]:
             problems.append(
                 f"spins.{name}.pump.polarization is the excess in m = 0, so cannot be negative. Correct it."
             )
-    tables = itertools.chain(spins.values(), molecule.couplings)
-    if molecule.orientation is None and any(isinstance(value, Tensor) for table in tables for _, value in table):
+    tables = itertools.chain(spins.values(), couplings)
+    if not oriented and any(isinstance(value, Tensor) for table in tables for _, value in table):
         problems.append("orientation is missing, but a tensor needs it. Add [orientation] with theta and phi.")
-    pairs = [c.spins for c in molecule.couplings if c.J or c.D or c.hyperfine or c.cross_relaxes]
+    pairs = [c.spins for c in couplings if c.J or c.D or c.hyperfine or c.cross_relaxes]
     return problems + _path_problems({name: spin.role for name, spin in spins.items()}, pairs)
-
-
-def cautions(molecule: "Molecule") -> list[str]:
-    """Where the secular Hamiltonian in the rotating frame is a poor description."""
-    found = []
-    for coupling in molecule.couplings:
-        first, second = coupling.spins
-        constants = molecule.constants(coupling)
-        gap = molecule.larmor(first)
-        if molecule.spins[first].levels:
-            gap = abs(molecule.reference(ELECTRON) + molecule.shift(first))
-        if not coupling.hyperfine and molecule.spins[first].isotope != molecule.spins[second].isotope:
-            gap = min(gap, molecule.larmor(second), abs(gap - molecule.larmor(second)))
-        if (size := max(map(abs, constants))) > 0.05 * gap:
-            found.append(
-                f"the field is too low for the rotating frame: {first} and {second} are coupled by "
-                f"{FREQUENCY.format(size, 3)}, against a Zeeman splitting of {FREQUENCY.format(gap, 3)}. "
-                "Check the field and its unit; the results leave out the non-secular terms."
-            )
-    for name, spin in molecule.spins.items():
-        tensor = spin.quadrupole or spin.zero_field
-        if isinstance(tensor, Tensor):
-            matrix, field = tensor.matrix(), molecule.direction
-            across = (
-                matrix
-                - matrix.trace() / 3 * np.eye(3)
-                - molecule.splitting(name) * (field[:, None] * field - np.eye(3) / 3)
-            )
-            if abs(across).max() > 0.05 * molecule.larmor(name):
-                found.append(
-                    f"the field is too low for the rotating frame: the splitting tensor of {name} is taken to first "
-                    "order, but its other components pass 5 % of the Zeeman splitting. Align it with the field."
-                )
-    return found
-
-
-def fastest_frequency(molecule: "Molecule") -> float:
-    """In Hz, the scale of the fastest evolution, relaxation included, with each carrier at the mean of its shifts."""
-    scales = [abs(value) for coupling in molecule.couplings for value in molecule.constants(coupling)]
-    for name, spin in molecule.spins.items():
-        laboratory = spin.isotope in molecule.laboratory_isotopes
-        scales += [
-            molecule.larmor(name) if laboratory else abs(molecule.shift(name) - molecule.mean_shift(spin.isotope))
-        ]
-        scales += [0.0 if spin.levels else abs(molecule.splitting(name)), spin.half_width, 1 / spin.T1, 1 / spin.t2]
-    return max(scales)
-
-
-def check_size(molecule: "Molecule") -> None:
-    """Refuse a molecule past the limits, with the memory that it would need and the spectators to drop."""
-    names = list(molecule.spins)
-    if _fits(molecule, names):
-        return
-    size, block = _sizes(molecule, names)
-    cause = f"{_rounded(size)} levels, past the limit of {MAX_DIMENSION}"
-    if size <= MAX_DIMENSION:
-        cause = f"{block} zero-quantum terms, past the limit of {MAX_BLOCK}"
-
-    def strength(name: str) -> float:
-        register = {other for other in names if molecule.spins[other].role != "spectator"}
-        links = [c for c in molecule.couplings if name in c.spins and register & set(c.spins)]
-        return max((abs(value) for coupling in links for value in molecule.constants(coupling)), default=0.0)
-
-    spectators, dropped = sorted(molecule.with_role("spectator"), key=strength), []
-    while spectators and not _fits(molecule, names):
-        dropped.append(spectators.pop(0))
-        names.remove(dropped[-1])
-    remedy = f"Drop the most weakly coupled spectators: {', '.join(dropped)}."
-    if not _fits(molecule, names):
-        remedy = f"Drop {'the spectators and ' * bool(dropped)}some scratch or reset spins, or lower a count."
-    # An exponential holds about six complex matrices of the largest block.
-    gigabytes = _rounded(6 * 16 * block**2 // 10**9 + 1)
-    raise InputError(
-        f"{printable(molecule.name)}: spins has {cause}: one wait would need about {gigabytes} GB. {remedy}"
-    )
-
-
-def _rounded(count: int) -> str:
-    return str(count) if count < 10**6 else f"{count:.1e}"
-
-
-def _fits(molecule: "Molecule", names: Sequence[str]) -> bool:
-    size, block = _sizes(molecule, names)
-    return size <= MAX_DIMENSION and block <= MAX_BLOCK
-
-
-def _sizes(molecule: "Molecule", names: Sequence[str]) -> tuple[int, int]:
-    """The levels of these spins, and the terms in the largest block of their Liouvillian."""
-    spins, block = [molecule.spins[name] for name in molecule.sites if name in names], 1
-    for isotope in molecule.isotopes:
-        counts = [1]
-        for size in (spin.size for spin in spins if spin.isotope == isotope):
-            counts = [sum(counts[max(0, k - size + 1) : k + 1]) for k in range(len(counts) + size - 1)]
-        block *= sum(counts) ** 2 if isotope in molecule.laboratory_isotopes else sum(n * n for n in counts)
-    return math.prod(spin.size for spin in spins), block

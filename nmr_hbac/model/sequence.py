@@ -1,14 +1,17 @@
 """A sequence and its steps."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.resonator import Resonator
+from nmr_hbac.model.spin_set import SpinSet
 from nmr_hbac.model.units import TIME, Shift
 
 MAX_ROUNDS = 2_000_000
@@ -20,15 +23,37 @@ MAX_WAIT_CYCLES = 1e11
 
 
 class Step:
-    """One step of a sequence. Equal steps share their computation."""
+    """One step of a sequence. Equal steps share their computation.
+
+    A new kind is a frozen dataclass here, an entry in `formats/steps.py`, and a map in `dynamics/engine.py`.
+    """
+
+    linear: ClassVar[bool] = True
+    """False if what the step does depends on the state that it meets."""
 
     def __post_init__(self) -> None:
         if not 0 <= (duration := getattr(self, "duration", 0.0)) < math.inf:
             raise InputError(f"duration is {duration:g} s, but must be finite and not negative. Correct it.")
 
-    def time(self, molecule: Molecule) -> float:
+    def time(self, spins: SpinSet) -> float:
         """How long the step takes, in seconds."""
         return float(getattr(self, "duration", 0.0))
+
+    @property
+    def drives(self) -> Mapping[str, "Drive"]:
+        """The shaped fields that it plays, by isotope."""
+        return {}
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """The isotopes on which it transmits, and so feels an error in B1."""
+        return tuple(self.drives)
+
+    @property
+    def label(self) -> str:
+        """What it does, in a few words and without its duration."""
+        kind = re.sub(r"\B([A-Z])", r"-\1", type(self).__name__).lower()
+        return f"{kind} {','.join(getattr(self, 'spins', ()))}".strip()
 
 
 @dataclass(frozen=True)
@@ -55,6 +80,14 @@ class Rotate(Step):
         if not (math.isfinite(self.angle) and math.isfinite(self.phase)):
             raise InputError("A rotation needs a finite angle and phase. Correct them.")
 
+    @property
+    def channels(self) -> tuple[str, ...]:
+        return (self.isotope,)
+
+    @property
+    def label(self) -> str:
+        return f"rotate {self.isotope} {math.degrees(self.angle):g}°"
+
 
 @dataclass(frozen=True)
 class Refresh(Step):
@@ -65,8 +98,8 @@ class Refresh(Step):
 class Repolarize(Step):
     """The pumps of the reset spins run: a wait as long as the longest, and then their partial replacement."""
 
-    def time(self, molecule: Molecule) -> float:
-        return max((spin.pump.duration for spin in molecule.spins.values() if spin.pump), default=0.0)
+    def time(self, spins: SpinSet) -> float:
+        return max((spin.pump.duration for spin in spins.spins.values() if spin.pump), default=0.0)
 
 
 @dataclass(frozen=True)
@@ -81,19 +114,21 @@ class Saturate(Step):
 class Sort(Step):
     """The permutation that sorts the register's present populations, largest first."""
 
+    linear = False
+
 
 class Gate(Step):
     """A perfect, fixed permutation of the register's states."""
 
-    def permutation(self, molecule: Molecule) -> np.ndarray:
+    def permutation(self, spins: SpinSet) -> np.ndarray:
         """New register population i is old population `permutation[i]`."""
         raise NotImplementedError
 
 
-def _register_sites(molecule: Molecule, name: str) -> list[int]:
-    if molecule.spins[name].role == "spectator":
+def _register_sites(spins: SpinSet, name: str) -> list[int]:
+    if spins.spins[name].role == "spectator":
         raise InputError(f"names the spectator {name}, which no gate touches. Give it the role scratch.")
-    return [index for index, site in enumerate(molecule.sites) if site == name]
+    return spins.sites_of(name)
 
 
 @dataclass(frozen=True)
@@ -102,13 +137,13 @@ class Swap(Gate):
 
     spins: tuple[str, ...]
 
-    def permutation(self, molecule: Molecule) -> np.ndarray:
+    def permutation(self, spins: SpinSet) -> np.ndarray:
         if len(self.spins) != 2 or len(set(self.spins)) != 2:
             raise InputError("must name two different spins. Correct it.")
-        if len({molecule.spins[name].size for name in self.spins}) > 1:
+        if len({spins.spins[name].size for name in self.spins}) > 1:
             raise InputError(f"exchanges {' and '.join(self.spins)}, which differ in spin. Use permute or two_sort.")
-        states = np.arange(math.prod(molecule.register_dims)).reshape(molecule.register_dims)
-        for first, second in zip(*(_register_sites(molecule, name) for name in self.spins), strict=False):
+        states = np.arange(math.prod(spins.register_dims)).reshape(spins.register_dims)
+        for first, second in zip(*(_register_sites(spins, name) for name in self.spins), strict=False):
             states = states.swapaxes(first, second)
         return states.ravel()
 
@@ -119,11 +154,11 @@ class Compress(Gate):
 
     spins: tuple[str, ...]
 
-    def permutation(self, molecule: Molecule) -> np.ndarray:
+    def permutation(self, spins: SpinSet) -> np.ndarray:
         if len(self.spins) < 2 or len(set(self.spins)) != len(self.spins):
             raise InputError("must name two or more different spins. Correct it.")
-        dims = molecule.register_dims
-        first, *helpers = (site for name in self.spins for site in _register_sites(molecule, name))
+        dims = spins.register_dims
+        first, *helpers = (site for name in self.spins for site in _register_sites(spins, name))
         low = {first: 0} | {site: dims[site] - 1 for site in helpers}
         high = {first: 1} | dict.fromkeys(helpers, 0)
         one, other = (tuple(levels.get(site, slice(None)) for site in range(len(dims))) for levels in (low, high))
@@ -137,8 +172,8 @@ class Compress(Gate):
 class TwoSort(Gate):
     """With R reset levels, the exchange of register states kR − 1 and kR, for every k."""
 
-    def permutation(self, molecule: Molecule) -> np.ndarray:
-        order, levels = np.arange(math.prod(molecule.register_dims)), molecule.dimension_of("reset")
+    def permutation(self, spins: SpinSet) -> np.ndarray:
+        order, levels = np.arange(math.prod(spins.register_dims)), spins.dimension_of("reset")
         order[levels::levels] -= 1
         order[levels - 1 : -1 : levels] += 1
         return order
@@ -146,10 +181,16 @@ class TwoSort(Gate):
 
 @dataclass(frozen=True)
 class Permute(Gate):
+    """Any permutation: new register population i is old population `order[i]`."""
+
     order: tuple[int, ...]
 
-    def permutation(self, molecule: Molecule) -> np.ndarray:
-        size = math.prod(molecule.register_dims)
+    @property
+    def label(self) -> str:
+        return "permute " + (" ".join(map(str, self.order)) if len(self.order) <= 16 else f"{len(self.order)} states")
+
+    def permutation(self, spins: SpinSet) -> np.ndarray:
+        size = math.prod(spins.register_dims)
         if len(self.order) != size or sorted(self.order) != list(range(size)):
             raise InputError(f"must list each of the register's states 0 to {size - 1} once. Correct it.")
         return np.array(self.order)
@@ -193,13 +234,30 @@ class Pulse(Step):
             raise InputError("A pulse needs a finite duration above zero, and a shape on one channel or more.")
 
     @property
-    def is_endor(self) -> bool:
-        return any(drive.frequency for drive in self.shapes.values())
+    def drives(self) -> Mapping[str, Drive]:
+        return self.shapes
+
+    @property
+    def label(self) -> str:
+        return self.name
+
+    @property
+    def frequency(self) -> float | None:
+        """The absolute frequency in Hz that it is played at, or None if it is played on the carriers."""
+        return next((drive.frequency for drive in self.shapes.values() if drive.frequency), None)
+
+    @property
+    def is_endor(self) -> bool:  # TRANSITIONAL
+        return bool(self.frequency)
 
 
 @dataclass(frozen=True)
 class Sequence:
-    """The steps in `before` run once, those in `round` run `rounds` times, those in `after` run once."""
+    """The steps in `before` run once, those in `round` run `rounds` times, those in `after` run once.
+
+    >>> print(hbac.load_sequence("two-sort", "trichloroethylene", wait="5 s").waits)
+    [5.0]
+    """
 
     round: tuple[Step, ...] = ()
     rounds: int = 1
@@ -240,6 +298,25 @@ class Sequence:
     def drives(self) -> Iterator[tuple[str, Drive]]:
         return (item for pulse in self.pulses for item in pulse.shapes.items())
 
+    @property
+    def channels(self) -> list[str]:
+        """The isotopes on which it transmits: those of shaped pulses, then those of hard ones."""
+        return list(dict.fromkeys(isotope for step in (*self.pulses, *self.steps) for isotope in step.channels))
+
+    @property
+    def waits(self) -> list[float]:
+        """The duration of each wait in `steps`."""
+        return [step.duration for step in self.steps if isinstance(step, Wait)]
+
+    def with_waits(self, durations: Iterable[float]) -> "Sequence":
+        """A copy whose `waits` are these."""
+        times = iter(durations)
+        return self.mapped(lambda step: Wait(float(next(times))) if isinstance(step, Wait) else step)
+
+    def replacing(self, replacements: Mapping[Any, Step | list[Step]]) -> "Sequence":
+        """A copy in which each of these steps gives way to another, or to a list, which may be empty."""
+        return self.mapped(lambda step: replacements.get(step, step))
+
     def mapped(self, change: Callable[[Step], Step | list[Step]]) -> "Sequence":
         """A copy in which each step is replaced by a step, or by a list of them."""
 
@@ -250,12 +327,12 @@ class Sequence:
 
         return replace(self, before=part(self.before), round=part(self.round), after=part(self.after))
 
-    def duration(self, molecule: Molecule) -> float:
-        once = sum(step.time(molecule) for step in (*self.before, *self.after))
-        return once + self.rounds * sum(step.time(molecule) for step in self.round)
+    def duration(self, spins: SpinSet) -> float:
+        once = sum(step.time(spins) for step in (*self.before, *self.after))
+        return once + self.rounds * sum(step.time(spins) for step in self.round)
 
     def carriers(self, molecule: Molecule) -> dict[str, float]:
-        """Each isotope's carrier in Hz above 0 ppm: that of its pulses, or else the mean of its shifts."""
+        """Each isotope's carrier in Hz above 0 ppm: that of its pulses, or else the molecule's own."""
         stated: dict[str, float] = {}
         for isotope, drive in self.drives():
             if drive.carrier is not None:
@@ -265,7 +342,7 @@ class Sequence:
                         f"shapes.{isotope}.carrier differs between pulses, but a channel keeps one carrier "
                         "throughout. Use the same in all, and put the offset into the shape's phase."
                     )
-        return {isotope: stated.get(isotope, molecule.mean_shift(isotope)) for isotope in molecule.isotopes}
+        return molecule.carriers({isotope: stated[isotope] for isotope in stated if isotope in molecule.isotopes})
 
     def __str__(self) -> str:
         parts = [("before", self.before), (f"{self.rounds} rounds of", self.round), ("after", self.after)]
@@ -274,11 +351,5 @@ class Sequence:
 
 def describe(step: Step) -> str:
     """A step in a few words."""
-    words = [step.name if isinstance(step, Pulse) else type(step).__name__.lower().replace("twosort", "two-sort")]
-    if isinstance(step, Rotate):
-        words.append(f"{step.isotope} {math.degrees(step.angle):g}°")
-    if isinstance(step, Permute):
-        words.append(" ".join(map(str, step.order)) if len(step.order) <= 16 else f"{len(step.order)} states")
-    words.append(",".join(getattr(step, "spins", ())))
-    words.append(TIME.format(duration, 4) if (duration := getattr(step, "duration", 0)) else "")
-    return " ".join(filter(None, words))
+    duration = getattr(step, "duration", 0)
+    return f"{step.label} {TIME.format(duration, 4) if duration else ''}".strip()

@@ -2,10 +2,13 @@
 
 import itertools
 import math
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
 from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.physics.system import SpinSystem
 
 
 def equivalent_names(molecule: Molecule) -> list[list[str]]:
@@ -25,26 +28,37 @@ def equivalent_names(molecule: Molecule) -> list[list[str]]:
             )
         return bool(gap <= 1 / (math.pi * min(first.t2, second.t2)))
 
-    classes: list[list[str]] = []
-    for name in molecule.spins:
-        home = next((members for members in classes if all(alike(name, other) for other in members)), None)
+    return _classes(molecule.spins, alike)
+
+
+def equivalent_sites(molecule: Molecule) -> tuple[tuple[int, ...], ...]:
+    """The same classes as sites, split where the user's own Hamiltonian tells them apart, and without single ones."""
+    term = molecule.terms.matrices(molecule)[0] if molecule.terms else None
+
+    def alike(one: int, other: int) -> bool:
+        if term is None:
+            return True
+        exchange = np.arange(len(term)).reshape(molecule.dims).swapaxes(one, other).ravel()
+        return bool(np.abs(term[np.ix_(exchange, exchange)] - term).max() <= 1e-9 * np.abs(term).max())
+
+    groups = (group for names in equivalent_names(molecule) for group in _classes(molecule.sites_of(*names), alike))
+    return tuple(tuple(sites) for sites in groups if len(sites) > 1)
+
+
+def _classes(items: Iterable[Any], alike: Callable[[Any, Any], bool]) -> list[list[Any]]:
+    classes: list[list[Any]] = []
+    for item in items:
+        home = next((members for members in classes if all(alike(item, other) for other in members)), None)
         if home is None:
-            classes.append([name])
+            classes.append([item])
         else:
-            home.append(name)
+            home.append(item)
     return classes
-
-
-def equivalent_sites(molecule: Molecule) -> list[list[int]]:
-    """The same classes as sites, leaving out those of one site."""
-    classes = ([i for i, site in enumerate(molecule.sites) if site in names] for names in equivalent_names(molecule))
-    return [sites for sites in classes if len(sites) > 1]
 
 
 def told_apart(molecule: Molecule, order: np.ndarray) -> list[str]:
     """The names of equivalent spins that this permutation of the register treats differently."""
-    spectators = molecule.dimension_of("spectator")
-    whole = (order[:, None] * spectators + np.arange(spectators)).ravel()
+    whole = molecule.whole_order(order)
     states = np.arange(molecule.dimension).reshape(molecule.dims)
     names = []
     for sites in equivalent_sites(molecule):
@@ -54,20 +68,23 @@ def told_apart(molecule: Molecule, order: np.ndarray) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def sectors(molecule: Molecule, frozen: frozenset[int] = frozenset()) -> list[np.ndarray]:
+def sectors(system: SpinSystem, frozen: frozenset[int] = frozenset()) -> list[np.ndarray]:
     """Tables of register states. Permuting a table's rows, whole, respects every equivalence.
 
     A row holds states that differ only by exchanges of equivalent spins, and a column states with one pattern of
     equal levels among those spins. The `frozen` sites, and those equivalent to a spectator, keep their levels.
     """
-    count = len(molecule.register_dims)
-    classes = equivalent_sites(molecule)
+    count = len(system.register_dims)
     frozen |= {
-        site for sites in classes if max(sites) >= count or frozen & set(sites) for site in sites if site < count
+        site
+        for sites in system.equivalent_sites
+        if max(sites) >= count or frozen & set(sites)
+        for site in sites
+        if site < count
     }
-    classes = [sites for sites in classes if max(sites) < count]
+    classes = [sites for sites in system.equivalent_sites if max(sites) < count]
     tables: dict[tuple, dict[tuple, dict[tuple, int]]] = {}
-    for state, levels in enumerate(np.ndindex(*molecule.register_dims)):
+    for state, levels in enumerate(np.ndindex(*system.register_dims)):
         row, column, shape = list(levels), [], []
         for sites in (sites for sites in classes if not frozen & set(sites)):
             values = [levels[site] for site in sites]

@@ -1,4 +1,4 @@
-"""A molecule's matrices in the frame of its carriers, and the scaled state that the engines carry.
+"""The matrices of a spin system: all that the engines, the kernels and the searches know of a sample.
 
 Polarizations near 1e-5 would drown in a solver's errors on the identity. So the state is σ = I/D + K (ρ − I/D), with K
 about 1/polarization. A trace-preserving map Φ acts on it as Φ(σ) + (K − 1)(Φ(I/D) − I/D) Tr σ, which is exact.
@@ -6,121 +6,178 @@ about 1/polarization. A trace-preserving map Φ acts on it as Φ(σ) + (K − 1)
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import qutip
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from nmr_hbac.errors import InputError, warn
-from nmr_hbac.model.isotopes import ELECTRON
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.physics import operators
-from nmr_hbac.physics.symmetry import equivalent_sites
+from nmr_hbac.model.spin_set import SpinSet
+from nmr_hbac.model.spins import Spin
+from nmr_hbac.model.terms import is_covariant
+from nmr_hbac.physics.operators import adjoint, blocks, commutator, diagonal_in, narrowed, sealed, total_operator
+from nmr_hbac.physics.relaxation import Rates
 
 
 @dataclass(frozen=True, eq=False)
-class Member:
-    """One molecule of the sample. It keeps its errors through every round."""
+class SpinChannel:
+    """How one transmitter acts: a field x + iy, in Hz, adds x X + y Y to the Hamiltonian."""
 
-    b1: Mapping[str, float] = field(default_factory=dict)
-    """The scale of the field, by isotope."""
-    offsets: Mapping[str, float] = field(default_factory=dict)
-    """Added to the shift, in Hz, by spin."""
-    molecule: Molecule | None = None
-    """If its couplings or orientation differ from the nominal ones."""
+    sites: list[int]
+    x: np.ndarray
+    z: np.ndarray
+    """The diagonal of Z, which generates the channel's frame and its RF phase."""
+    reference: float
+    """The frequency of 0 ppm, in Hz."""
+    carrier: float
+    """In Hz above 0 ppm."""
+    rotating: bool
+    """False if the spins stay in the laboratory frame. Each pulse then brings a frequency, and a frame, of its own."""
+    steered_by: str
+    """The channel whose shaped pulses reach these spins: this one, if it is `rotating`."""
+    crushed: bool
+    """Whether a gradient removes its coherences."""
+
+    @property
+    def y(self) -> np.ndarray:
+        return -1j * np.subtract.outer(self.z, self.z) * self.x
+
+    @property
+    def frequency(self) -> float:
+        """The carrier's absolute frequency, in Hz."""
+        return self.reference + self.carrier
+
+    def drive(self, fields: Any) -> np.ndarray:
+        """x X + y Y, for one field x + iy or for each of an array."""
+        return np.multiply.outer(np.real(fields), self.x) + np.multiply.outer(np.imag(fields), self.y)
 
 
-NOMINAL = Member()
+@dataclass(frozen=True, eq=False, repr=False)
+class SpinSystem(SpinSet):
+    """dρ/dt = −2πi [drift + Σ drives, ρ] + Σ (L ρ L† − ½{L†L, ρ}), on D levels.
 
+    Matrices are (D, D) in the product basis, and may be complex: one has a real type only if it is real. Energies are
+    in Hz. Superoperators act on `matrix.ravel()`. `physics.assembly` makes a system of a molecule.
+    """
 
-class SpinSystem:
-    """Matrices are real, in the product basis, and energies are in Hz. Superoperators act on `matrix.ravel()`."""
+    name: str
+    spins: Mapping[str, Spin]
+    drift: np.ndarray
+    heights: np.ndarray
+    """Each site's ν in the drift's term −ν Z. The drift's derivative by a site's shift is −`z[site]`."""
+    channels: Mapping[str, SpinChannel]
+    jumps: tuple[np.ndarray, ...]
+    """The L, in the root of 1/s."""
+    rates: Rates
+    scale: float
+    """K."""
+    source: np.ndarray
+    """(K − 1) R(I/D): what the relaxation R adds to the scaled state in a second."""
+    thermal_excess: np.ndarray
+    """K (p − 1/D) of the thermal populations p."""
+    reset_populations: Mapping[str, np.ndarray]
+    """What a complete reset leaves in the levels of each reset spin."""
+    equivalent_sites: tuple[tuple[int, ...], ...]
+    """Groups of sites that no pulse can tell apart."""
+    origin: Molecule
+    """What it was made of. Only `physics` may look at it."""
 
-    def __init__(self, molecule: Molecule, carriers: Mapping[str, float] | None = None) -> None:
-        self.molecule = molecule
-        self.carriers = {isotope: molecule.mean_shift(isotope) for isotope in molecule.isotopes} | dict(carriers or {})
-        self.drift = operators.hamiltonian(molecule, self.carriers).full().real / (2 * math.pi)
-        self.dims, self.size = molecule.dims, molecule.dimension
-        self.levels = np.indices(self.dims).reshape(len(self.dims), -1)
-        self.z = (np.array(self.dims)[:, None] - 1) / 2 - self.levels
-        largest = max(*map(abs, molecule.thermal.values()), *map(math.tanh, molecule.reset_exponents))
-        self.scale = 1 / max(largest, 1e-12)
-        self.cache: dict[Any, Any] = {}
+    @property
+    def molecule(self) -> Molecule:  # TRANSITIONAL
+        return self.origin
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"cache": {}}
 
-    def of(self, member: Member) -> "SpinSystem":
-        """The system whose couplings are the member's."""
-        return self if member.molecule is None else spin_system(member.molecule, self.carriers)
+    @cached_property
+    def cache(self) -> dict[Any, Any]:
+        """For what others compute from this system and share. It does not travel to other processes."""
+        return {}
 
-    def sites(self, isotope: str) -> list[int]:
-        return [i for i, name in enumerate(self.molecule.sites) if self.molecule.spins[name].isotope == isotope]
+    @property
+    def size(self) -> int:
+        """D."""
+        return len(self.drift)
 
-    def total_z(self, isotope: str) -> np.ndarray:
-        return self.z[self.sites(isotope)].sum(axis=0)
-
-    def total_x(self, isotope: str) -> np.ndarray:
-        if ("x", isotope) not in self.cache:
-            self.cache["x", isotope] = operators.channel_operator(self.molecule, isotope, "x").full().real
-        return self.cache["x", isotope]
-
-    def offset_energies(self, member: Member) -> np.ndarray:
-        return -np.array([member.offsets.get(name, 0.0) for name in self.molecule.sites]) @ self.z
-
-    def absolute_carrier(self, isotope: str) -> float:
-        return self.molecule.reference(isotope) + self.carriers[isotope]
+    @property
+    def carriers(self) -> dict[str, float]:
+        return {isotope: channel.carrier for isotope, channel in self.channels.items()}
 
     @cached_property
-    def jumps(self) -> list[qutip.Qobj]:
-        return operators.collapse_operators(self.molecule)
+    def digits(self) -> np.ndarray:
+        """Each site's own level in each level of the system: (site, level)."""
+        return np.indices(self.dims).reshape(len(self.dims), -1)
+
+    @cached_property
+    def z(self) -> np.ndarray:
+        """The diagonal of each site's Z: (site, level)."""
+        return self.site_z()
+
+    # What the matrices allow. A fast path asks here, and leaves the rest to a general one.
+
+    @cached_property
+    def is_real(self) -> bool:
+        """Whether the drift, every X and the relaxation superoperator are real."""
+        return not any(map(np.iscomplexobj, (self.drift, self.relaxation, *(c.x for c in self.channels.values()))))
+
+    @cached_property
+    def covariant(self) -> frozenset[str]:
+        """The channels whose RF phase commutes with the drift and the relaxation."""
+        return frozenset(key for key, c in self.channels.items() if is_covariant(c.z, self.drift, self.jumps))
+
+    @cached_property
+    def spin_by_spin(self) -> frozenset[str]:
+        """The channels whose X and Z are the plain sums over their sites, so that a field turns each spin alone."""
+        return frozenset(
+            isotope
+            for isotope, c in self.channels.items()
+            if np.array_equal(c.x, total_operator(self.dims, c.sites, "x")) and (c.z == self.z[c.sites].sum(0)).all()
+        )
+
+    # Evolution
 
     @cached_property
     def dissipator(self) -> sparse.csr_array:
         """The relaxation superoperator of ρ."""
         if not self.jumps:
             return sealed(sparse.csr_array((self.size**2, self.size**2)))
-        return sealed(qutip.liouvillian(None, self.jumps).to("csr").data_as("csr_matrix").real)
-
-    @cached_property
-    def thermal_excess(self) -> np.ndarray:
-        """K (p − 1/D) of the thermal populations p, with all its digits however small the polarization is."""
-        total = np.zeros(1)
-        for name in self.molecule.sites:
-            exponents = self.molecule.level_exponents(name)
-            weights = np.expm1(-2 * (exponents - exponents.min()))
-            own = (weights - weights.mean()) / (1 + weights.mean())
-            total = (np.add.outer(total, own) + np.outer(total, own)).ravel()
-        return self.scale * total / self.size
-
-    @cached_property
-    def source(self) -> np.ndarray:
-        """(K − 1) R(I/D): what the relaxation R adds to the scaled populations of the product states in a second.
-
-        R leaves the thermal state alone, so this is −R on the thermal excess. Taken directly, it would be the tiny
-        difference of the rates up and down, and K would multiply its rounding. Our jumps make no coherences of it.
-        """
-        rates = sum((jump.full().real ** 2 for jump in self.jumps), np.zeros((self.size, self.size)))
-        np.fill_diagonal(rates, 0.0)
-        return (1 / self.scale - 1) * (rates @ self.thermal_excess - rates.sum(axis=0) * self.thermal_excess)
+        # QuTiP stacks a matrix by columns. Stacking it by rows conjugates the superoperator.
+        jumps = [qutip.Qobj(sparse.csr_matrix(jump.conj())) for jump in self.jumps]
+        return sealed(narrowed(qutip.liouvillian(None, jumps).to("csr").data_as("csr_matrix")))
 
     @cached_property
     def relaxation(self) -> sparse.csr_array:
         """The relaxation superoperator of the scaled state."""
-        source, identity = np.diag(self.source).reshape(-1, 1), np.eye(self.size).reshape(1, -1)
+        source, identity = self.source.reshape(-1, 1), np.eye(self.size).reshape(1, -1)
         return sealed(self.dissipator + sparse.csr_array(source) @ sparse.csr_array(identity))
 
     @cached_property
     def liouvillian(self) -> sparse.csr_array:
+        """The generator of the scaled state while no field plays."""
         return sealed(commutator(self.drift) + self.relaxation)
+
+    # Levels
+
+    @property
+    def static(self) -> "SpinSystem":
+        """This system without the part of the drift that turns with a carrier, and so is a field, not a level's energy.
+
+        It is the system itself unless a user's term has such a part.
+        """
+        return self._without_fields or self
+
+    @cached_property
+    def _without_fields(self) -> "SpinSystem | None":
+        still = _same_order([channel.z for channel in self.channels.values() if channel.rotating])
+        return replace(self, drift=narrowed(self.drift * still)) if self.drift[~still].any() else None
 
     @cached_property
     def eigenbasis(self) -> np.ndarray:
-        """The drift's eigenstates as columns, each in the place of the product state that it overlaps most.
+        """The drift's eigenstates as columns. Each stands at the product state that it overlaps most, positive there.
 
         Among degenerate states it picks those of definite total spin of each group of equivalent spins.
         """
@@ -128,101 +185,93 @@ class SpinSystem:
 
         size = max(float(np.abs(self.drift).max()), 1.0)
         matrix = self.drift + 1e-11 * size * np.diag(np.sqrt(np.arange(len(self.dims)) + 2) @ self.z)
-        for index, sites in enumerate([] if self.molecule.laboratory_isotopes else equivalent_sites(self.molecule)):
-            up = sum(operators.site_operator(self.dims, site, "+").full().real for site in sites)
-            matrix = matrix + 1e-3 * size * math.sqrt(index + 2) * (up @ np.transpose(up))
+        for index, sites in enumerate(() if self.reads_eigenstates else self.equivalent_sites):
+            up, z = total_operator(self.dims, sites, "+"), self.z[list(sites)].sum(axis=0)
+            matrix = matrix + 1e-3 * size * math.sqrt(index + 2) * (up @ adjoint(up) + np.diag(z * z - z))
         vectors = np.zeros_like(matrix)
         for block in blocks(sparse.csr_array(matrix)):
             part = np.linalg.eigh(matrix[np.ix_(block, block)])[1]
-            part = part[:, linear_sum_assignment(part**2, maximize=True)[1]]
-            vectors[np.ix_(block, block)] = part * np.where(np.diag(part) < 0, -1, 1)
+            part = part[:, linear_sum_assignment(np.abs(part) ** 2, maximize=True)[1]]
+            leading = np.where(np.diag(part) == 0, 1, np.diag(part))
+            vectors[np.ix_(block, block)] = part * (leading.conj() / np.abs(leading))
         return vectors
 
     @cached_property
     def energies(self) -> np.ndarray:
-        return np.einsum("ij,ij->j", self.eigenbasis, self.drift @ self.eigenbasis)
+        """Of the columns of `eigenbasis`."""
+        return diagonal_in(self.eigenbasis, self.drift)
+
+    @cached_property
+    def reads_eigenstates(self) -> bool:
+        """Whether populations refer to the static eigenstates. If every frame rotates, they refer to product states."""
+        return not all(channel.rotating for channel in self.channels.values())
 
     @cached_property
     def basis(self) -> np.ndarray:
-        """The states that populations refer to: the eigenstates with a hyperfine coupling, else the product basis."""
-        if not self.molecule.laboratory_isotopes:
+        """As columns, the states that populations, polarizations and perfect gates refer to."""
+        if not self.reads_eigenstates:
             return np.eye(self.size)
-        weights = self.eigenbasis**2
+        weights = np.abs(self.static.eigenbasis) ** 2
         rivals = (weights - np.diag(np.diag(weights))) / np.maximum(np.diag(weights), 1e-300)
         if rivals.max() > 0.9:
             one, other = np.unravel_index(rivals.argmax(), rivals.shape)
-            mixed = np.flatnonzero(self.levels[:, one] != self.levels[:, other])
-            names = " and ".join(dict.fromkeys(self.molecule.sites[site] for site in mixed))
+            mixed = np.flatnonzero(self.digits[:, one] != self.digits[:, other])
+            names = " and ".join(dict.fromkeys(self.sites[site] for site in mixed))
             cause = (
                 "its hyperfine coupling leaves it in a field that lies across the magnet's"
                 if len(mixed) == 1
                 else "a coupling between them mixes levels of nearly equal energy"
             )
             message = (
-                f"{self.molecule.name}: the levels of {names} cannot be named unambiguously, because {cause}. "
+                f"{self.name}: the levels of {names} cannot be named unambiguously, because {cause}. "
                 "Change the orientation or the field."
             )
             if rivals.max() > 1 - 1e-6:
                 raise InputError(message)
             warn(message)
-        return self.eigenbasis
+        return self.static.eigenbasis
+
+    # States
 
     def start_populations(self, start: str) -> np.ndarray:
+        """The scaled populations of the "thermal" or the "mixed" state."""
         return 1 / self.size + (start == "thermal") * self.thermal_excess
 
+    def diagonal_state(self, populations: np.ndarray) -> np.ndarray:
+        """The matrix with these populations and no coherence."""
+        return ((self.basis * populations) @ adjoint(self.basis)).astype(complex)
+
     def start(self, start: str) -> np.ndarray:
-        return ((self.basis * self.start_populations(start)) @ self.basis.T).astype(complex)
+        return self.diagonal_state(self.start_populations(start))
 
     def populations(self, state: np.ndarray) -> np.ndarray:
-        if not self.molecule.laboratory_isotopes:
-            return state.diagonal().real
-        return np.einsum("ij,ij->j", self.basis, state.real @ self.basis)
+        return diagonal_in(self.basis, state) if self.reads_eigenstates else state.diagonal().real
 
     @cached_property
     def readout(self) -> np.ndarray:
-        """One row for each spin, which turns scaled populations into its polarization."""
+        """What turns scaled populations into each spin's polarization ⟨Z⟩/l: (spin, level)."""
         rows = self.z / self.z[:, :1] / self.scale
-        return np.array([rows[np.equal(self.molecule.sites, name)].mean(axis=0) for name in self.molecule.spins])
+        return np.array([rows[self.sites_of(name)].mean(axis=0) for name in self.spins])
+
+    def polarizations(self, state: np.ndarray) -> np.ndarray:
+        """Of each spin, in a scaled state."""
+        return self.readout @ self.populations(state)
+
+    @cached_property
+    def thermal_polarizations(self) -> np.ndarray:
+        return self.readout @ self.thermal_excess
 
     def density_matrix(self, state: np.ndarray) -> qutip.Qobj:
+        """ρ of a scaled state."""
         mixed = np.eye(self.size) / self.size
         return qutip.Qobj(mixed + (state - mixed) / self.scale, dims=[list(self.dims)] * 2)
 
     @cached_property
     def crush_mask(self) -> np.ndarray:
-        """True for the elements that survive an ideal gradient."""
-        isotopes = [ELECTRON] if self.molecule.laboratory_isotopes else self.molecule.isotopes
-        orders = np.array([self.total_z(isotope) for isotope in isotopes])
-        return (orders[:, :, None] == orders[:, None, :]).all(axis=0)
-
-    def whole_order(self, order: np.ndarray) -> np.ndarray:
-        """A permutation of the register, extended over the spectators."""
-        spectators = self.size // len(order)
-        return (order[:, None] * spectators + np.arange(spectators)).ravel()
+        """True for the elements of a state that survive an ideal gradient."""
+        return _same_order([channel.z for channel in self.channels.values() if channel.crushed])
 
 
-def sealed(matrix: Any) -> sparse.csr_array:
-    """A sorted, read-only copy, which threads may share.
-
-    SciPy sorts a matrix in place, without the GIL, even to compare it. Two threads that do so at once corrupt it.
-    """
-    matrix = sparse.csr_array(matrix, copy=True)
-    matrix.sum_duplicates()
-    for part in (matrix.data, matrix.indices, matrix.indptr):
-        part.flags.writeable = False
-    return matrix
-
-
-def commutator(energies: np.ndarray) -> sparse.csr_array:
-    """The superoperator −2πi [H, ·] of a Hamiltonian in Hz."""
-    matrix, identity = sparse.csr_array(energies), sparse.eye_array(len(energies))
-    return sparse.csr_array(-2j * math.pi * (sparse.kron(matrix, identity) - sparse.kron(identity, matrix.T)))
-
-
-def blocks(matrix: sparse.csr_array) -> list[np.ndarray]:
-    """The sets of indices that a matrix connects."""
-    count, labels = connected_components(matrix != 0, directed=False)
-    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels, minlength=count))[:-1])
-
-
-spin_system = SpinSystem
+def _same_order(generators: list[np.ndarray]) -> np.ndarray:
+    """True for the elements of coherence order zero under each of these diagonal generators."""
+    return np.all([np.equal.outer(z, z) for z in generators], axis=0)

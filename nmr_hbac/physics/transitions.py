@@ -9,11 +9,55 @@ import qutip
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.physics.operators import site_operator
-from nmr_hbac.physics.system import SpinSystem, spin_system
+from nmr_hbac.physics.assembly import spin_system
+from nmr_hbac.physics.operators import adjoint, diagonal_in, total_operator
+from nmr_hbac.physics.system import SpinSystem
+
+_FORBIDDEN = 1e-8
+_DRIVEN = 0.03
+"""A line counts as driven if its moment is above this share of a lone spin 1/2's."""
+
+
+class TransitionTable(NamedTuple):
+    """One channel's lines between the eigenstates of the static Hamiltonian. Each array has an entry for each line."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    offset: np.ndarray
+    """In Hz above the carrier, or the whole frequency on a channel in the laboratory frame."""
+    moment: np.ndarray
+    """⟨upper| 2X |lower⟩, which may be complex. A field ν₁ drives the line at ν₁ |moment|."""
+    by_site: np.ndarray
+    """Each site's share of the moment: (line, site)."""
+
+    def where(self, wanted: np.ndarray) -> "TransitionTable":
+        return TransitionTable(*(column[wanted] for column in self))
+
+    def driven(self, sites: list[int] | None = None) -> "TransitionTable":
+        """The lines that a pulse has to reckon with: all, or those of these sites."""
+        return self.where(np.abs(self.moment if sites is None else self.by_site[:, sites].sum(axis=1)) > _DRIVEN)
+
+
+def transition_table(system: SpinSystem, isotope: str) -> TransitionTable:
+    """Every line of a channel that is not strictly forbidden."""
+    if ("transitions", isotope) not in system.cache:
+        channel, vectors, energies = system.channels[isotope], system.static.eigenbasis, system.static.energies
+        parts = np.zeros((len(system.dims), system.size, system.size), vectors.dtype)
+        for site in channel.sites:
+            parts[site] = 2 * adjoint(vectors) @ total_operator(system.dims, [site], "x") @ vectors
+        moments = 2 * adjoint(vectors) @ channel.x @ vectors
+        ranks = -channel.z if channel.rotating else np.argsort(np.argsort(energies, kind="stable"))
+        allowed = np.maximum(np.abs(parts).max(axis=0), np.abs(moments)) > _FORBIDDEN
+        lower, upper = np.nonzero(np.less.outer(ranks, ranks) & allowed)
+        system.cache["transitions", isotope] = TransitionTable(
+            lower, upper, energies[upper] - energies[lower], moments[upper, lower], parts[:, upper, lower].T
+        )
+    return system.cache["transitions", isotope]
 
 
 class Level(NamedTuple):
+    """An eigenstate of the static Hamiltonian."""
+
     name: str
     """The level of each spin in the product state that it overlaps most, as in "010"."""
     energy: float
@@ -24,6 +68,8 @@ class Level(NamedTuple):
 
 
 class Transition(NamedTuple):
+    """A line of the spectrum."""
+
     isotope: str
     spin: str
     """The spin that contributes most."""
@@ -45,18 +91,17 @@ def levels(molecule: Molecule, state: qutip.Qobj | None = None) -> list[Level]:
 
 
 def _levels(system: SpinSystem, state: qutip.Qobj | None) -> list[Level]:
-    molecule, vectors = system.molecule, system.eigenbasis
+    vectors = system.static.eigenbasis
     if state is None:
         state = system.density_matrix(system.start("thermal"))
     if not isinstance(state, qutip.Qobj) or state.shape != (system.size, system.size):
         raise InputError(f"state must be a density matrix of {system.size} levels, as a Qobj. Use a result's `state`.")
-    populations = np.einsum("ij,ij->j", vectors, state.full().real @ vectors)
-    energies = system.energies.copy()
-    for isotope in set(molecule.isotopes) - molecule.laboratory_isotopes:
-        energies -= system.absolute_carrier(isotope) * system.total_z(isotope)
+    populations, energies = diagonal_in(vectors, state.full()), system.static.energies.copy()
+    for channel in (channel for channel in system.channels.values() if channel.rotating):
+        energies -= channel.frequency * channel.z
     # A spin of more than ten levels goes on with letters, so that each spin keeps one place in the name.
-    names = ["".join(np.base_repr(digit, 36) for digit in digits) for digits in system.levels.T]
-    return list(map(Level, names, energies.tolist(), populations.tolist(), (np.diag(vectors) ** 2).tolist()))
+    names = ["".join(np.base_repr(digit, 36) for digit in digits) for digits in system.digits.T]
+    return list(map(Level, names, energies.tolist(), populations.tolist(), (np.abs(np.diag(vectors)) ** 2).tolist()))
 
 
 def transitions(molecule: Molecule, state: qutip.Qobj | None = None, *, weakest: float = 1e-4) -> list[Transition]:
@@ -66,19 +111,16 @@ def transitions(molecule: Molecule, state: qutip.Qobj | None = None, *, weakest:
     eigenstates have died away. Lines that coincide are listed one by one: `merged` joins them.
     """
     system = spin_system(molecule)
-    found, vectors, lines = _levels(system, state), system.eigenbasis, []
-    energies = np.array([level.energy for level in found])
-    for isotope in molecule.isotopes:
-        sites = system.sites(isotope)
-        parts = np.array([vectors.T @ site_operator(system.dims, site, "x").full().real @ vectors for site in sites])
-        strengths, reference = (2 * parts.sum(axis=0)) ** 2, molecule.reference(isotope)
-        own = []
-        for pair in np.argwhere(np.triu(strengths, 1) >= max(weakest, 1e-16)):
-            i, j = pair[np.argsort(energies[pair], kind="stable")]
-            lower, upper, strength = found[i], found[j], float(strengths[i, j])
-            name = molecule.sites[sites[np.abs(parts[:, i, j]).argmax()]]
+    found, lines = _levels(system, state), []
+    for isotope, channel in system.channels.items():
+        table, own = transition_table(system, isotope), []
+        for i, j, _, moment, by_site in zip(
+            *table.where(np.abs(table.moment) ** 2 >= max(weakest, 1e-16)), strict=True
+        ):
+            (lower, upper), strength = sorted((found[i], found[j]), key=lambda level: level.energy), abs(moment) ** 2
             gap, intensity = upper.energy - lower.energy, strength * (lower.population - upper.population)
-            own.append(Transition(isotope, name, lower.name, upper.name, gap, gap - reference, strength, intensity))
+            numbers = map(float, (gap, gap - channel.reference, strength, intensity))
+            own.append(Transition(isotope, system.sites[np.abs(by_site).argmax()], lower.name, upper.name, *numbers))
         lines += sorted(own, key=lambda line: line.frequency)
     return lines
 

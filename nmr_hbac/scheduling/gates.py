@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from nmr_hbac.control.timescales import GateTimes, involved_sites
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.isotopes import ELECTRON
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Compress, Gate, Swap, TwoSort
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.physics.gate_times import GateTimes, involved_sites
 from nmr_hbac.physics.symmetry import equivalent_sites, sectors
 from nmr_hbac.scheduling.populations import PopulationModel
 
@@ -42,7 +42,7 @@ class PerfectGates:
         dims, sites = self.molecule.register_dims, sorted(sites)
         levels = np.indices(dims).reshape(len(dims), -1)[sites]
         alike: dict[bytes, list[np.ndarray]] = {}
-        for table in sectors(self.molecule, frozenset(range(len(dims))) - set(sites)):
+        for table in sectors(self.model.system, frozenset(range(len(dims))) - set(sites)):
             alike.setdefault(levels[:, table].tobytes(), []).append(table)
         return [np.hstack(tables) for tables in alike.values()]
 
@@ -85,7 +85,7 @@ class PulsedGates(PerfectGates):
 
     def __init__(self, model: PopulationModel, spectrometer: Spectrometer) -> None:
         super().__init__(model)
-        self.times = GateTimes(self.molecule, spectrometer)
+        self.times = GateTimes(model.system, spectrometer)
         count = len(self.molecule.register_dims)
         self._symmetric = bool(equivalent_sites(self.molecule))
         if not self._symmetric:
@@ -125,7 +125,7 @@ class PulsedGates(PerfectGates):
         for site, (name, size) in enumerate(zip(molecule.sites, molecule.dims, strict=True)):
             spin = molecule.spins[name]
             # In ENDOR nearly all of a gate is RF, during which the electron is not excited.
-            resting = self.times.endor and spin.isotope == ELECTRON and not excited
+            resting = self.times.uses_circuits and spin.isotope == ELECTRON and not excited
             rate = 1 / spin.T1 if resting else _TRANSVERSE_SHARE / spin.t2
             kept = 1.0 if site not in sites else math.exp(-rate * time - error) if time < math.inf else 0.0
             factors.append(kept * np.eye(size) + (1 - kept) / size)

@@ -15,7 +15,8 @@ from scipy.linalg import expm
 
 from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.model.sequence import Step
-from nmr_hbac.physics.system import NOMINAL, Member, SpinSystem
+from nmr_hbac.physics.sample import NOMINAL, Member
+from nmr_hbac.physics.system import SpinSystem
 
 # The steady state is taken as a mean over about 1e5 rounds, which also defines it where conserved quantities exist.
 _FORGETTING = 1e-5
@@ -28,11 +29,9 @@ class PopulationModel:
         self._into_basis = system.basis.T @ self.vectors
         self.overlaps = self._into_basis**2
         """The population of each basis state (rows) in each eigenstate."""
-        jumps = sum(
-            ((self.vectors.T @ jump.full().real @ self.vectors) ** 2 for jump in system.jumps), np.zeros((1, 1))
-        )
+        jumps = sum(((self.vectors.T @ jump @ self.vectors) ** 2 for jump in system.jumps), np.zeros((1, 1)))
         rates = jumps - np.diag(np.broadcast_to(jumps.sum(axis=0), self.size))
-        self.rates = rates + (system.source @ self.vectors**2)[:, None]
+        self.rates = rates + (system.source.diagonal() @ self.vectors**2)[:, None]
 
     @cached_property
     def _modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
@@ -62,7 +61,7 @@ class PopulationModel:
         """How fast the coherence between each two eigenstates decays, in 1/s."""
         rates = np.zeros((self.size, self.size))
         for jump in self.system.jumps:
-            matrix = self.vectors.T @ jump.full().real @ self.vectors
+            matrix = self.vectors.T @ jump @ self.vectors
             leaving = (matrix**2).sum(axis=0)
             rates += np.add.outer(leaving, leaving) / 2 - np.outer(matrix.diagonal(), matrix.diagonal())
         return rates

@@ -19,7 +19,7 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import FORMAT_VERSION
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.physics.system import spin_system
+from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.runtime.threads import parallel_map
 from nmr_hbac.scheduling import advice
 from nmr_hbac.scheduling.gates import PerfectGates
@@ -215,7 +215,8 @@ def _confirmed(search: Search, frontier: list[Schedule], crush: bool) -> list[Sc
     def exact(schedule: Schedule) -> Schedule:
         trial = copy.copy(experiment)
         trial.sequence = search.sequence(schedule, crush=crush)
-        value = trial.run(steady=schedule.rounds is None)[0][-1 if schedule.rounds is None else -2, names].mean()
+        run = trial.run(steady=schedule.rounds is None)
+        value = (run.steady if schedule.rounds is None else run.final)[names].mean()
         return replace(schedule, score=-math.inf if np.isnan(value) else value)
 
     *frontier, two_sort = parallel_map(exact, [*frontier, search.standard(goal.rounds)[0]])
@@ -232,7 +233,7 @@ def _explained(choice: _Choice, spectrometer: Spectrometer) -> Prediction:
         if choice.schedule:
             return Search(PerfectGates(PopulationModel(spin_system(changed))), goal).polarization(choice.schedule)
         names = [list(molecule.spins).index(name) for name in goal.spins(molecule)]
-        return float(Experiment(changed, replace(result.sequence, rounds=0)).run()[0][-2, names].mean())
+        return float(Experiment(changed, replace(result.sequence, rounds=0)).run().final[names].mean())
 
     effects, fields = advice.sensitivities(molecule, polarization), goal_fields(result, goal)
     real = with_real_gates(choice.search.model, spectrometer, goal, result.sequence, choice.polarization)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nmr_hbac.control.timescales import involved_sites
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.sequence import Sequence, Wait
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import TIME
+from nmr_hbac.physics.gate_times import involved_sites
 from nmr_hbac.scheduling.gates import Order, PulsedGates
 from nmr_hbac.scheduling.goal import Goal
 from nmr_hbac.scheduling.populations import PopulationModel

@@ -1,8 +1,8 @@
 """The best roles for the spins around a given target."""
 
 from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.symmetry import equivalent_names
-from nmr_hbac.physics.system import spin_system
 from nmr_hbac.scheduling.advice import bounds, uncoupled
 from nmr_hbac.scheduling.gates import PerfectGates
 from nmr_hbac.scheduling.goal import Goal

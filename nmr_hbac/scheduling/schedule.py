@@ -15,7 +15,7 @@ import numpy as np
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Crush, Gate, Permute, Repolarize, Sequence, Step, Swap, TwoSort, Wait
-from nmr_hbac.physics.system import spin_system
+from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.runtime.threads import serial_blas
 from nmr_hbac.scheduling.gates import Order, PerfectGates, named_gates
 from nmr_hbac.scheduling.goal import Goal, best_waits, counted, reset_time, slowest_reset

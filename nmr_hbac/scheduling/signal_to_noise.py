@@ -17,7 +17,8 @@ from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.dynamics.simulation import Experiment
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Repolarize, Saturate, Sequence, Step, Wait
-from nmr_hbac.physics.system import SpinSystem, spin_system
+from nmr_hbac.physics.assembly import spin_system
+from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.runtime.threads import serial_blas
 from nmr_hbac.scheduling.populations import PopulationModel
 

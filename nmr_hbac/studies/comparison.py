@@ -15,8 +15,8 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.protocols import PROTOCOLS, expand, recovery_time
 from nmr_hbac.model.sequence import Gate, Permute, Pulse, Refresh, Rotate, Sequence, Sort, Step, Wait
 from nmr_hbac.model.units import TIME
+from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.symmetry import equivalent_sites, told_apart
-from nmr_hbac.physics.system import spin_system
 from nmr_hbac.runtime.threads import serial_blas
 from nmr_hbac.scheduling.advice import bounds
 from nmr_hbac.scheduling.populations import PopulationModel
@@ -144,7 +144,7 @@ class _WaitSearch:
             # A gate on one of two equivalent spins leaves product states, which states of total spin would blur.
             labels = np.sqrt(np.arange(len(system.dims)) + 2) @ system.z
             splitting = 1e-8 * max(np.abs(system.drift).max(), 1.0) * np.diag(labels)
-            system.eigenbasis = np.linalg.eigh(system.drift + splitting)[1]
+            vars(system)["eigenbasis"] = np.linalg.eigh(system.drift + splitting)[1]
         self.molecule, self.model = molecule, PopulationModel(system)
         self._fixed: dict[Step, np.ndarray] = {}
 

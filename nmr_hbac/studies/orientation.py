@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import erf
 
-from nmr_hbac.control.timescales import uses_endor
 from nmr_hbac.errors import HbacWarning, InputError
 from nmr_hbac.formats.molecule_file import spectrometer_for
 from nmr_hbac.model.isotopes import ELECTRON
@@ -24,6 +23,7 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.spins import Spin
 from nmr_hbac.model.tensors import Orientation, Tensor
+from nmr_hbac.physics.gate_times import uses_circuits
 from nmr_hbac.physics.transitions import Transition, transitions
 from nmr_hbac.scheduling.schedule import quick_estimate
 
@@ -157,7 +157,7 @@ def control(molecule: Molecule, spectrometer: Spectrometer, *, endor: bool) -> f
 
 
 def _method(molecule: Molecule, spectrometer: Spectrometer, wanted: str | None) -> str:
-    available = uses_endor(molecule, spectrometer)
+    available = uses_circuits(molecule, spectrometer)
     if wanted is None:
         return "endor" if available else "microwaves" if molecule.laboratory_isotopes else "rf"
     if wanted.lower() not in ("microwaves", "endor"):

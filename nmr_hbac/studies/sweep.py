@@ -10,8 +10,8 @@ from nmr_hbac.errors import InputError, warn
 from nmr_hbac.formats.inputs import guarding_inputs
 from nmr_hbac.formats.molecule_file import MoleculeSource, SpectrometerSource, as_molecule, spectrometer_for
 from nmr_hbac.formats.output import csv_text, json_text, write_file
+from nmr_hbac.model.cautions import cautions
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.rules import cautions
 from nmr_hbac.model.schema import FORMAT_VERSION, find_word
 from nmr_hbac.model.sequence import MAX_ROUNDS
 from nmr_hbac.runtime.cluster import cluster_results, connected

@@ -8,14 +8,14 @@ from support import molecule, spin
 from nmr_hbac.control import propagation
 from nmr_hbac.control.grape import Problem
 from nmr_hbac.control.objectives import RelaxingTransfer
-from nmr_hbac.control.shaping import Shaping, centred_system
+from nmr_hbac.control.shaping import Shaping
 from nmr_hbac.control.training import nominal_training
 from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.physics.operators import channel_operator
-from nmr_hbac.physics.system import commutator
+from nmr_hbac.physics.assembly import centred_system
+from nmr_hbac.physics.operators import commutator
 
 
 def with_nitrogen(T1, J="5 Hz"):
@@ -65,7 +65,7 @@ def setting(spins, isotopes, duration, *, slices=None, repeat=1, columns=1):
 def exact_final(problem, point):
     """The product of each slice's exponential of the whole Liouvillian."""
     shaping, system, state = problem.shaping, problem.shaping.system, problem.objective.start[0, 0]
-    x, y = ([channel_operator(system.molecule, i, axis).full() for i in shaping.isotopes] for axis in "xy")
+    x, y = ([getattr(system.channels[i], axis) for i in shaping.isotopes] for axis in "xy")
     for field in shaping.fields(point)[0].T:
         drive = np.tensordot(field.real, x, 1) + np.tensordot(field.imag, y, 1)
         state = expm((system.liouvillian + commutator(drive)).toarray() * shaping.step) @ state

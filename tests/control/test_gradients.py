@@ -7,13 +7,14 @@ from support import REFERENCE, molecule, spin
 from nmr_hbac.control.grape import Problem
 from nmr_hbac.control.lbfgs import Minimizer
 from nmr_hbac.control.objectives import FullGate, RelaxingTransfer, permutation_transfer, state_transfer
-from nmr_hbac.control.shaping import Shaping, centred_system
+from nmr_hbac.control.shaping import Shaping
 from nmr_hbac.control.training import training
 from nmr_hbac.dynamics.engine import FastEngine
-from nmr_hbac.dynamics.ensemble import line_axes, spread_axes
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.physics.operators import channel_operator, hamiltonian
+from nmr_hbac.physics.assembly import centred_system
+from nmr_hbac.physics.hamiltonian import hamiltonian
+from nmr_hbac.physics.sample import line_axes, spread_axes
 
 RESONATOR = Spectrometer.from_dict({"channels": {"e": {"max_rf": "25 MHz", "resonator": {"Q": 100}}}})
 SPREAD = molecule(
@@ -34,7 +35,7 @@ def setting(case):
     spins, spectrometer, isotopes, duration = CASES[case]
     system = centred_system(spins)
     shaping = Shaping(system, spectrometer, isotopes, duration)
-    members = training(system, line_axes(spins) + spread_axes(spins, spectrometer, isotopes), duration)
+    members = training(system, line_axes(spins) + spread_axes(system, spectrometer, isotopes), duration)
     return system, shaping, members, shaping.random(np.random.default_rng(1), 4)
 
 
@@ -66,9 +67,9 @@ def test_gradient_matches_finite_differences(case, kind):
 def test_kernel_converges_to_the_product_of_exponentials(case):
     system, shaping, members, point = setting(case)
     member, spins = members.members[1], system.molecule
-    drift = hamiltonian(spins, system.carriers).full() + 2 * np.pi * np.diag(system.offset_energies(member))
+    drift = hamiltonian(spins, system.carriers).full() + 2 * np.pi * np.diag(member.level_shifts(system))
     exact = np.eye(system.size)
-    x, y = ([member.b1[i] * channel_operator(spins, i, axis).full() for i in shaping.isotopes] for axis in "xy")
+    x, y = ([member.b1[i] * getattr(system.channels[i], axis) for i in shaping.isotopes] for axis in "xy")
     for field in shaping.fields(point)[0].T:
         drive = np.tensordot(field.real, x, 1) + np.tensordot(field.imag, y, 1)
         exact = expm(-1j * shaping.step * (drift + 2 * np.pi * drive)) @ exact

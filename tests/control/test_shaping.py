@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 from support import REFERENCE
 
-from nmr_hbac.control.shaping import Shaping, centred_system
+from nmr_hbac.control.shaping import Shaping
 from nmr_hbac.control.training import training
-from nmr_hbac.dynamics.ensemble import spread_axes
 from nmr_hbac.dynamics.fields import fields, unitary
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.physics.assembly import centred_system
+from nmr_hbac.physics.sample import spread_axes
 
 SYSTEM = centred_system(load_molecule(REFERENCE / "deuterium.toml"))
 CHANNELS = ["13C", "2H", "1H"]
@@ -31,7 +32,7 @@ def test_channels_share_the_useful_field_within_their_own_limits():
 
 @pytest.mark.parametrize("options", [{"few": True}, {"multiple": 16}])
 def test_members_for_the_mean_have_about_the_variance_of_an_even_spread(options):
-    members = training(SYSTEM, spread_axes(SYSTEM.molecule, Spectrometer(), CHANNELS), 0.1, mean=True, **options)
+    members = training(SYSTEM, spread_axes(SYSTEM, Spectrometer(), CHANNELS), 0.1, mean=True, **options)
     errors = np.array([[member.b1[isotope] - 1 for isotope in CHANNELS] for member in members.members])
     spread = Spectrometer().channel("13C").b1_spread
     assert np.abs(errors).max(axis=0) == pytest.approx(spread)

@@ -13,7 +13,8 @@ from nmr_hbac.dynamics.simulation import simulate
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.formats.sequence_file import load_sequence
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.physics.operators import channel_operator, hamiltonian
+from nmr_hbac.physics.hamiltonian import hamiltonian
+from nmr_hbac.physics.operators import total_operator
 
 TCE = load_molecule("trichloroethylene")
 CHLOROFORM = load_molecule("chloroform")
@@ -26,7 +27,8 @@ def propagator(folder, spins, b1=1.0):
     sequence = load_sequence(folder, spins)
     (pulse,) = sequence.round
     drift, total = hamiltonian(spins, sequence.carriers(spins)).full(), np.eye(spins.dimension)
-    x, y = ([2 * np.pi * b1 * channel_operator(spins, i, axis).full() for i in pulse.shapes] for axis in "xy")
+    sites = {isotope: spins.sites_of(*spins.with_isotope(isotope)) for isotope in pulse.shapes}
+    x, y = ([2 * np.pi * b1 * total_operator(spins.dims, sites[i], axis) for i in pulse.shapes] for axis in "xy")
     fields = np.array([drive.field for drive in pulse.shapes.values()]).T
     for field in fields:
         drive = np.tensordot(field.real, x, 1) + np.tensordot(field.imag, y, 1)

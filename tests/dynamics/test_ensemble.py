@@ -6,13 +6,15 @@ from oracle import Oracle, system
 from scipy.integrate import quad
 from support import random_pulse
 
-from nmr_hbac.dynamics import ensemble
+from nmr_hbac.dynamics.ensemble import extreme_members
 from nmr_hbac.dynamics.simulation import simulate
 from nmr_hbac.errors import HbacWarning
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Drive, Pulse, Rotate, Sequence, Swap, Wait
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.physics.assembly import spin_system
+from nmr_hbac.physics.sample import spread_axes
 
 WIDTH = 100.0
 STAR = 1 / (2 * np.pi * WIDTH)
@@ -121,7 +123,7 @@ def test_a_spread_of_a_coupling():
 
 def test_a_spread_of_orientation_moves_malonyls_couplings_by_up_to_3_mhz():
     molecule = load_molecule("malonyl-5").with_values({"orientation.spread": "1 deg"})
-    members = ensemble.extreme_members(ensemble.spread_axes(molecule, Spectrometer(), []), 64)
+    members = extreme_members(spread_axes(spin_system(molecule), Spectrometer(), []), 64)
     tilted = [member.molecule for member in members if member.molecule]
     angles = np.degrees([np.arccos(other.direction @ molecule.direction) for other in tilted])
     assert angles.max() == pytest.approx(2**0.5, abs=1e-3)

@@ -6,21 +6,22 @@ from scipy import sparse
 from support import random_pulse
 
 from nmr_hbac.control.encodings import encoding
-from nmr_hbac.dynamics import endor
 from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.dynamics.qutip_engine import QutipEngine
 from nmr_hbac.dynamics.simulation import Experiment
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.model.sequence import Saturate, Sequence, Wait
 from nmr_hbac.physics import operators
-from nmr_hbac.physics.system import spin_system
+from nmr_hbac.physics.assembly import spin_system
+from nmr_hbac.physics.frames import drive_frame
 
 
 def shared_matrices(holder):
-    for value in holder.values() if isinstance(holder, dict) else vars(holder).values():
+    table = holder._asdict() if isinstance(holder, tuple) else holder if isinstance(holder, dict) else vars(holder)
+    for value in table.values():
         if sparse.issparse(value):
             yield value
-        elif isinstance(value, dict) or type(value).__name__ == "Generator":
+        elif isinstance(value, dict) or type(value).__name__ in ("Generator", "DriveFrame"):
             yield from shared_matrices(value)
 
 
@@ -39,7 +40,7 @@ def test_a_run_leaves_the_shared_matrices_as_they_were(engine):
 def test_every_cached_matrix_is_sorted_and_read_only():
     system = spin_system(load_molecule("malonyl-endor"))
     FastEngine(system).run([Wait(1e-6)])
-    endor.rotating_liouvillian(system, "1H", 2e7, 1e4)
+    drive_frame(system, "1H")
     matrices = [*shared_matrices(system), *shared_matrices(encoding(system, ("e",), 1e-9, 10, True))]
     assert len(matrices) >= 7
     for matrix in matrices:
@@ -49,5 +50,5 @@ def test_every_cached_matrix_is_sorted_and_read_only():
 
 def test_each_caller_owns_its_operator():
     spins = load_molecule("trichloroethylene")
-    operators.channel_operator(spins, "1H", "x").data_as("csr_matrix", copy=False).data[:] = 0
-    assert operators.channel_operator(spins, "1H", "x").norm("max") == 0.5
+    operators.site_operator(spins.dims, 2, "x").data_as("csr_matrix", copy=False).data[:] = 0
+    assert operators.site_operator(spins.dims, 2, "x").norm("max") == 0.5

@@ -17,7 +17,7 @@ from nmr_hbac.exporting.package import export
 from nmr_hbac.formats.shapes import read_shape
 from nmr_hbac.model.sequence import Drive, Pulse, Repolarize, Sequence, Wait
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.physics.system import spin_system
+from nmr_hbac.physics.assembly import spin_system
 
 pytestmark = pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")
 
@@ -244,7 +244,7 @@ def test_the_echo_is_that_of_the_tables_phase_cycle(tmp_path):
     """Eight scans, rebuilt from the timing table and the shapes, against the selection of coherence pathways."""
     result = export(folder(tmp_path, MALONYL, ESR, calibrated()), "xepr")
     system = spin_system(MALONYL)
-    raising = system.total_x("e") * (np.subtract.outer(system.total_z("e"), system.total_z("e")) == 1)
+    raising = system.channels["e"].x * (np.subtract.outer(system.channels["e"].z, system.channels["e"].z) == 1)
 
     def echo(name):
         total = 0

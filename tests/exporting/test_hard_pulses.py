@@ -17,7 +17,7 @@ from nmr_hbac.exporting.replay import Bench, Sketch
 from nmr_hbac.formats.sequence_file import load_sequence
 from nmr_hbac.model.sequence import Crush, Drive, Pulse, Rotate, Sequence, Wait
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.physics.system import NOMINAL
+from nmr_hbac.physics.sample import NOMINAL
 
 INEPT = 'protocol = "inept"\nwait = "10 s"'
 RIGHT = math.pi / 2

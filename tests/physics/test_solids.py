@@ -13,7 +13,9 @@ from nmr_hbac.errors import HbacWarning, InputError
 from nmr_hbac.formats.molecule_file import load_molecule, molecule_text
 from nmr_hbac.model.sequence import Repolarize, Saturate, Sequence, Wait
 from nmr_hbac.model.tensors import euler_axes
-from nmr_hbac.physics.operators import collapse_operators, hamiltonian
+from nmr_hbac.physics.assembly import spin_system
+from nmr_hbac.physics.hamiltonian import hamiltonian
+from nmr_hbac.physics.relaxation import collapse_operators
 from nmr_hbac.physics.symmetry import equivalent_names, sectors, told_apart
 from nmr_hbac.physics.transitions import levels, merged, transitions
 
@@ -159,7 +161,7 @@ def test_cross_relaxation_keeps_t1_and_gives_the_stated_noe():
 def test_sectors_hold_only_permutations_that_respect_equivalence(isotope, count):
     system = molecule({"C": spin("13C", "target"), "X": spin(isotope, "reset", count=count)}, {"C X": "140 Hz"})
     order, random = np.full(system.dimension, -1), np.random.default_rng(0)
-    for rows in sectors(system):
+    for rows in sectors(spin_system(system)):
         order[rows] = random.permutation(rows)
     assert sorted(order) == list(range(system.dimension))
     moved = np.eye(system.dimension)[order]

@@ -1,0 +1,100 @@
+"""From a molecule to its `SpinSystem`. Whether it is a liquid, a crystal or has an electron is settled here."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from nmr_hbac.model.isotopes import ELECTRON
+from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.model.units import Shift
+from nmr_hbac.physics.hamiltonian import hamiltonian, line_heights
+from nmr_hbac.physics.operators import adjoint, narrowed, total_operator
+from nmr_hbac.physics.relaxation import lattice_jumps, relaxation_rates, users_jumps
+from nmr_hbac.physics.symmetry import equivalent_sites
+from nmr_hbac.physics.system import SpinChannel, SpinSystem
+
+
+def spin_system(molecule: Molecule, carriers: Mapping[str, float] | None = None) -> SpinSystem:
+    """The molecule in the frame of these carriers, in Hz above 0 ppm. They default to the molecule's own."""
+    carriers = molecule.carriers(carriers)
+    drift = narrowed(hamiltonian(molecule, carriers).full()) / (2 * math.pi)
+    lattice, own = [narrowed(jump.full()) for jump in lattice_jumps(molecule)], users_jumps(molecule)
+    # What the user's jumps make of the identity, in a second.
+    pumping = sum((jump @ adjoint(jump) - adjoint(jump) @ jump for jump in own), np.zeros(drift.shape))
+    polarizations = [*map(abs, molecule.thermal.values()), *map(math.tanh, molecule.reset_exponents)]
+    scale = 1 / max(*polarizations, _pumped_polarization(molecule, pumping, own), 1e-12)
+    excess = scale * _thermal_excess(molecule) / len(drift)
+    # The lattice leaves the thermal state alone, so its R(I/D) is −R of the thermal excess. Taken directly, it would be
+    # the tiny difference of the rates up and down, and the scale would multiply its rounding.
+    flips = _flip_rates(lattice, len(drift))
+    source = np.diag((1 / scale - 1) * (flips @ excess - flips.sum(axis=0) * excess))
+    return SpinSystem(
+        name=molecule.name,
+        spins=molecule.spins,
+        drift=drift,
+        heights=np.array(line_heights(molecule, carriers)),
+        channels={isotope: _channel(molecule, isotope, carriers[isotope]) for isotope in molecule.isotopes},
+        jumps=(*lattice, *map(narrowed, own)),
+        rates=relaxation_rates(molecule),
+        scale=scale,
+        source=narrowed(source + (scale - 1) * pumping / len(drift)),
+        thermal_excess=excess,
+        reset_populations={name: molecule.reset_populations(name) for name in molecule.with_role("reset")},
+        equivalent_sites=equivalent_sites(molecule),
+        origin=molecule,
+    )
+
+
+def _channel(molecule: Molecule, isotope: str, carrier: float) -> SpinChannel:
+    sites, laboratory = molecule.sites_of(*molecule.with_isotope(isotope)), molecule.laboratory_isotopes
+    return SpinChannel(
+        sites=sites,
+        x=total_operator(molecule.dims, sites, "x"),
+        z=molecule.site_z()[sites].sum(axis=0),
+        reference=molecule.reference(isotope),
+        carrier=carrier,
+        rotating=isotope not in laboratory,
+        steered_by=ELECTRON if isotope in laboratory else isotope,
+        crushed=isotope == ELECTRON or not laboratory,
+    )
+
+
+def _thermal_excess(molecule: Molecule) -> np.ndarray:
+    """D p − 1 of the thermal populations p, with all its digits however small the polarization is."""
+    total = np.zeros(1)
+    for exponents in map(molecule.level_exponents, molecule.sites):
+        weights = np.expm1(-2 * (exponents - exponents.min()))
+        own = (weights - weights.mean()) / (1 + weights.mean())
+        total = (np.add.outer(total, own) + np.outer(total, own)).ravel()
+    return total
+
+
+def _flip_rates(jumps: list[np.ndarray], size: int) -> np.ndarray:
+    """The rates (to, from) between different product states."""
+    return sum((np.abs(jump) ** 2 for jump in jumps), np.zeros((size, size))) * (1 - np.eye(size))
+
+
+def _pumped_polarization(molecule: Molecule, pumping: np.ndarray, jumps: list[np.ndarray]) -> float:
+    """About the polarization that a user's jumps build up against all flips. Too low a guess only costs time."""
+    rate = _flip_rates(jumps, len(pumping)).sum(axis=0).max() + min(1 / spin.T1 for spin in molecule.spins.values())
+    return min(float(np.abs(pumping).max() / rate), 1.0) if rate else 0.0
+
+
+def written_carrier(system: SpinSystem, isotope: str) -> Shift:
+    """A channel's carrier as a sequence file states it."""
+    return _rounded(system.origin.as_shift(isotope, system.channels[isotope].carrier))
+
+
+def _rounded(shift: Shift) -> Shift:
+    return Shift(round(shift.value, 6 if shift.ppm else 3), shift.ppm)
+
+
+def centred_system(molecule: Molecule) -> SpinSystem:
+    """The system with each free carrier midway between the outermost register spins of its isotope."""
+    carriers = {}
+    for isotope in set(molecule.isotopes) - set(molecule.fixed_carriers):
+        if shifts := [molecule.shift(name) for name in molecule.with_isotope(isotope) if name in molecule.register]:
+            centre = molecule.as_shift(isotope, (min(shifts) + max(shifts)) / 2)
+            carriers[isotope] = _rounded(centre).hertz(molecule.reference(isotope))
+    return spin_system(molecule, carriers)

@@ -1,0 +1,68 @@
+"""Instant operations on the scaled state, so that a step need not know the basis."""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from functools import reduce
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import expm
+
+from nmr_hbac.physics.operators import adjoint
+from nmr_hbac.physics.system import SpinSystem
+
+Map = Callable[[np.ndarray], np.ndarray]
+"""Takes a (D, D) state to another."""
+
+
+def conjugation(matrix: np.ndarray) -> Map:
+    """ρ → M ρ M†."""
+    return lambda state: matrix @ state @ adjoint(matrix)
+
+
+def rotation(system: SpinSystem, isotope: str, angle: float, phase: float) -> Map:
+    """exp(−i angle (X cos φ + Y sin φ)) on one channel."""
+    channel = system.channels[isotope]
+    turn = np.exp(-1j * phase * channel.z)
+    return conjugation(turn[:, None] * expm(-1j * angle * channel.x) * turn.conj())
+
+
+def permutation(system: SpinSystem, order: np.ndarray) -> Map:
+    """New register population i is old population `order[i]`. Coherences are carried along."""
+    order = system.whole_order(order)
+    if system.reads_eigenstates:
+        return conjugation(system.basis @ adjoint(system.basis)[order])
+    return lambda state: state[np.ix_(order, order)]
+
+
+def channel(system: SpinSystem, superoperator: sparse.csr_array) -> Map:
+    """Any trace-preserving superoperator of ρ, as a map of the scaled state."""
+    mixed = np.eye(system.size).ravel() / system.size
+    source = (system.scale - 1) * (superoperator @ mixed - mixed)
+    source -= mixed * source[:: system.size + 1].sum()
+    return lambda state: (superoperator @ state.ravel() + source * state.trace()).reshape(state.shape)
+
+
+def reset(system: SpinSystem, shares: Mapping[str, float]) -> Map:
+    """Replace these shares of these reset spins' states by their reset states."""
+    matrix = sparse.eye_array(system.size**2, format="csr")
+    for site in system.sites_of(*shares):
+        name = system.sites[site]
+        replaced = _replacer(system.dims, site, system.reset_populations[name]) @ matrix
+        matrix = shares[name] * replaced + (1 - shares[name]) * matrix
+    return channel(system, matrix)
+
+
+def mixer(system: SpinSystem, names: Collection[str]) -> sparse.csr_array:
+    """The superoperator that leaves these spins fully mixed. It keeps the identity, so it acts on σ as on ρ."""
+    dims = system.dims
+    mixers = (_replacer(dims, site, np.full(dims[site], 1 / dims[site])) for site in system.sites_of(*names))
+    return reduce(lambda one, other: one @ other, mixers)
+
+
+def _replacer(dims: tuple[int, ...], site: int, populations: np.ndarray) -> sparse.csr_array:
+    """The superoperator that traces one site out and puts it back with these populations."""
+    index = np.arange(math.prod(dims) ** 2).reshape(dims + dims)
+    diagonal = np.diagonal(index, axis1=site, axis2=site + len(dims)).reshape(-1, dims[site])
+    rows, columns, values = np.broadcast_arrays(diagonal[:, :, None], diagonal[:, None, :], populations[:, None])
+    return sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape=(index.size, index.size))

@@ -1,0 +1,88 @@
+"""A molecule's relaxation, as Lindblad operators. A mechanism is a list of them, and mechanisms add up."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from qutip import Qobj
+from scipy import sparse
+
+from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.physics.operators import site_operator
+
+
+class Rates(NamedTuple):
+    """The time scales of relaxation, in 1/s."""
+
+    least: float
+    """Every mode decays at least this fast. It is zero if some mode might never decay."""
+    slowest: float
+    """Of all the mechanisms' rates above zero; infinite if there is none."""
+    fastest: float
+
+
+def collapse_operators(molecule: Molecule) -> list[Qobj]:
+    """All Lindblad operators, each scaled by the root of its rate in 1/s: the lattice's, and then the user's own."""
+    jumps = lattice_jumps(molecule)
+    return jumps + [Qobj(jump, dims=[list(molecule.dims)] * 2).to("csr") for jump in users_jumps(molecule)]
+
+
+def users_jumps(molecule: Molecule) -> list[np.ndarray]:
+    return molecule.terms.matrices(molecule)[1:] if molecule.terms else []
+
+
+def relaxation_rates(molecule: Molecule) -> Rates:
+    rates = [1 / time for spin in molecule.spins.values() for time in (spin.T1, spin.t2) if time < math.inf]
+    rates += [float(np.linalg.norm(jump, 2)) ** 2 for jump in users_jumps(molecule) if jump.any()]
+    # Cross-relaxation may leave a mode undamped, so only each spin's own flips count. They take half as long on X.
+    least = min(1 / spin.T1 - molecule.cross_rate(name) for name, spin in molecule.spins.items()) / 2
+    return Rates(max(least, 0.0), min(rates, default=math.inf), max(rates, default=0.0))
+
+
+def lattice_jumps(molecule: Molecule) -> list[Qobj]:
+    """The Lindblad operators of the molecule's relaxation times, which leave the thermal state alone.
+
+    A spin has Z₊ at (1 + b)/2T1, Z₋ at (1 − b)/2T1 and Z at 2(1/T2 − 1/2T1). Cross-relaxation adds two-spin flips,
+    and takes their share out of the one-spin rates, so that T1 stays as stated. Every pair of opposite jumps is in
+    detailed balance with the thermal state: under a quadrupole or zero-field splitting, each transition has its own b.
+    """
+    molecule.check_size()
+    dims, jumps = molecule.dims, []
+
+    levels = np.indices(dims).reshape(len(dims), -1)
+    energies = np.sum([molecule.level_exponents(name)[levels[site]] for site, name in enumerate(molecule.sites)], 0)
+
+    def both_ways(flip: Qobj, rate: float) -> None:
+        for operator in (flip, flip.dag()):
+            matrix = operator.to("csr").data_as("csr_matrix").tocoo()
+            matrix.data = matrix.data * np.sqrt(1 + np.tanh(energies[matrix.col] - energies[matrix.row]))
+            jumps.append((Qobj(sparse.csr_matrix(matrix), dims=operator.dims), rate))
+
+    for site, name in enumerate(molecule.sites):
+        spin, z = molecule.spins[name], site_operator(dims, site, "z")
+        if spin.relaxation == "quadrupolar":
+            static, *flips = _rank_two(dims, site)
+            jumps += [(static, 1 / spin.T1), (z, 2 * (1 / spin.t2 - 1 / spin.T1))]
+            for flip in flips:
+                both_ways(flip, 1 / spin.T1)
+        else:
+            both_ways(site_operator(dims, site, "+"), (1 / spin.T1 - molecule.cross_rate(name)) / 2)
+            jumps.append((z, 2 / spin.t2 - 1 / spin.T1))
+    for coupling in molecule.couplings:
+        rates = molecule.solomon_rates(coupling)
+        first, second = coupling.spins
+        # W0 and W2 are named by the change in physical m; with opposite γ, W0 moves both spins the same way in energy.
+        opposed, together = rates[:: molecule.gamma_sign(first) * molecule.gamma_sign(second)]
+        for one, other in itertools.product(*map(molecule.sites_of, coupling.spins)) if coupling.cross_relaxes else ():
+            for axis, rate in (("-", opposed), ("+", together)):
+                both_ways(site_operator(dims, one, "+") * site_operator(dims, other, axis), rate)
+    return [math.sqrt(rate) * operator for operator, rate in jumps if rate > 0]
+
+
+def _rank_two(dims: tuple[int, ...], site: int) -> list[Qobj]:
+    """T₂₀, T₂₁ and T₂₂, scaled so that the five components at unit rate relax Z at unit rate."""
+    z, up = site_operator(dims, site, "z"), site_operator(dims, site, "+")
+    parts = [z * z - (dims[site] ** 2 - 1) / 12, z * up + up * z, up * up]
+    # T₂q changes Z by q, so the rate of Z is Σ q² ‖T₂q‖² / 2‖Z‖² = 5 ‖T₂q‖² / ‖Z‖².
+    return [part * (z.norm("fro") / part.norm("fro") / math.sqrt(5)) for part in parts]

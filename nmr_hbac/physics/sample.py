@@ -1,0 +1,157 @@
+"""The ways in which the molecules of one sample differ: lines, spreads of B1 and offset, couplings and orientation."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.special import erfinv
+
+from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.model.spectrometer import Channel, Spectrometer
+from nmr_hbac.model.spin_set import SpinSet
+from nmr_hbac.model.spins import Spin
+from nmr_hbac.physics.assembly import spin_system
+from nmr_hbac.physics.system import SpinSystem
+
+_FURTHEST = 300.0
+_GAUSSIAN = math.sqrt(math.log(2))
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """One molecule of the sample. It keeps its errors through every round."""
+
+    b1: Mapping[str, float] = field(default_factory=dict)
+    """The scale of the field, by isotope."""
+    offsets: Mapping[str, float] = field(default_factory=dict)
+    """Added to the shift, in Hz, by spin."""
+    molecule: Molecule | None = None
+    """If its couplings or orientation differ from the nominal ones."""
+
+    def system(self, nominal: SpinSystem) -> SpinSystem:
+        """The system with this member's couplings and orientation, at the same carriers."""
+        return nominal if self.molecule is None else spin_system(self.molecule, nominal.carriers)
+
+    def level_shifts(self, system: SpinSystem) -> np.ndarray:
+        """What its offsets add to the diagonal of the drift, in Hz."""
+        return -np.array([self.offsets.get(name, 0.0) for name in system.sites]) @ system.z
+
+
+NOMINAL = Member()
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One static spread. `quantile` maps 0..1 to a value, and `apply` gives a member that value."""
+
+    kind: str
+    """One of "line", "b1", "offset", or "molecule" for one that changes the system's matrices."""
+    quantile: Callable[[float], float]
+    apply: Callable[[Member, float], Member]
+    span: float = 0.0
+    """The range in Hz that it moves a line over."""
+    isotope: str = ""
+    weights: tuple[float, ...] = ()
+    """Of each value in rising order, if there are only a few."""
+
+
+def _uniform(centre: float, spread: float) -> Callable[[float], float]:
+    return lambda share: centre + spread * (2 * share - 1)
+
+
+def _moves(names: Iterable[str]) -> Callable[[Member, float], Member]:
+    names = list(names)
+    return lambda m, hertz: replace(m, offsets={**m.offsets, **{n: m.offsets.get(n, 0.0) + hertz for n in names}})
+
+
+def kept_share(spin: Spin) -> float:
+    """The share of a spin's line that lies within its cut."""
+    gaussian = spin.line_shape == "gaussian"
+    return math.erf(spin.line_cut * _GAUSSIAN) if gaussian else math.atan(spin.line_cut) / (math.pi / 2)
+
+
+def line_axes(spins: SpinSet, *, whole: bool = False) -> list[Axis]:
+    """One independent line for each spin with a T2star: within its cut, or whole."""
+
+    def axis(name: str, spin: Spin) -> Axis:
+        kept = 1.0 if whole else kept_share(spin)
+
+        def quantile(share: float) -> float:
+            inside = kept * (2 * share - 1)
+            widths = erfinv(inside) / _GAUSSIAN if spin.line_shape == "gaussian" else math.tan(inside * math.pi / 2)
+            return spin.half_width * float(
+                np.clip(widths, -max(_FURTHEST, spin.line_cut), max(_FURTHEST, spin.line_cut))
+            )
+
+        return Axis("line", quantile, _moves([name]), 2 * min(spin.line_cut, 3) * spin.half_width, spin.isotope)
+
+    return [axis(name, spin) for name, spin in spins.spins.items() if spin.half_width > 0]
+
+
+def _b1_quantile(channel: Channel) -> Callable[[float], float]:
+    if not channel.b1_distribution:
+        return _uniform(1.0, channel.b1_spread)
+    points = sorted(channel.b1_distribution, key=lambda point: point.scale)
+    below = np.cumsum([point.weight for point in points])
+    return lambda share: points[min(int(np.searchsorted(below, share * below[-1])), len(points) - 1)].scale
+
+
+def spread_axes(system: SpinSystem, spectrometer: Spectrometer, driven: Iterable[str]) -> list[Axis]:
+    """B1 and offset on each driven channel, and the molecule's spreads of couplings and orientation."""
+    molecule, axes = system.origin, []
+
+    def scales(isotope: str) -> Callable[[Member, float], Member]:
+        return lambda m, scale: replace(m, b1={**m.b1, isotope: m.b1.get(isotope, 1.0) * scale})
+
+    def couples(index: int) -> Callable[[Member, float], Member]:
+        def apply(member: Member, hertz: float) -> Member:
+            own = member.molecule or molecule
+            couplings = list(own.couplings)
+            # J adds to IzSz just as A and 2D do, and stays a plain number where they are tensors.
+            couplings[index] = couplings[index].model_copy(update={"J": couplings[index].J + hertz})
+            return replace(member, molecule=own.model_copy(update={"couplings": tuple(couplings)})) if hertz else member
+
+        return apply
+
+    def tilts(way: int) -> Callable[[Member, float], Member]:
+        def apply(member: Member, angle: float) -> Member:
+            own = member.molecule or molecule
+            if not angle or own.orientation is None:
+                return member
+            return replace(member, molecule=own.model_copy(update={"orientation": own.orientation.tilted(angle)[way]}))
+
+        return apply
+
+    for isotope in dict.fromkeys(driven):
+        channel = spectrometer.channel(isotope)
+        if channel.b1_spread or channel.b1_distribution:
+            weights = tuple(point.weight for point in sorted(channel.b1_distribution, key=lambda point: point.scale))
+            axes.append(Axis("b1", _b1_quantile(channel), scales(isotope), isotope=isotope, weights=weights))
+        if spread := channel.offset_spread:
+            names = molecule.with_isotope(isotope)
+            axes.append(Axis("offset", _uniform(0.0, spread), _moves(names), 2 * spread, isotope))
+    for index, coupling in enumerate(molecule.couplings):
+        if coupling.spread:
+            axes.append(Axis("molecule", _uniform(0.0, coupling.spread), couples(index)))
+    if molecule.orientation and molecule.orientation.spread:
+        axes += [Axis("molecule", _uniform(0.0, molecule.orientation.spread), tilts(way)) for way in (0, 2)]
+    return axes
+
+
+def felt_axes(system: SpinSystem, spectrometer: Spectrometer, driven: list[str]) -> list[Axis]:
+    """Every spread that a pulse on these channels feels."""
+    lines = [axis for axis in line_axes(system) if axis.isotope in driven]
+    return lines + spread_axes(system, spectrometer, driven)
+
+
+def member_at(axes: list[Axis], shares: Iterable[float], base: Member = NOMINAL) -> Member:
+    for axis, share in zip(axes, shares, strict=True):
+        base = axis.apply(base, axis.quantile(float(share)))
+    return base
+
+
+def tilted_members(system: SpinSystem, angle: float) -> list[Member]:
+    """The crystal turned by this angle in four directions, or nothing if the sample has no orientation."""
+    ways = system.origin.orientation.tilted(angle) if system.origin.orientation else []
+    return [Member(molecule=system.origin.model_copy(update={"orientation": way})) for way in ways]
