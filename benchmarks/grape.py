@@ -16,9 +16,9 @@ from scipy.optimize import minimize
 from nmr_hbac import Spectrometer, hamiltonian, load_molecule
 from nmr_hbac.control.lbfgs import Minimizer
 from nmr_hbac.control.objectives import FullGate, permutation_transfer
+from nmr_hbac.control.parametrization import Parametrization
 from nmr_hbac.control.propagation import Propagation
-from nmr_hbac.control.search import Task, polish
-from nmr_hbac.control.shaping import Shaping
+from nmr_hbac.control.search import PulseSpec, polish
 from nmr_hbac.model.sequence import Compress
 from nmr_hbac.physics.assembly import centred_system
 from nmr_hbac.physics.sample import NOMINAL
@@ -54,10 +54,10 @@ def _amplitudes(fields: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(fields.T).view(float)
 
 
-def _propagation(system: SpinSystem, slices: int, step: float, members: int = 1, repeat: int = 1) -> Propagation:
+def _propagation(system: SpinSystem, slices: int, step: float, members: int = 1, substeps: int = 1) -> Propagation:
     start = np.broadcast_to(np.eye(system.size), (members, system.size, system.size))
     return Propagation(
-        [system] * members, [NOMINAL] * members, CHANNELS, start, slices=slices, slice_time=step, repeat=repeat
+        [system] * members, [NOMINAL] * members, CHANNELS, start, slices=slices, slice_time=step, substeps=substeps
     )
 
 
@@ -82,20 +82,20 @@ def gradient() -> Iterator[Row]:
     for spins, slices, step, goal in ((3, 500, 26e-6, 150), (5, 500, 26e-6, 20), (7, 100, 5e-6, 20)):
         system, fields = centred_system(load_molecule(BY_SPINS[spins])), _fields(slices)
         # A target near the pulse, so that the fidelity is of order 1.
-        target = _propagation(system, slices, step, repeat=8).forward(fields + 0.1 * _fields(slices, 1))[0].T
+        target = _propagation(system, slices, step, substeps=8).forward(fields + 0.1 * _fields(slices, 1))[0].T
         theirs = partial(_theirs, _qtrl(system, target, slices, slices * step), fields)
         exact, exact_slope = theirs()
         # Our kernel takes as many steps in a slice as it needs to agree.
-        for repeat in itertools.count(1):
-            ours = partial(_ours, _propagation(system, slices, step, repeat=repeat), FullGate(target[None]), fields)
+        for substeps in itertools.count(1):
+            ours = partial(_ours, _propagation(system, slices, step, substeps=substeps), FullGate(target[None]), fields)
             fidelity, slope = ours()
             error = np.linalg.norm(slope - exact_slope) / np.linalg.norm(exact_slope)
             if error < 5e-3 and abs(fidelity - exact) < 1e-3:
                 break
-            assert repeat < 8, "the answers differ"
+            assert substeps < 8, "the answers differ"
         fast, slow = best_time(ours), best_time(theirs)
         note = (
-            f"{1e3 * fast:.3g} ms against {1e3 * slow:.3g} ms; gradients within {error:.0e} at {repeat} steps a slice"
+            f"{1e3 * fast:.3g} ms against {1e3 * slow:.3g} ms; gradients within {error:.0e} at {substeps} steps a slice"
         )
         yield Row(f"gradient, {spins} spins, {slices} slices", slow / fast, "× qutip-qtrl", goal, note=note)
 
@@ -117,27 +117,27 @@ def compression() -> Iterator[Row]:
     """Both take the same starts, and a new one when they stall."""
     system = centred_system(load_molecule(BY_SPINS[3]))
     order = Compress(("C1", "C2", "H")).permutation(system.molecule)
-    shaping = Shaping(system, Spectrometer(), CHANNELS, 13e-3)
-    task = Task(shaping, [], lambda _: permutation_transfer(system.basis[None], order))
-    dynamics = _qtrl(system, np.eye(system.size)[order], shaping.slices, shaping.duration)
+    parametrization = Parametrization(system, Spectrometer(), CHANNELS, 13e-3)
+    task = PulseSpec(parametrization, [], lambda _: permutation_transfer(system.basis[None], order))
+    dynamics = _qtrl(system, np.eye(system.size)[order], parametrization.slices, parametrization.duration)
     # As in ours, a unit of any parameter turns a spin by about a radian over the pulse.
-    unit = shaping.slices**0.5 / (2 * np.pi * shaping.duration)
+    unit = parametrization.slices**0.5 / (2 * np.pi * parametrization.duration)
 
     def ours(start: np.ndarray) -> np.ndarray | None:
         problem, run = task.problem(0.0), Minimizer(start)
         polish(problem, run, _PATIENCE, enough=_MARGIN * 1e-3)
-        return shaping.fields(run.point)[0] if problem.loss(run.point) <= _MARGIN * 1e-3 else None
+        return parametrization.fields(run.point)[0] if problem.loss(run.point) <= _MARGIN * 1e-3 else None
 
     def theirs(start: np.ndarray) -> np.ndarray | None:
         def stop(intermediate_result: Any) -> None:
             if intermediate_result.fun <= 1e-3:
                 raise StopIteration
 
-        first = _amplitudes(shaping.fields(start)[0]).ravel() / unit
+        first = _amplitudes(parametrization.fields(start)[0]).ravel() / unit
         options = {"maxiter": _PATIENCE, "maxcor": 48}
         settings = {"bounds": [(-5e3 / unit, 5e3 / unit)] * len(first), "callback": stop, "options": options}
         found = minimize(_population_loss, first, (dynamics, unit), "L-BFGS-B", jac=True, **settings)
-        return (unit * found.x).view(complex).reshape(shaping.slices, -1).T if found.fun <= 1e-3 else None
+        return (unit * found.x).view(complex).reshape(parametrization.slices, -1).T if found.fun <= 1e-3 else None
 
     def seconds(optimize: Any, seed: int) -> float:
         began = time.perf_counter()
@@ -148,7 +148,7 @@ def compression() -> Iterator[Row]:
 
     seconds(ours, 5)
     fast, slow = (statistics.median(seconds(optimize, seed) for seed in range(5)) for optimize in (ours, theirs))
-    note = f"{fast:.3g} s against {slow:.3g} s; 13 ms, {shaping.slices} slices, median of 5 seeds"
+    note = f"{fast:.3g} s against {slow:.3g} s; 13 ms, {parametrization.slices} slices, median of 5 seeds"
     yield Row("time to a compression of 0.999", slow / fast, "× qutip-qtrl", 100, note=note)
 
 

@@ -79,7 +79,7 @@ def _drift(work: np.ndarray, source: int, target: int, size: int, factors: Any) 
 @compiled
 def forward(
     fields: np.ndarray,
-    repeat: int,
+    substeps: int,
     sites: np.ndarray,
     turns: np.ndarray,
     drift: Any,
@@ -97,7 +97,7 @@ def forward(
         copy(start, size * chunk, work, state, size)
         for piece in range(fields.shape[1]):
             prepare(fields, piece, sites, turns, chunk, notes)
-            for _ in range(repeat):
+            for _ in range(substeps):
                 if step:
                     _drift(work, state, spare, size, drift)
                     state, spare = spare, state
@@ -112,7 +112,7 @@ def forward(
 @compiled
 def backward(
     fields: np.ndarray,
-    repeat: int,
+    substeps: int,
     sites: np.ndarray,
     turns: np.ndarray,
     drift: Any,
@@ -131,18 +131,18 @@ def backward(
         costate, spare = room, 2 * room
         copy(costates, size * chunk, work, costate, size)
         for stretch in range(stretches - 1, -1, -1):
-            first, end, state = stretch * interval, min((stretch + 1) * interval, slices * repeat), 3 * room
-            pieces = range(first // repeat, (end - 1) // repeat + 1)
+            first, end, state = stretch * interval, min((stretch + 1) * interval, slices * substeps), 3 * room
+            pieces = range(first // substeps, (end - 1) // substeps + 1)
             copy(checkpoints, size * (chunk * stretches + stretch), work, state, size)
             for piece in pieces:
                 prepare(fields, piece, sites, turns, chunk, notes)
-                for _ in range(max(piece * repeat, first + 1), min((piece + 1) * repeat, end)):
+                for _ in range(max(piece * substeps, first + 1), min((piece + 1) * substeps, end)):
                     _drift(work, state, state + room, size, drift)
                     state += room
                     _turn(work, state, size, sites, notes, 1.0)
             for piece in range(pieces.stop - 1, pieces.start - 1, -1):
                 prepare(fields, piece, sites, turns, chunk, notes)
-                for step in range(min((piece + 1) * repeat, end) - 1, max(piece * repeat, first) - 1, -1):
+                for step in range(min((piece + 1) * substeps, end) - 1, max(piece * substeps, first) - 1, -1):
                     _torques(work, state, costate, size, sites, notes)
                     state -= room
                     _turn(work, costate, size, sites, notes, -1.0)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import expm
 
-from nmr_hbac.physics.operators import blocks, commutator, sealed
+from nmr_hbac.physics.operators import adjoint, blocks, commutator, sealed
 from nmr_hbac.physics.system import SpinSystem
 
 _NEGLIGIBLE = 1e-13
@@ -58,7 +58,7 @@ class Encoding:
         self.couplings, self.half = couplings, np.zeros_like(couplings, dtype=complex)
         for block in blocks(sparse.csr_array(couplings)):
             energies, vectors = np.linalg.eigh(couplings[np.ix_(block, block)])
-            self.half[np.ix_(block, block)] = vectors * np.exp(-1j * math.pi * step * energies) @ vectors.T
+            self.half[np.ix_(block, block)] = vectors * np.exp(-1j * math.pi * step * energies) @ adjoint(vectors)
         # The driven qubits become the least significant digits, so that their strides are powers of two.
         self.resting = [size for site, size in enumerate(system.dims) if site not in self.driven]
         order = sorted(range(len(system.dims)), key=lambda site: site in self.driven)

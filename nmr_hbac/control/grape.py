@@ -3,14 +3,15 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nmr_hbac.control.lbfgs import Minimizer
 from nmr_hbac.control.objectives import Objective
+from nmr_hbac.control.parametrization import Parametrization
 from nmr_hbac.control.propagation import Propagation
-from nmr_hbac.control.shaping import Shaping
-from nmr_hbac.control.training import Training
+from nmr_hbac.control.training import TrainingEnsemble
 from nmr_hbac.dynamics.fields import convolve
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.units import TIME
@@ -28,75 +29,81 @@ _DECAY_IN_A_STEP = 0.1
 _MOST_RELAXING_STEPS = 4e6
 
 
-def fewest_repeats(shaping: Shaping, training: Training) -> int:
+def fewest_repeats(parametrization: Parametrization, ensemble: TrainingEnsemble) -> int:
     """The fewest steps in a slice for which the kernel's series hold and the couplings are resolved."""
-    system, heights = shaping.system, shaping.system.heights
-    driven = [site for isotope in shaping.isotopes for site in system.channels[isotope].sites]
-    offset = np.abs(heights[driven]).max() + max(max(map(abs, m.offsets.values()), default=0) for m in training.members)
-    rf = shaping.limits.max() * max(max(member.b1.values(), default=1.0) for member in training.members)
-    diagonal = system.drift.diagonal() + heights[driven] @ system.z[driven]
-    flips = sum(system.channels[isotope].x for isotope in shaping.isotopes) != 0
+    system, heights = parametrization.system, parametrization.system.heights
+    driven = [site for isotope in parametrization.isotopes for site in system.channels[isotope].sites]
+    offset = np.abs(heights[driven]).max() + max(max(map(abs, m.offsets.values()), default=0) for m in ensemble.members)
+    rf = parametrization.limits.max() * max(max(member.b1.values(), default=1.0) for member in ensemble.members)
+    diagonal = system.drift.diagonal().real + heights[driven] @ system.z[driven]
+    flips = sum(system.channels[isotope].x for isotope in parametrization.isotopes) != 0
     coupling = np.abs(np.subtract.outer(diagonal, diagonal))[flips].max()
-    return math.ceil(shaping.step * max(math.hypot(rf, offset) / 0.5, coupling / _COUPLING_PHASE))
+    return math.ceil(parametrization.slice_time * max(math.hypot(rf, offset) / 0.5, coupling / _COUPLING_PHASE))
 
 
-def _repeats_for_relaxation(shaping: Shaping) -> int:
+def _repeats_for_relaxation(parametrization: Parametrization) -> int:
     """The fewest steps in a slice that resolve the relaxation of the driven spins."""
-    spins = shaping.system.molecule.spins
-    times = {name: min(spin.T1, spin.t2) for name, spin in spins.items() if spin.isotope in shaping.isotopes}
+    spins = parametrization.system.spins
+    times = {name: min(spin.T1, spin.t2) for name, spin in spins.items() if spin.isotope in parametrization.isotopes}
     fastest = min(times, key=times.__getitem__)
-    repeats = shaping.step / times[fastest] / _DECAY_IN_A_STEP
-    if repeats * shaping.slices > _MOST_RELAXING_STEPS:
+    repeats = parametrization.slice_time / times[fastest] / _DECAY_IN_A_STEP
+    if repeats * parametrization.slices > _MOST_RELAXING_STEPS:
         raise InputError(
             f"spins.{fastest} relaxes in {TIME.format(times[fastest], 3)}, too fast to follow through a pulse of "
-            f"{TIME.format(shaping.duration, 3)} on its channel. Check the units of its T1 and T2, or leave it out."
+            f"{TIME.format(parametrization.duration, 3)} on its channel. "
+            "Check the units of its T1 and T2, or leave it out."
         )
     return math.ceil(repeats)
 
 
-class Problem:
+class ControlProblem:
     """The weighted mean of an objective's losses over a training ensemble, as a function of the parameters."""
 
     def __init__(
         self,
-        shaping: Shaping,
-        training: Training,
+        parametrization: Parametrization,
+        ensemble: TrainingEnsemble,
         objective: Objective,
         progress: Progress | None = None,
-        repeat: int = 1,
+        substeps: int = 1,
     ) -> None:
-        self.shaping, self.training, self.objective, self.progress = (
-            shaping,
-            training,
+        self.parametrization, self.ensemble, self.objective, self.progress = (
+            parametrization,
+            ensemble,
             objective,
             progress or Progress(),
         )
-        self.weights = training.weights
-        self._power = _POWER_COST / (shaping.slices * len(shaping.limits) * shaping.limits[:, None] ** 2) + 0j
-        for_relaxation = _repeats_for_relaxation(shaping) if objective.relaxing else 1
-        self._prepare(max(repeat, fewest_repeats(shaping, training), for_relaxation))
+        self.weights = ensemble.weights
+        self._power = (
+            _POWER_COST / (parametrization.slices * len(parametrization.limits) * parametrization.limits[:, None] ** 2)
+            + 0j
+        )
+        for_relaxation = _repeats_for_relaxation(parametrization) if objective.relaxing else 1
+        self._prepare(max(substeps, fewest_repeats(parametrization, ensemble), for_relaxation))
 
     def _start(self) -> np.ndarray:
         start = self.objective.start
         return np.broadcast_to(start, (len(self.weights), *start.shape[1:]))
 
-    def _prepare(self, repeat: int) -> None:
-        shaping, self.repeat = self.shaping, repeat
+    def _prepare(self, substeps: int) -> None:
+        parametrization, self.substeps = self.parametrization, substeps
         # A resonator changes the field within a slice, so then every step is a slice of its own.
-        self._parts = repeat if shaping.resonators else 1
-        step = shaping.step / self._parts
+        self._parts = substeps if parametrization.resonators else 1
+        step = parametrization.slice_time / self._parts
         self._taps = {
-            shaping.isotopes.index(isotope): resonator.taps(shaping.system.channels[isotope].frequency, step)
-            for isotope, resonator in shaping.resonators.items()
+            parametrization.isotopes.index(isotope): resonator.taps(
+                parametrization.system.channels[isotope].frequency, step
+            )
+            for isotope, resonator in parametrization.resonators.items()
         }
         self._propagation = Propagation(
-            self.training.systems,
-            self.training.members,
-            shaping.isotopes,
+            self.ensemble.systems,
+            self.ensemble.members,
+            parametrization.isotopes,
             self._start(),
-            slices=shaping.slices * self._parts,
+            slices=parametrization.slices * self._parts,
             slice_time=step,
-            repeat=repeat // self._parts,
+            substeps=substeps // self._parts,
             relaxing=self.objective.relaxing,
         )
 
@@ -105,14 +112,14 @@ class Problem:
         """Vector operations in one gradient."""
         return float(self._propagation.work)
 
-    def aim(self, objective: Objective) -> None:
+    def set_objective(self, objective: Objective) -> None:
         """Change to an objective of the same kind."""
         same = objective.start.shape[1:] == self.objective.start.shape[1:]
         self.objective = objective
         if same:
             self._propagation.restart(self._start())
         else:
-            self._prepare(self.repeat)
+            self._prepare(self.substeps)
 
     def _felt(self, fields: np.ndarray) -> np.ndarray:
         fields = np.repeat(fields, self._parts, axis=1) if self._taps else fields
@@ -121,11 +128,11 @@ class Problem:
         return fields
 
     def final(self, parameters: np.ndarray) -> np.ndarray:
-        return self._propagation.forward(self._felt(self.shaping.fields(parameters)[0]))
+        return self._propagation.forward(self._felt(self.parametrization.fields(parameters)[0]))
 
-    def carried_back(self, parameters: np.ndarray, costates: np.ndarray) -> np.ndarray:
+    def costates_before(self, parameters: np.ndarray, costates: np.ndarray) -> np.ndarray:
         """What these costates after the pulse are before it."""
-        felt = self._felt(self.shaping.fields(parameters)[0])
+        felt = self._felt(self.parametrization.fields(parameters)[0])
         self._propagation.backward(felt, costates)
         return self._propagation.first_costates()
 
@@ -133,12 +140,12 @@ class Problem:
         return float(self.weights @ self.objective.score(self.final(parameters))[0])
 
     def power_cost(self, parameters: np.ndarray) -> float:
-        fields = self.shaping.fields(parameters)[0]
+        fields = self.parametrization.fields(parameters)[0]
         return float(np.vdot(self._power * fields, fields).real)
 
     def __call__(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
         self.progress.count()
-        fields, pull_back = self.shaping.fields(parameters)
+        fields, pull_back = self.parametrization.fields(parameters)
         felt = self._felt(fields)
         losses, costates = self.objective.score(self._propagation.forward(felt))
         gradient = self._propagation.backward(felt, costates * self.weights[:, None, None])
@@ -149,19 +156,33 @@ class Problem:
         power = self._power * fields
         return float(self.weights @ losses + np.vdot(power, fields).real), pull_back(gradient + 2 * power)
 
-    def sharpen(self, parameters: np.ndarray, tolerance: Callable[[float], float]) -> bool:
+    def refine_time_step(self, parameters: np.ndarray, tolerance: Callable[[float], float]) -> bool:
         """Take more steps in a slice if the splitting error is beyond `tolerance(loss)`; say whether it was."""
         coarse = self.loss(parameters)
-        fine = Problem(self.shaping, self.training, self.objective, repeat=3 * self.repeat)
+        fine = ControlProblem(self.parametrization, self.ensemble, self.objective, substeps=3 * self.substeps)
         fine.weights = self.weights
         exact = fine.loss(parameters)
-        if abs(exact - coarse) <= tolerance(min(exact, coarse)) or self.repeat >= _MAX_REPEAT:
+        if abs(exact - coarse) <= tolerance(min(exact, coarse)) or self.substeps >= _MAX_REPEAT:
             return False
-        self._prepare(self.repeat + (self.repeat + 1) // 2)
+        self._prepare(self.substeps + (self.substeps + 1) // 2)
         return True
 
+    aim, sharpen, carried_back = set_objective, refine_time_step, costates_before  # TRANSITIONAL
+    repeat = property(lambda self: self.substeps)  # TRANSITIONAL
+    training = property(lambda self: self.ensemble)  # TRANSITIONAL
 
-def race(runs: Sequence[tuple[Problem, Minimizer]], iterations: int, enough: float) -> Minimizer:
+
+def _old(*arguments: Any, repeat: int = 0) -> ControlProblem:  # TRANSITIONAL
+    return ControlProblem(*arguments, **({"substeps": repeat} if repeat else {}))  # type: ignore
+
+
+if TYPE_CHECKING:  # TRANSITIONAL
+    from transitional import Problem
+else:
+    Problem = _old
+
+
+def race(runs: Sequence[tuple[ControlProblem, Minimizer]], iterations: int, enough: float) -> Minimizer:  # TRANSITIONAL
     """Successive halving: all runs get a share of the iterations, and the weaker half is dropped each time."""
 
     def advance(k: int, share: int) -> bool:

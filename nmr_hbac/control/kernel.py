@@ -46,7 +46,7 @@ def _drift(work: np.ndarray, source: int, target: int, size: int, matrix: Any) -
 @compiled
 def forward(
     fields: np.ndarray,
-    repeat: int,
+    substeps: int,
     sites: np.ndarray,
     turns: np.ndarray,
     drift: Any,
@@ -55,14 +55,14 @@ def forward(
     work: np.ndarray,
     notes: np.ndarray,
 ) -> None:
-    """Carry each chunk of `start` to `final`, with `repeat` steps for each slice of `fields` (channel, slice)."""
+    """Carry each chunk of `start` to `final`, with `substeps` steps for each slice of `fields` (channel, slice)."""
     size = start.shape[1] // 2
     for chunk in range(len(start)):
         state, spare = 0, 2 * size + 1
         copy(start, 2 * size * chunk, work, state, 2 * size)
         for step in range(fields.shape[1]):
             prepare(fields, step, sites, turns, chunk, notes)
-            for _ in range(repeat):
+            for _ in range(substeps):
                 for site in range(len(sites)):
                     turn, stride = quaternion(notes, site, 1.0), sites[site, 1]
                     for pair in range(size // 2):
@@ -76,7 +76,7 @@ def forward(
 @compiled
 def backward(
     fields: np.ndarray,
-    repeat: int,
+    substeps: int,
     sites: np.ndarray,
     turns: np.ndarray,
     adjoint: Any,
@@ -98,7 +98,7 @@ def backward(
         copy(costates, 2 * size * chunk, work, state + apart, 2 * size)
         for step in range(steps - 1, -1, -1):
             prepare(fields, step, sites, turns, chunk, notes)
-            for _ in range(repeat):
+            for _ in range(substeps):
                 _drift(work, state, spare, size, adjoint)
                 _drift(work, state + apart, spare + apart, size, adjoint)
                 state, spare = spare, state

@@ -6,6 +6,8 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
+from nmr_hbac.physics.operators import adjoint
+
 
 class Objective(Protocol):
     """Arrays have the members of the ensemble along their first axis, or a length of 1 there if all are alike."""
@@ -71,13 +73,13 @@ class FullGate:
 
 def diagonal_states(bases: np.ndarray, populations: np.ndarray) -> np.ndarray:
     """Flattened matrices (member, column, element) with these populations (member, column, level) in each basis."""
-    matrices = bases[:, None] * populations[:, :, None, :] @ bases[:, None].swapaxes(2, 3)
+    matrices = bases[:, None] * populations[:, :, None, :] @ adjoint(bases[:, None])
     return matrices.reshape(*matrices.shape[:2], -1)
 
 
 @dataclass(frozen=True)
 class RelaxingTransfer:
-    """Through relaxation: `ceiling` − Σ worth · populations, in real `bases`, plus a cost for ripple.
+    """Through relaxation: `ceiling` − Σ sensitivity · populations, in real `bases`, plus a cost for ripple.
 
     `ripple` (member, kind, level, level) says what each coherence of the first column would add to a later result.
     The cost is the sum of their squares: of each member's, or of their mean with the weights `pooled`.
@@ -85,7 +87,7 @@ class RelaxingTransfer:
 
     bases: np.ndarray
     populations: np.ndarray
-    worth: np.ndarray
+    sensitivity: np.ndarray
     ceiling: np.ndarray | float = 0.0
     ripple: np.ndarray | None = None
     pooled: np.ndarray | None = None
@@ -97,16 +99,16 @@ class RelaxingTransfer:
 
     @cached_property
     def observables(self) -> np.ndarray:
-        return diagonal_states(self.bases, self.worth)
+        return diagonal_states(self.bases, self.sensitivity)
 
     def score(self, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        losses = self.ceiling - (self.observables * final.real).sum(axis=(1, 2))
+        losses = self.ceiling - (self.observables.conj() * final).real.sum(axis=(1, 2))
         costates = np.zeros_like(final) - self.observables
         if self.ripple is not None:
-            state = self.bases.swapaxes(1, 2) @ final[:, 0].reshape(len(final), self.bases.shape[-1], -1) @ self.bases
+            state = adjoint(self.bases) @ final[:, 0].reshape(len(final), self.bases.shape[-1], -1) @ self.bases
             terms = self.ripple.conj() * state[:, None]
             terms = terms if self.pooled is None else np.tensordot(self.pooled, terms, 1)[None]
             losses = losses + (np.abs(terms) ** 2).sum(axis=(1, 2, 3))
-            pull = self.bases @ (2 * terms * self.ripple).sum(axis=1) @ self.bases.swapaxes(1, 2)
+            pull = self.bases @ (2 * terms * self.ripple).sum(axis=1) @ adjoint(self.bases)
             costates[:, 0] += pull.reshape(len(final), -1)
         return losses, costates

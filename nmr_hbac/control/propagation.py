@@ -52,15 +52,15 @@ class _Bank:
         members: Sequence[Member],
         columns: int,
         step: float,
-        repeat: int,
+        substeps: int,
     ) -> None:
-        self.code, self.lanes, self.repeat = code, len(members) * columns, repeat
+        self.code, self.lanes, self.substeps = code, len(members) * columns, substeps
         self.chunks = -(-self.lanes // WIDTH)
         self.work = self.chunks * code.work
         channels, turns = [], []
         for site in code.qubits:
-            name = system.molecule.sites[site]
-            isotope = system.molecule.spins[name].isotope
+            name = system.sites[site]
+            isotope = system.spins[name].isotope
             channels.append(isotopes.index(isotope))
             turns.append([(m.b1.get(isotope, 1.0), -code.heights[site] - m.offsets.get(name, 0.0)) for m in members])
         self.sites = np.column_stack([channels, code.strides]).astype(np.intp)
@@ -84,7 +84,7 @@ class _Bank:
         return self.code.decode(by_lane[: self.lanes], costates=costates)
 
     def _setting(self, fields: np.ndarray, part: slice) -> tuple:
-        return fields, self.repeat, self.sites, self.turns[part]
+        return fields, self.substeps, self.sites, self.turns[part]
 
     def _space(self, states: int) -> tuple[np.ndarray, np.ndarray]:
         """The kernels' `work`, with room for this many states, and their `notes`."""
@@ -140,7 +140,7 @@ class Propagation:
     """Carries `start` (member, column, element) through fields (channel, slice) in Hz, and differentiates the result.
 
     With `relaxing`, a column is a flattened density matrix in the scaled form; otherwise it is a state vector. Each
-    slice lasts `slice_time` and is split into `repeat` steps. Jobs depend on the problem alone, so the result does not
+    slice lasts `slice_time` and is split into `substeps` steps. Jobs depend on the problem alone, so results do not
     depend on the number of threads.
     """
 
@@ -153,15 +153,15 @@ class Propagation:
         *,
         slices: int,
         slice_time: float,
-        repeat: int = 1,
+        substeps: int = 1,
         relaxing: bool = False,
     ) -> None:
-        self._shape, step, steps = start.shape, slice_time / repeat, slices * repeat
+        self._shape, step, steps = start.shape, slice_time / substeps, slices * substeps
         self._banks = []
         for system in dict.fromkeys(systems):
             indices = np.flatnonzero([own is system for own in systems])
             code = encoding(system, tuple(isotopes), step, steps, relaxing)
-            setting = system, code, isotopes, [members[k] for k in indices.tolist()], start.shape[1], step, repeat
+            setting = system, code, isotopes, [members[k] for k in indices.tolist()], start.shape[1], step, substeps
             memory = _CHECKPOINT_BYTES * len(indices) / len(systems)
             bank = _RelaxingBank(*setting, steps=steps, memory=memory) if relaxing else _Bank(*setting)
             self._banks.append((bank, indices))

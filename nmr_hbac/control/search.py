@@ -5,16 +5,16 @@ first, and the ensemble then widens in steps.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from nmr_hbac.control.grape import Problem
+from nmr_hbac.control.grape import ControlProblem, race
 from nmr_hbac.control.lbfgs import Minimizer
 from nmr_hbac.control.objectives import Objective
-from nmr_hbac.control.shaping import Shaping
-from nmr_hbac.control.training import Training, nominal_training, training
+from nmr_hbac.control.parametrization import Parametrization
+from nmr_hbac.control.training import TrainingEnsemble, nominal_ensemble, training_ensemble
 from nmr_hbac.physics.sample import Axis
 from nmr_hbac.runtime.progress import Progress
 
@@ -25,37 +25,37 @@ _MOST_STEPS = 12
 
 
 @dataclass(frozen=True)
-class Task:
-    """One pulse to find. `aim` builds the objective for an ensemble."""
+class PulseSpec:
+    """One pulse to find. `objective_for` builds the objective for an ensemble."""
 
-    shaping: Shaping
+    parametrization: Parametrization
     axes: list[Axis]
-    aim: Callable[[Training], Objective]
+    objective_for: Callable[[TrainingEnsemble], Objective]
     copies: int = 1
     """Of the nominal member, for objectives that sample."""
 
-    def problem(self, width: float, progress: Progress | None = None, repeat: int = 1) -> Problem:
-        system = self.shaping.system
-        members = nominal_training(system, self.copies)
+    def problem(self, width: float, progress: Progress | None = None, substeps: int = 1) -> ControlProblem:
+        system = self.parametrization.system
+        members = nominal_ensemble(system, self.copies)
         if width and self.axes:
-            members = training(system, self.axes, self.shaping.duration, width=width)
-        return Problem(self.shaping, members, self.aim(members), progress, repeat)
+            members = training_ensemble(system, self.axes, self.parametrization.duration, width=width)
+        return ControlProblem(self.parametrization, members, self.objective_for(members), progress, substeps)
 
-    def start(self, seed: int, number: int, turns: tuple[float, ...] = _TURNS) -> np.ndarray:
-        return self.shaping.random(np.random.default_rng([seed, number]), turns[number % len(turns)])
+    def start(self, seed: int, number: int, nutations: tuple[float, ...] = _TURNS) -> np.ndarray:
+        return self.parametrization.random(np.random.default_rng([seed, number]), nutations[number % len(nutations)])
 
     @property
     def widths(self) -> tuple[float, ...]:
         """The shares of the spreads to pass through. Lines wider than the pulse's resolution take more steps."""
         if not self.axes:
             return (0.0,)
-        features = max(axis.span for axis in self.axes) * self.shaping.duration
+        features = max(axis.span for axis in self.axes) * self.parametrization.duration
         steps = min(math.ceil(features / _FEATURES_PER_STEP), _MOST_STEPS)
         return (0.4 / steps, *np.linspace(0, 1, steps + 1)[1:].tolist()) if features > 2 else (1.0,)
 
 
 def polish(
-    problem: Problem,
+    problem: ControlProblem,
     minimizer: Minimizer,
     iterations: int,
     *,
@@ -66,7 +66,7 @@ def polish(
     """Run on, with more steps in a slice as the loss falls, until it is `enough` or a chunk gains less than `stall`."""
     last, finished = minimizer.iterations + iterations, False
     while minimizer.iterations < last:
-        sharper = problem.sharpen(minimizer.point, lambda loss: 0.1 * max(abs(loss), enough, 1e-5))
+        sharper = problem.refine_time_step(minimizer.point, lambda loss: 0.1 * max(abs(loss), enough, 1e-5))
         before = problem.loss(minimizer.point)
         if report:
             report(before)
@@ -76,3 +76,12 @@ def polish(
         aim = 0.85 * enough + problem.power_cost(minimizer.point)
         moving = minimizer.run(problem, min(_CHUNK, last - minimizer.iterations), aim)
         finished = (not moving and minimizer.value > aim) or before - problem.loss(minimizer.point) <= stall
+
+
+def race_starts(
+    make_problem: Callable[[], ControlProblem], starts: Sequence[Minimizer], iterations: int, enough: float
+) -> Minimizer:
+    return race([(make_problem(), start) for start in starts], iterations, enough)
+
+
+Task = PulseSpec  # TRANSITIONAL

@@ -3,9 +3,11 @@
 import itertools
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from nmr_hbac.physics.operators import adjoint
 from nmr_hbac.physics.sample import NOMINAL, Axis, Member, member_at
 from nmr_hbac.physics.system import SpinSystem
 
@@ -15,23 +17,40 @@ _MOST = 96
 
 
 @dataclass(frozen=True)
-class Training:
+class TrainingEnsemble:
     members: list[Member]
     weights: np.ndarray
     systems: list[SpinSystem]
 
-    @property
+    @cached_property
     def bases(self) -> np.ndarray:
         """Each member's eigenbasis, or one for all."""
         systems = self.systems if len(set(self.systems)) > 1 else self.systems[:1]
         return np.array([system.eigenbasis for system in systems])
 
+    @property
+    def kets(self) -> np.ndarray:
+        """The eigenstates as state vectors for a kernel: (member, level, element)."""
+        return self.bases.swapaxes(1, 2)
 
-def nominal_training(system: SpinSystem, copies: int = 1) -> Training:
-    return Training([NOMINAL] * copies, np.full(copies, 1 / copies), [system] * copies)
+    def in_eigenbasis(self, matrices: np.ndarray) -> np.ndarray:
+        """V† M V (member, level, level) of each member's flattened matrix M (member, element)."""
+        return adjoint(self.bases) @ matrices.reshape(-1, *self.bases.shape[1:]) @ self.bases
+
+    def populations(self, states: np.ndarray) -> np.ndarray:
+        """Of the eigenstates (member, column, level), in state vectors or flattened density matrices."""
+        if states.shape[-1] == self.bases.shape[-1]:
+            return np.abs(states @ self.bases.conj()) ** 2
+        bases, matrices = self.bases[:, None], states.reshape(*states.shape[:2], *self.bases.shape[1:])
+        # A real basis sees nothing of the imaginary part, which is antisymmetric.
+        return ((matrices.real if np.isrealobj(bases) else matrices) @ bases * bases.conj()).sum(axis=2).real
 
 
-def training(
+def nominal_ensemble(system: SpinSystem, copies: int = 1) -> TrainingEnsemble:
+    return TrainingEnsemble([NOMINAL] * copies, np.full(copies, 1 / copies), [system] * copies)
+
+
+def training_ensemble(
     system: SpinSystem,
     axes: list[Axis],
     duration: float,
@@ -41,14 +60,14 @@ def training(
     seed: int = 0,
     few: bool = False,
     mean: bool = False,
-) -> Training:
+) -> TrainingEnsemble:
     """Narrow spreads are sampled at their ends and centre, and wide ones evenly. `width` shrinks them all.
 
     The count is rounded up to a `multiple`, to fill the kernel's lanes. With `few`, narrow spreads share eight members.
     With `mean`, their centre weighs as much as all the ends, which then stand for the sample's mean, not its worst.
     """
     if not axes or not width:
-        return nominal_training(system)
+        return nominal_ensemble(system)
     random = np.random.default_rng(seed)
     features = [axis.span * duration * width * _POINTS_PER_FEATURE for axis in axes]
     # The ends and the centre alone still resolve two features.
@@ -86,4 +105,8 @@ def training(
     shares[:, own] = variants[np.arange(count) % groups]
     members = [member_at(axes, 0.5 + width * (row - 0.5)) for row in shares]
     systems = [member.system(system) for member in members[:groups]]
-    return Training(members, weights / weights.sum(), [systems[k % groups] for k in range(count)])
+    return TrainingEnsemble(members, weights / weights.sum(), [systems[k % groups] for k in range(count)])
+
+
+Training = TrainingEnsemble  # TRANSITIONAL
+training, nominal_training = training_ensemble, nominal_ensemble  # TRANSITIONAL

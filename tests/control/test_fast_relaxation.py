@@ -6,10 +6,10 @@ from scipy.linalg import expm
 from support import molecule, spin
 
 from nmr_hbac.control import propagation
-from nmr_hbac.control.grape import Problem
+from nmr_hbac.control.grape import ControlProblem
 from nmr_hbac.control.objectives import RelaxingTransfer
-from nmr_hbac.control.shaping import Shaping
-from nmr_hbac.control.training import nominal_training
+from nmr_hbac.control.parametrization import Parametrization
+from nmr_hbac.control.training import nominal_ensemble
 from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.molecule_file import load_molecule
@@ -55,20 +55,27 @@ CASES = {
 }
 
 
-def setting(spins, isotopes, duration, *, slices=None, repeat=1, columns=1):
+def setting(spins, isotopes, duration, *, slices=None, substeps=1, columns=1):
     system, random = centred_system(spins), np.random.default_rng(1)
-    shaping, members = Shaping(system, Spectrometer(), isotopes, duration, slices), nominal_training(system)
+    parametrization, members = (
+        Parametrization(system, Spectrometer(), isotopes, duration, slices),
+        nominal_ensemble(system),
+    )
     aim = RelaxingTransfer(members.bases, *random.normal(size=(2, 1, columns, system.size)))
-    return Problem(shaping, members, aim, repeat=repeat), shaping.random(random, 4)
+    return ControlProblem(parametrization, members, aim, substeps=substeps), parametrization.random(random, 4)
 
 
 def exact_final(problem, point):
     """The product of each slice's exponential of the whole Liouvillian."""
-    shaping, system, state = problem.shaping, problem.shaping.system, problem.objective.start[0, 0]
-    x, y = ([getattr(system.channels[i], axis) for i in shaping.isotopes] for axis in "xy")
-    for field in shaping.fields(point)[0].T:
+    parametrization, system, state = (
+        problem.parametrization,
+        problem.parametrization.system,
+        problem.objective.start[0, 0],
+    )
+    x, y = ([getattr(system.channels[i], axis) for i in parametrization.isotopes] for axis in "xy")
+    for field in parametrization.fields(point)[0].T:
         drive = np.tensordot(field.real, x, 1) + np.tensordot(field.imag, y, 1)
-        state = expm((system.liouvillian + commutator(drive)).toarray() * shaping.step) @ state
+        state = expm((system.liouvillian + commutator(drive)).toarray() * parametrization.slice_time) @ state
     return state
 
 
@@ -83,7 +90,7 @@ def test_gradient_matches_finite_differences(case):
 
 @pytest.mark.parametrize("case", CASES)
 def test_final_state_matches_the_exact_exponentials(case):
-    problem, point = setting(*CASES[case], slices=12, repeat=200)
+    problem, point = setting(*CASES[case], slices=12, substeps=200)
     exact = exact_final(problem, point)
     assert problem.final(point)[0, 0] == pytest.approx(exact, abs=1e-3 * np.abs(exact).max())
 
@@ -91,9 +98,9 @@ def test_final_state_matches_the_exact_exponentials(case):
 @pytest.mark.parametrize("case", ["14N, 0.3 ms", "driven 14N, 0.3 ms", "driven 1H, T2 0.1 ms", "electron, T1"])
 def test_the_steps_that_are_chosen_agree_with_the_lindblad_engine(case):
     problem, point = setting(*CASES[case])
-    system = problem.shaping.system
+    system = problem.parametrization.system
     start = problem.objective.start[0, 0].reshape(system.size, -1).astype(complex)
-    played = FastEngine(system).run([problem.shaping.pulse(point, "test")])(start)
+    played = FastEngine(system).run([problem.parametrization.pulse(point, "test")])(start)
     assert problem.final(point)[0, 0] == pytest.approx(played.ravel(), abs=2e-3 * np.abs(start).max())
 
 
@@ -101,16 +108,16 @@ def test_the_steps_that_are_chosen_agree_with_the_lindblad_engine(case):
 def test_a_costate_that_is_carried_back_predicts_the_same_result(case):
     problem, point = setting(*CASES[case])
     aim = problem.objective
-    before = problem.carried_back(point, aim.observables)
+    before = problem.costates_before(point, aim.observables)
     assert np.vdot(before, aim.start).real == pytest.approx(np.vdot(aim.observables, problem.final(point)).real)
 
 
-@pytest.mark.parametrize(("slices", "repeat"), [(1, 1), (7, 3), (2, 50), (61, 1)])
-def test_checkpoints_need_not_fit_the_slices_or_the_memory(monkeypatch, slices, repeat):
-    arguments = *with_nitrogen("0.3 ms")[:2], slices * repeat * 2e-5
-    kept, point = setting(*arguments, slices=slices, repeat=repeat, columns=11)
+@pytest.mark.parametrize(("slices", "substeps"), [(1, 1), (7, 3), (2, 50), (61, 1)])
+def test_checkpoints_need_not_fit_the_slices_or_the_memory(monkeypatch, slices, substeps):
+    arguments = *with_nitrogen("0.3 ms")[:2], slices * substeps * 2e-5
+    kept, point = setting(*arguments, slices=slices, substeps=substeps, columns=11)
     monkeypatch.setattr(propagation, "_CHECKPOINT_BYTES", 0)
-    remade, _ = setting(*arguments, slices=slices, repeat=repeat, columns=11)
+    remade, _ = setting(*arguments, slices=slices, substeps=substeps, columns=11)
     gradient, direction = remade(point)[1], 1e-4 * np.cos(np.arange(len(point)))
     assert gradient == pytest.approx(kept(point)[1], rel=1e-12)
     assert gradient @ direction == pytest.approx((kept(point + direction)[0] - kept(point - direction)[0]) / 2, 1e-5)
@@ -121,4 +128,4 @@ def test_relaxation_that_cannot_be_followed_is_refused_by_name():
         setting(*with_reset("1H", "1 ns"))
     problem, point = setting(*with_nitrogen("1e-12 s"))
     with pytest.raises(InputError, match=r"spins\.N relaxes in 1e-12 s"):
-        FastEngine(problem.shaping.system).run([problem.shaping.pulse(point, "test")])
+        FastEngine(problem.parametrization.system).run([problem.parametrization.pulse(point, "test")])

@@ -4,11 +4,11 @@ from scipy.linalg import expm
 from scipy.stats import unitary_group
 from support import REFERENCE, molecule, spin
 
-from nmr_hbac.control.grape import Problem
+from nmr_hbac.control.grape import ControlProblem
 from nmr_hbac.control.lbfgs import Minimizer
 from nmr_hbac.control.objectives import FullGate, RelaxingTransfer, permutation_transfer, state_transfer
-from nmr_hbac.control.shaping import Shaping
-from nmr_hbac.control.training import training
+from nmr_hbac.control.parametrization import Parametrization
+from nmr_hbac.control.training import training_ensemble
 from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.model.spectrometer import Spectrometer
@@ -34,28 +34,28 @@ CASES = {
 def setting(case):
     spins, spectrometer, isotopes, duration = CASES[case]
     system = centred_system(spins)
-    shaping = Shaping(system, spectrometer, isotopes, duration)
-    members = training(system, line_axes(spins) + spread_axes(system, spectrometer, isotopes), duration)
-    return system, shaping, members, shaping.random(np.random.default_rng(1), 4)
+    parametrization = Parametrization(system, spectrometer, isotopes, duration)
+    members = training_ensemble(system, line_axes(spins) + spread_axes(system, spectrometer, isotopes), duration)
+    return system, parametrization, members, parametrization.random(np.random.default_rng(1), 4)
 
 
 def objective(kind, size, bases):
     random = np.random.default_rng(2)
     one, other = (matrix + matrix.conj().T for matrix in unitary_group.rvs(size, 2, random_state=3))
-    populations, worth = random.normal(size=(2, 1, 2, size))
+    populations, sensitivity = random.normal(size=(2, 1, 2, size))
     return {
         "populations": permutation_transfer(bases, random.permutation(size)),
         "state": state_transfer(one, other),
         "gate": FullGate(unitary_group.rvs(size, random_state=4)[None]),
-        "relaxing": RelaxingTransfer(bases, populations, worth, ripple=one[None, None]),
+        "relaxing": RelaxingTransfer(bases, populations, sensitivity, ripple=one[None, None]),
     }[kind]
 
 
 @pytest.mark.parametrize("kind", ["populations", "state", "gate", "relaxing"])
 @pytest.mark.parametrize("case", CASES)
 def test_gradient_matches_finite_differences(case, kind):
-    system, shaping, members, point = setting(case)
-    problem = Problem(shaping, members, objective(kind, system.size, members.bases), repeat=2)
+    system, parametrization, members, point = setting(case)
+    problem = ControlProblem(parametrization, members, objective(kind, system.size, members.bases), substeps=2)
     gradient = problem(point)[1]
     for direction in np.random.default_rng(5).normal(size=(3, len(point))) * 1e-5:
         measured = (problem(point + direction)[0] - problem(point - direction)[0]) / 2
@@ -65,15 +65,17 @@ def test_gradient_matches_finite_differences(case, kind):
 
 @pytest.mark.parametrize("case", ["strong coupling", "spin 1"])
 def test_kernel_converges_to_the_product_of_exponentials(case):
-    system, shaping, members, point = setting(case)
+    system, parametrization, members, point = setting(case)
     member, spins = members.members[1], system.molecule
     drift = hamiltonian(spins, system.carriers).full() + 2 * np.pi * np.diag(member.level_shifts(system))
     exact = np.eye(system.size)
-    x, y = ([member.b1[i] * getattr(system.channels[i], axis) for i in shaping.isotopes] for axis in "xy")
-    for field in shaping.fields(point)[0].T:
+    x, y = ([member.b1[i] * getattr(system.channels[i], axis) for i in parametrization.isotopes] for axis in "xy")
+    for field in parametrization.fields(point)[0].T:
         drive = np.tensordot(field.real, x, 1) + np.tensordot(field.imag, y, 1)
-        exact = expm(-1j * shaping.step * (drift + 2 * np.pi * drive)) @ exact
-    problems = (Problem(shaping, members, FullGate(exact[None]), repeat=repeat) for repeat in (2, 8))
+        exact = expm(-1j * parametrization.slice_time * (drift + 2 * np.pi * drive)) @ exact
+    problems = (
+        ControlProblem(parametrization, members, FullGate(exact[None]), substeps=substeps) for substeps in (2, 8)
+    )
     coarse, fine = (np.abs(problem.final(point)[1].T - exact).max() for problem in problems)
     assert fine < 1e-3
     assert coarse / fine == pytest.approx(16, rel=0.1)
@@ -81,10 +83,12 @@ def test_kernel_converges_to_the_product_of_exponentials(case):
 
 @pytest.mark.parametrize("case", CASES)
 def test_relaxing_kernel_agrees_with_the_lindblad_engine(case):
-    system, shaping, members, point = setting(case)
+    system, parametrization, members, point = setting(case)
     aim = objective("relaxing", system.size, members.bases)
-    final = Problem(shaping, members, aim, repeat=16).final(point)[1, 0]
-    play = FastEngine(system, members.members[1], shaping.resonators).run([shaping.pulse(point, "test")])
+    final = ControlProblem(parametrization, members, aim, substeps=16).final(point)[1, 0]
+    play = FastEngine(system, members.members[1], parametrization.resonators).run(
+        [parametrization.pulse(point, "test")]
+    )
     start = aim.start[min(1, len(aim.start) - 1), 0].reshape(system.size, -1).astype(complex)
     assert np.abs(final - play(start).ravel()).max() < 5e-3 * np.abs(start).max()
     # A steady state would amplify any loss of the trace.
@@ -93,8 +97,10 @@ def test_relaxing_kernel_agrees_with_the_lindblad_engine(case):
 
 @pytest.mark.parametrize("case", CASES)
 def test_any_parameters_give_a_shape_within_each_limit_that_starts_and_ends_near_zero(case):
-    _, shaping, _, point = setting(case)
-    for limit, drive in zip(shaping.limits, shaping.pulse(1e4 * point, "loud").shapes.values(), strict=True):
+    _, parametrization, _, point = setting(case)
+    for limit, drive in zip(
+        parametrization.limits, parametrization.pulse(1e4 * point, "loud").shapes.values(), strict=True
+    ):
         assert 0.9 * limit < np.abs(drive.field).max() <= limit
         assert np.abs(drive.field[[0, -1]]).max() < 0.05 * limit
 

@@ -9,7 +9,7 @@ import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from nmr_hbac.control import density_kernel, kernel, lbfgs, shaping
+from nmr_hbac.control import density_kernel, kernel, lbfgs, parametrization
 from nmr_hbac.dynamics import slices
 from nmr_hbac.runtime import compiled
 
@@ -80,7 +80,7 @@ def test_our_kernels_depend_on_what_is_compiled_into_them(monkeypatch, module, s
     assert compiled._digest_of_sources(module.__name__) != stamp
 
 
-@pytest.mark.parametrize("function", [lbfgs._direction, shaping._saturate, slices._play_real, kernel.backward])
+@pytest.mark.parametrize("function", [lbfgs._direction, parametrization._saturate, slices._play_real, kernel.backward])
 def test_our_kernels_have_the_cache(function):
     assert isinstance(function._cache, compiled._Cache)
 

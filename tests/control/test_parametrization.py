@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from support import REFERENCE
 
-from nmr_hbac.control.shaping import Shaping
-from nmr_hbac.control.training import training
+from nmr_hbac.control.parametrization import Parametrization
+from nmr_hbac.control.training import training_ensemble
 from nmr_hbac.dynamics.fields import fields, unitary
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.model.spectrometer import Spectrometer
@@ -16,7 +16,7 @@ CHANNELS = ["13C", "2H", "1H"]
 
 @pytest.mark.parametrize("duration", [0.03, 0.11])
 def test_a_rough_pulse_does_the_same_on_fine_slices(duration):
-    rough, full = (Shaping(SYSTEM, Spectrometer(), CHANNELS, duration, rough=flag) for flag in (True, False))
+    rough, full = (Parametrization(SYSTEM, Spectrometer(), CHANNELS, duration, rough=flag) for flag in (True, False))
     point = rough.random(np.random.default_rng(0), 3)
     pulses = rough.pulse(point, "rough"), full.pulse(full.fitted(rough.fields(point)[0]), "full")
     before, after = (unitary(SYSTEM, fields(SYSTEM, pulse, {})) for pulse in pulses)
@@ -27,12 +27,12 @@ def test_a_rough_pulse_does_the_same_on_fine_slices(duration):
 
 def test_channels_share_the_useful_field_within_their_own_limits():
     weak = Spectrometer.from_dict({"channels": {"1H": {"max_rf": "300 Hz"}}})
-    assert Shaping(SYSTEM, weak, CHANNELS, 0.1).limits == pytest.approx([8 * 176, 8 * 176, 300])
+    assert Parametrization(SYSTEM, weak, CHANNELS, 0.1).limits == pytest.approx([8 * 176, 8 * 176, 300])
 
 
 @pytest.mark.parametrize("options", [{"few": True}, {"multiple": 16}])
 def test_members_for_the_mean_have_about_the_variance_of_an_even_spread(options):
-    members = training(SYSTEM, spread_axes(SYSTEM, Spectrometer(), CHANNELS), 0.1, mean=True, **options)
+    members = training_ensemble(SYSTEM, spread_axes(SYSTEM, Spectrometer(), CHANNELS), 0.1, mean=True, **options)
     errors = np.array([[member.b1[isotope] - 1 for isotope in CHANNELS] for member in members.members])
     spread = Spectrometer().channel("13C").b1_spread
     assert np.abs(errors).max(axis=0) == pytest.approx(spread)
