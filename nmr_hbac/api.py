@@ -26,7 +26,7 @@ from nmr_hbac.formats.sequence_file import SequenceSource, as_sequence
 from nmr_hbac.model.isotopes import isotope_name
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.protocols import PROTOCOLS
-from nmr_hbac.model.sequence import Sequence, Sort
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import FRACTION, Shift
 
@@ -128,8 +128,8 @@ def simulate_with_band(
     from nmr_hbac.dynamics import simulation, uncertainty
 
     if steady is None:
-        once = sequence.rounds == 1 and sequence.name in PROTOCOLS
-        steady = molecule.dimension <= 32 and engine == "fast" and not once and Sort() not in sequence.round
+        quick = molecule.dimension <= 32 and engine == "fast" and all(step.linear for step in sequence.round)
+        steady = quick and not (sequence.rounds == 1 and sequence.name in PROTOCOLS)
     result = simulation.simulate(
         molecule, sequence, engine=engine, b1=b1, spectrometer=spectrometer, steady_state=steady
     )
@@ -279,7 +279,7 @@ def hamiltonian(molecule: MoleculeSource, carriers: Mapping[str, float | str] | 
     >>> print((hbac.hamiltonian("chloroform").diag().real / (2 * np.pi)).round(1))  # ±J/4, in Hz
     [ 53.8 -53.8 -53.8  53.8]
     """
-    from nmr_hbac.physics import operators
+    from nmr_hbac.physics.hamiltonian import hamiltonian as drift
 
     molecule, heights = as_molecule(molecule), {}
     for key, carrier in (carriers or {}).items():
@@ -289,7 +289,7 @@ def hamiltonian(molecule: MoleculeSource, carriers: Mapping[str, float | str] | 
             heights[isotope] = shift.hertz(molecule.reference(isotope))
         except InputError as error:
             raise InputError(f"carriers.{key} {error}") from None
-    return operators.hamiltonian(molecule, heights)
+    return drift(molecule, heights)
 
 
 def collapse_operators(molecule: MoleculeSource) -> list["Qobj"]:
@@ -298,9 +298,9 @@ def collapse_operators(molecule: MoleculeSource) -> list["Qobj"]:
     >>> {operator.shape for operator in hbac.collapse_operators("chloroform")}
     {(4, 4)}
     """
-    from nmr_hbac.physics import operators
+    from nmr_hbac.physics import relaxation
 
-    return operators.collapse_operators(as_molecule(molecule))
+    return relaxation.collapse_operators(as_molecule(molecule))
 
 
 def _claimed_if_given(out: str | Path | None, kind: ResultKind, force: bool) -> AbstractContextManager[None]:

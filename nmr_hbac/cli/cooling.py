@@ -7,7 +7,7 @@ import typer
 
 import nmr_hbac as hbac
 from nmr_hbac.cli.options import ForceFlag, JsonFlag, MoleculeArg, OptionalOutOpt, OutOpt, SpectrometerOpt, keywords
-from nmr_hbac.cli.output import print_json, progress, say
+from nmr_hbac.cli.output import print_json, progress, say, show
 from nmr_hbac.runtime.importing import lasting_imports
 
 RoundsOpt = Annotated[int | None, typer.Option(help="Aim for the most after this many rounds, not the steady state.")]
@@ -61,9 +61,7 @@ def design(
 
         options = keywords(context, molecule=spins, spectrometer=console, sequence=protocol, time=budget)
         result = design_experiment(**options, progress=report, report=write_report)
-    if json:
-        return print_json(result.to_dict(lazy=True))
-    say(*design_text(result), f"Open {out / 'report.html'}")
+    show(json, result.to_dict(lazy=True), *design_text(result), f"Open {out / 'report.html'}")
 
 
 def predict(
@@ -136,9 +134,6 @@ def pulse(
     options = keywords(context, molecule=spins, duration=length, spectrometer=console, earlier=start)
     with progress() as report:
         result = design_pulse(**options, progress=report, report=write_pulse_figures)
-    if json:
-        print_json(result.to_dict())
-    else:
-        say(f"{result}\n{result.evaluations} gradients. Written to {out / 'sequence.toml'}")
+    show(json, result.to_dict(), f"{result}\n{result.evaluations} gradients. Written to {out / 'sequence.toml'}")
     if result.stopped == "interrupted":
         raise typer.Exit(130)

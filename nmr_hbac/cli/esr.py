@@ -6,7 +6,7 @@ import typer
 
 import nmr_hbac as hbac
 from nmr_hbac.cli.options import ForceFlag, JsonFlag, MoleculeArg, PlotOpt, SpectrometerOpt, check_plot
-from nmr_hbac.cli.output import print_json, progress, say
+from nmr_hbac.cli.output import progress, show, wrote
 from nmr_hbac.errors import InputError
 
 
@@ -29,11 +29,7 @@ def levels(
         from nmr_hbac.report.esr_plots import levels_plot
 
         levels_plot(scheme).write(plot)
-    if json:
-        return print_json(scheme.to_dict())
-    say(*levels_text(scheme))
-    if plot:
-        say(f"Wrote {plot}.")
+    show(json, scheme.to_dict(), *levels_text(scheme), *wrote(plot))
 
 
 def orient(
@@ -63,8 +59,4 @@ def orient(
         from nmr_hbac.report.esr_plots import orientation_plot
 
         orientation_plot(search).write(plot)
-    if json:
-        return print_json(search.to_dict())
-    say(*orientation_text(search))
-    if plot:
-        say(f"Wrote {plot}.")
+    show(json, search.to_dict(), *orientation_text(search), *wrote(plot))

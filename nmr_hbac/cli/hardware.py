@@ -8,13 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import nmr_hbac as hbac
-from nmr_hbac.cli.options import (
-    ForceFlag,
-    JsonFlag,
-    PlotOpt,
-    check_plot,
-)
-from nmr_hbac.cli.output import print_json, print_table, say
+from nmr_hbac.cli.options import ForceFlag, JsonFlag, PlotOpt, check_plot
+from nmr_hbac.cli.output import print_json, print_table, say, wrote
 from nmr_hbac.errors import InputError, warn
 from nmr_hbac.formats.inputs import reading_to_update
 from nmr_hbac.formats.output import check_file, write_file
@@ -47,9 +42,7 @@ def shape(
 
     from nmr_hbac.report.echo import shape_section
 
-    say(shape_section(found, f"{file}: {found}", block))
-    if plot:
-        say(f"Wrote {plot}.")
+    say(shape_section(found, f"{file}: {found}", block), *wrote(plot))
 
 
 def acqus(

@@ -7,7 +7,7 @@ import typer
 
 import nmr_hbac as hbac
 from nmr_hbac.cli.options import ForceFlag, JsonFlag
-from nmr_hbac.cli.output import print_json, print_table, say
+from nmr_hbac.cli.output import print_json, print_table, say, show, wrote
 from nmr_hbac.errors import InputError, suggest
 from nmr_hbac.formats.output import check_file, write_file
 
@@ -41,10 +41,9 @@ def init(
     if not path.suffix:
         path = path / f"{kind}.toml" if path.is_dir() else path.with_suffix(".toml")
     write_file(path, STARTERS[kind], force=force)
-    if json:
-        return print_json({"kind": kind, "file": path})
     name = f'"{path}"' if " " in str(path) else path
-    say(f"Wrote the {kind} {path}. Edit it, then run: nmr-hbac check {'MOLECULE ' * (kind == 'sequence')}{name}")
+    command = f"nmr-hbac check {'MOLECULE ' * (kind == 'sequence')}{name}"
+    show(json, {"kind": kind, "file": path}, f"Wrote the {kind} {path}. Edit it, then run: {command}")
 
 
 def check(
@@ -76,7 +75,7 @@ def check(
         return print_json(checked.to_dict())
     for section in checked_sections(checked):
         say(section, "")
-    say("No errors found." + f" Wrote {plot}." * bool(plot))
+    say(" ".join(["No errors found.", *wrote(plot)]))
 
 
 def molecules(json: JsonFlag = False) -> None:

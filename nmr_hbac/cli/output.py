@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from nmr_hbac.formats.output import json_chunks
@@ -10,6 +11,19 @@ from nmr_hbac.formats.output import json_chunks
 
 def print_json(data: dict[str, Any]) -> None:
     sys.stdout.writelines(json_chunks(data))
+
+
+def show(json: bool, data: dict[str, Any], *text: Any) -> None:
+    """A command's result: the JSON object and nothing else, or the lines and tables of its text."""
+    if json:
+        print_json(data)
+    else:
+        say(*text)
+
+
+def wrote(path: Path | None) -> list[str]:
+    """The line that names an optional file."""
+    return [f"Wrote {path}."] if path else []
 
 
 def say(*blocks: Any) -> None:

@@ -7,7 +7,7 @@ import typer
 
 import nmr_hbac as hbac
 from nmr_hbac.cli.options import ForceFlag, JsonFlag, MoleculeArg, OptionalOutOpt, SequenceArg, SpectrometerOpt
-from nmr_hbac.cli.output import print_json, progress, say
+from nmr_hbac.cli.output import progress, show
 from nmr_hbac.formats.output import check_file
 
 
@@ -36,6 +36,7 @@ def simulate(
 ) -> None:
     """Run a sequence on a molecule with the Lindblad equation."""
     from nmr_hbac.api import played_sequence, simulate_with_band
+    from nmr_hbac.report.cooling_tables import simulation_text
 
     spins = hbac.load_molecule(molecule)
     steps, best_wait = played_sequence(spins, sequence, rounds=rounds, reset=reset, wait=wait)
@@ -47,12 +48,8 @@ def simulate(
         from nmr_hbac.report.cooling_plots import rounds_plot
 
         rounds_plot(run.simulation, band=run.band).write(plot)
-    if json:
-        return print_json(run.to_dict() | ({} if best_wait is None else {"wait": best_wait}))
-
-    from nmr_hbac.report.cooling_tables import simulation_text
-
-    say(*simulation_text(run.simulation, run.band, best_wait))
+    data = run.to_dict() | ({} if best_wait is None else {"wait": best_wait})
+    show(json, data, *simulation_text(run.simulation, run.band, best_wait))
 
 
 def fit(
@@ -83,10 +80,6 @@ def fit(
         shown = report if steps.pulses or spins.dimension > 16 else None
         free, console = free or [], spectrometer or None
         result = hbac.fit(spins, steps, measured, free=free, spectrometer=console, progress=shown, out=out, force=force)
-    if json:
-        return print_json(result.to_dict())
-    say(f"{spins}\n{measured}\n", *fit_text(result))
-    if out:
-        say(f"Wrote molecule.toml, fit.png, .pdf and .csv, and result.json, to {out}.")
-    else:
-        say("Give --out DIR for the figure and the updated molecule.")
+    files = f"Wrote molecule.toml, fit.png, .pdf and .csv, and result.json, to {out}."
+    hint = "Give --out DIR for the figure and the updated molecule."
+    show(json, result.to_dict(), f"{spins}\n{measured}\n", *fit_text(result), files if out else hint)

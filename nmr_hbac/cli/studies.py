@@ -7,7 +7,7 @@ import typer
 
 import nmr_hbac as hbac
 from nmr_hbac.cli.options import ForceFlag, JsonFlag, MoleculeArg, OptionalOutOpt, OutOpt, SpectrometerOpt, keywords
-from nmr_hbac.cli.output import print_json, print_table, progress, say
+from nmr_hbac.cli.output import progress, show
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.output import check_file
 
@@ -22,11 +22,8 @@ def compare(
     with progress() as report:
         # Small molecules take a moment, and need no running commentary.
         result = hbac.compare(spins, progress=report if spins.dimension > 32 else None, out=out, force=force)
-    if json:
-        return print_json(result.to_dict())
-    say(*comparison_text(result))
-    if out:
-        say(f"Wrote comparison.png, .pdf and .csv, and result.json, to {out}.")
+    files = [f"Wrote comparison.png, .pdf and .csv, and result.json, to {out}."] if out else []
+    show(json, result.to_dict(), *comparison_text(result), *files)
 
 
 def sweep(
@@ -69,10 +66,8 @@ def sweep(
         raise InputError("sweep needs --vary, as in --vary spins.H.T1=2s,4s,8s, or several molecules.")
     with progress() as report:
         result = hbac.sweep(**keywords(context, vary=keys, together=together or []), progress=report, report=_draw)
-    if json:
-        print_json(result.to_dict())
-    else:
-        say(sweep_section(result), f"\n{result!r}\nWrote {out / 'sweep.csv'}{' and sweep.png' * bool(result.best)}.")
+    files = f"Wrote {out / 'sweep.csv'}{' and sweep.png' * bool(result.best)}."
+    show(json, result.to_dict(), sweep_section(result), f"\n{result!r}", files)
     if not result.best:
         raise typer.Exit(1)
 
@@ -104,15 +99,12 @@ def validate(
         for kind in ("html", "md", "json"):
             check_file(out / f"validation.{kind}", force=force)
 
-        from nmr_hbac.report.validation_page import group_section, write_validation
+        from nmr_hbac.report.validation_page import validation_text, write_validation
         from nmr_hbac.studies import literature
 
         with progress() as report:
             result = literature.validate(designs=out if designs else None, progress=report, report=hbac.write_report)
         with output_folder(out, force=True) as draft:
             write_validation(result, draft)
-    if json:
-        return print_json(result.to_dict())
-    for section in map(group_section, result.groups):
-        print_table(section.header[:6], [row[:6] for row in section.rows], title=f"\n{section.title}")
-    say(f"\n{result}\nOpen {out / 'validation.html'} for the sources and notes.")
+    page = f"Open {out / 'validation.html'} for the sources and notes."
+    show(json, result.to_dict(), *validation_text(result), page)

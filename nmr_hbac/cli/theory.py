@@ -7,12 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from nmr_hbac.cli.options import (
-    ForceFlag,
-    JsonFlag,
-    OutOpt,
-)
-from nmr_hbac.cli.output import print_json, progress, say
+from nmr_hbac.cli.options import ForceFlag, JsonFlag, OutOpt
+from nmr_hbac.cli.output import progress, show
 from nmr_hbac.errors import InputError, suggest
 from nmr_hbac.formats.populations import parse_populations, read_populations
 
@@ -91,16 +87,15 @@ def limit(
             raise InputError(
                 "--frequency turns --bath into a temperature or --temperature into a bath. Give one of the two."
             )
+        known = [d is not None, bool(bath or hertz)]
         one_is_enough = (reach is not None or hertz) and rounds is None and not delta
-        if not (any if one_is_enough else all)([d is not None, bath or hertz]):
+        if not (any(known) if one_is_enough else all(known)):
             raise InputError("limit needs a molecule, or --d and --bath, as in: limit --d 2 --m 1 --bath 0.1")
         if gap_ratio is not None and not (kelvin or hertz):
             raise InputError("--gap-ratio bears only on the steady temperature. Give --temperature or --frequency too.")
         spin, ratio = reset_spin or 0.5, 1.0 if gap_ratio is None else gap_ratio
         answers = survey(d, m, bath or (), questions, spin=spin, frequency=hertz, temperature=kelvin, gap_ratio=ratio)
-    if json:
-        return print_json(answers)
-    say(*survey_text(answers))
+    show(json, answers, *survey_text(answers))
 
 
 def ppa(
@@ -154,24 +149,14 @@ def ppa(
 
     if iterations is not None:
         with progress() if theory.pairing.takes_long(register, iterations) else nullcontext() as report:
-            result = theory.ppa(
-                d,
-                m,
-                bath,
-                iterations=iterations,
-                start=state,
-                spin=spin,
-                permutations=permutations,
-                entropy=entropy,
-                report=(lambda done: report("iterating", done)) if report else None,
-            )
+            tell = (lambda done: report("iterating", done)) if report else None
+            recorded: dict[str, Any] = {"permutations": permutations, "entropy": entropy}
+            result = theory.ppa(d, m, bath, iterations=iterations, start=state, spin=spin, report=tell, **recorded)
         data |= result.to_dict()
         lines = [*iterations_text(result), result, *lines]
     elif not data["obeys_invariant"]:
         lines.append("The start breaks the invariant, so the target may end above ε∞.")
-    if json:
-        return print_json(data)
-    say(*lines)
+    show(json, data, *lines)
 
 
 def figures(
@@ -192,10 +177,7 @@ def figures(
         for name, plot in plots.items():
             plot.save(draft / name)
         files = [out / file.name for file in sorted(draft.iterdir())]
-    if json:
-        print_json({"files": files})
-    else:
-        say(f"Wrote {', '.join(plots)} to {out}, each as PNG, PDF and CSV.")
+    show(json, {"files": files}, f"Wrote {', '.join(plots)} to {out}, each as PNG, PDF and CSV.")
 
 
 def _dimension(d: int | None, qubits: int | None, spin: float | None) -> int | None:

@@ -1,12 +1,12 @@
 """The tables of a simulation, a prediction and a design, the same on the terminal and on the page."""
 
-import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.units import FREQUENCY, TIME
+from nmr_hbac.physics.conventions import conventions
 from nmr_hbac.report.echo import assumptions
 from nmr_hbac.report.sections import Section, Text
 
@@ -45,8 +45,8 @@ def _summary_rows(result: "Simulation") -> list[list[str]]:
         ("spin temperature", f"{molecule.spin_temperature(target, result.reached):.4g} K"),
         ("duration", f"{TIME.format(result.sequence.duration(molecule), 4)} in {result.sequence.rounds} rounds"),
     ]
-    if molecule.has_electron and bath(result):
-        rows.insert(4, ("times the bath ε_b", f"{result.reached / bath(result):.4g}"))
+    if bath := conventions(molecule).bath:
+        rows.insert(4, ("times the bath ε_b", f"{result.reached / bath:.4g}"))
     if result.steady_state:
         rows.append(("steady state", f"{result.steady_state[target]:.4e}"))
     elif result.settles is False:
@@ -55,11 +55,6 @@ def _summary_rows(result: "Simulation") -> list[list[str]]:
         rows.append(("T2* line kept", f"{line.kept:.1%} ({line.points} points, converged to {line.change:.2%})"))
         rows += [] if line.whole is None else [("over the whole line", f"{line.whole:.4e}")]
     return [list(row) for row in rows]
-
-
-def bath(result: "Simulation") -> float:
-    """ε_b: the largest polarization that a reset spin is given."""
-    return math.tanh(max(result.molecule.reset_exponents))
 
 
 def simulation_text(result: "Simulation", band: np.ndarray | None, best_wait: float | None) -> Text:

@@ -8,6 +8,7 @@ from matplotlib.patches import Rectangle
 
 from nmr_hbac.design.outcome import Design
 from nmr_hbac.model.units import FREQUENCY
+from nmr_hbac.physics.conventions import conventions
 from nmr_hbac.report.cooling_tables import gain_label, gain_unit
 from nmr_hbac.report.style import COLORS, Plot, clipped, literal, unit_for
 
@@ -96,7 +97,7 @@ def robustness_plot(design: Design) -> Plot:
 def _extent(design: Design) -> tuple[float, float, float]:
     """The widest B1 spread, offset spread and kept half of a line, among the channels that the map shifts."""
     molecule, driven = design.molecule, dict(design.sequence.drives()).keys()
-    shaped = driven - molecule.laboratory_isotopes or driven
+    shaped = driven & set(conventions(molecule).rotating) or driven
     channels = [design.spectrometer.channel(isotope) for isotope in shaped]
     return (
         max(channel.b1_spread for channel in channels),

@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from nmr_hbac.model.isotopes import ELECTRON
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Pulse, Sequence, Step, describe
+from nmr_hbac.model.sequence import Sequence, Step, describe
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import ANGLE, FIELD, FRACTION, FREQUENCY, TEMPERATURE, TIME, Kind, Measured, printable
+from nmr_hbac.physics.conventions import conventions
 from nmr_hbac.report.sections import Section, Text
 
 if TYPE_CHECKING:
@@ -17,10 +17,6 @@ if TYPE_CHECKING:
 
 _SHOWN_LINES = 16
 _SHOWN_STEPS = 40
-
-
-def _section(title: str, header: list[str], rows: list[list[str]]) -> Section:
-    return Section(title, header, rows).without_empty_columns()
 
 
 def assumptions(molecule: Molecule) -> str:
@@ -35,6 +31,12 @@ def ppm(molecule: Molecule, isotope: str, hertz: float) -> float:
 
 def _height(molecule: Molecule, isotope: str, hertz: float) -> str:
     return f"{ppm(molecule, isotope, hertz):.6g} ppm ({FREQUENCY.format(hertz, 7)})"
+
+
+def _filled(title: str, header: list[str], rows: list[list[str]]) -> Section:
+    """Without the columns that are empty throughout."""
+    kept = [index for index in range(len(header)) if any(row[index] for row in rows)]
+    return Section(title, [header[index] for index in kept], [[row[index] for index in kept] for row in rows])
 
 
 def _pairs(title: str, values: dict[str, str]) -> Section:
@@ -84,11 +86,12 @@ def molecule_sections(molecule: Molecule) -> list[Section]:
         "spectrometer": molecule.spectrometer or "",
         "levels": f"{molecule.dimension}, with a scratch dimension of {molecule.scratch_dimension}",
         "limit ε∞": f"{molecule.limit:.4e}",
+        "own terms": _own_terms(molecule),
     }
-    spins = []
+    spins, in_ppm = [], conventions(molecule).shifts_in_ppm
     for name, spin in molecule.spins.items():
         hertz = molecule.shift(name)
-        shift = _height(molecule, spin.isotope, hertz) if spin.isotope != ELECTRON else FREQUENCY.format(hertz, 7)
+        shift = _height(molecule, spin.isotope, hertz) if spin.isotope in in_ppm else FREQUENCY.format(hertz, 7)
         times = [_shown(TIME, time) for time in (spin.T1, spin.t2, spin.T2star)]
         others = _others(spin.to_dict(), ("isotope", "role", "count", "shift", "T1", "T2", "T2star"))
         count = str(spin.count) if spin.count > 1 else ""
@@ -103,14 +106,25 @@ def molecule_sections(molecule: Molecule) -> list[Section]:
     ]
     return [
         _pairs(f"Molecule {printable(molecule.name)}", about),
-        _section("Spins", ["spin", "isotope", "role", "count", "shift", "T1", "T2", "T2*", "thermal", "also"], spins),
-        _section("Couplings", ["spins", "J", "D", "A", "B", "also"], couplings),
+        _filled("Spins", ["spin", "isotope", "role", "count", "shift", "T1", "T2", "T2*", "thermal", "also"], spins),
+        _filled("Couplings", ["spins", "J", "D", "A", "B", "also"], couplings),
     ]
+
+
+def _own_terms(molecule: Molecule) -> str:
+    if not (terms := molecule.terms):
+        return ""
+    count = len(terms.collapse_operators)
+    added = ["a Hamiltonian"] * bool(terms.hamiltonian) + [f"{count} collapse operator{'s' * (count > 1)}"] * bool(
+        count
+    )
+    fixed = [f"; they fix the {isotope} carrier at {shift}" for isotope, shift in terms.carriers.items()]
+    return " and ".join(added) + "".join(fixed)
 
 
 def _spectrum_section(molecule: Molecule, lines: "list[Transition]") -> Section:
     """The strongest lines of each isotope, with heights as shares of its tallest."""
-    rows, left_out = [], 0
+    rows, left_out, in_ppm = [], 0, conventions(molecule).spectra_in_ppm
     for isotope in molecule.isotopes:
         own = [line for line in lines if line.isotope == isotope]
         strongest = set(sorted(own, key=lambda line: -line.strength)[:_SHOWN_LINES])
@@ -118,16 +132,17 @@ def _spectrum_section(molecule: Molecule, lines: "list[Transition]") -> Section:
         left_out += len(own) - len(strongest)
         for line in filter(strongest.__contains__, own):
             place = [f"{ppm(molecule, isotope, line.shift):.4f}", f"{line.shift:.2f}", ""]
-            place = ["", "", f"{line.frequency / 1e6:.4f}"] if molecule.has_electron else place
+            place = place if in_ppm else ["", "", f"{line.frequency / 1e6:.4f}"]
             rows.append([isotope, line.spin, *place, f"{line.intensity / tallest:.3f}"])
     title = "Thermal spectrum" + f", without its {left_out} weakest lines" * bool(left_out)
-    return _section(title, ["isotope", "spin", "ppm", "Hz", "MHz", "height"], rows)
+    return _filled(title, ["isotope", "spin", "ppm", "Hz", "MHz", "height"], rows)
 
 
 def levels_text(scheme: "LevelScheme") -> Text:
     """The levels by rising energy above the lowest, and the lines between them."""
     molecule, lines, levels = scheme.molecule, scheme.lines, sorted(scheme.levels, key=lambda level: level.energy)
-    digits = 3 if molecule.has_electron else 6
+    in_ppm = conventions(molecule).spectra_in_ppm
+    digits = 6 if in_ppm else 3
     of_levels = {
         "level": [level.name for level in levels],
         "energy (MHz)": [f"{(level.energy - levels[0].energy) / 1e6:.{digits}f}" for level in levels],
@@ -141,7 +156,7 @@ def levels_text(scheme: "LevelScheme") -> Text:
         "frequency (MHz)": [f"{line.frequency / 1e6:.{digits}f}" for line in lines],
         "strength": [f"{line.strength:.4g}" for line in lines],
     }
-    if not molecule.has_electron:
+    if in_ppm:
         of_lines["ppm"] = [f"{ppm(molecule, line.isotope, line.shift):.4f}" for line in lines]
     title = f"{molecule}\nThe digits of a level are those of {', '.join(molecule.sites)}.\n"
     return [Section.of_columns(title, of_levels), "", Section.of_columns("", of_lines), assumptions(molecule)]
@@ -169,7 +184,7 @@ def spectrometer_sections(spectrometer: Spectrometer, molecule: Molecule | None 
             ]
         )
     header = ["channel", "max_rf", "90° at max_rf", "b1_spread", "offset_spread", "also"]
-    return [_pairs(f"Spectrometer {printable(spectrometer.name)}".strip(), about), _section("Channels", header, rows)]
+    return [_pairs(f"Spectrometer {printable(spectrometer.name)}".strip(), about), _filled("Channels", header, rows)]
 
 
 def sequence_sections(sequence: Sequence, molecule: Molecule) -> list[Section]:
@@ -181,21 +196,21 @@ def sequence_sections(sequence: Sequence, molecule: Molecule) -> list[Section]:
         "rounds": str(sequence.rounds),
         "duration": TIME.format(sequence.duration(molecule), 6),
     }
-    for isotope in (isotope for isotope in molecule.isotopes if isotope not in molecule.laboratory_isotopes):
+    for isotope in conventions(molecule).rotating:
         about[f"{isotope} carrier"] = _height(molecule, isotope, carriers[isotope])
     rows = []
     for part in ("before", "round", "after"):
         steps = getattr(sequence, part)
         rows += [[f"{part}[{n}]", describe(step), _shapes(step)] for n, step in enumerate(steps[:_SHOWN_STEPS], 1)]
         rows += [["...", f"{len(steps) - _SHOWN_STEPS} more", ""]] * (len(steps) > _SHOWN_STEPS)
-    return [_pairs(f"Sequence {printable(sequence.name)}", about), _section("Steps", ["place", "step", "shapes"], rows)]
+    return [_pairs(f"Sequence {printable(sequence.name)}", about), _filled("Steps", ["place", "step", "shapes"], rows)]
 
 
 def _shapes(step: Step) -> str:
     return "; ".join(
         f"{isotope}: {len(drive.waveform)} slices, up to {FREQUENCY.format(float(abs(drive.field).max()), 5)}"
         + (f" at {FREQUENCY.format(drive.frequency, 9)}" if drive.frequency else "")
-        for isotope, drive in (step.shapes.items() if isinstance(step, Pulse) else ())
+        for isotope, drive in step.drives.items()
     )
 
 

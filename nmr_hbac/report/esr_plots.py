@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.collections import LineCollection
 
 from nmr_hbac.model.units import FREQUENCY
+from nmr_hbac.physics.conventions import conventions
 from nmr_hbac.physics.transitions import Transition
 from nmr_hbac.report.style import COLORS, Plot, literal, new_figure
 from nmr_hbac.studies.inspection import LevelScheme
@@ -19,11 +20,10 @@ def levels_plot(scheme: LevelScheme) -> Plot:
     Within the groups, heights are to one scale. The gaps between groups are not.
     """
     molecule, found, lines = scheme
-    isotopes = [molecule.spins[name].isotope for name in molecule.sites]
+    isotopes, rotating = [molecule.spins[name].isotope for name in molecule.sites], conventions(molecule).rotating
     groups: dict[tuple, list] = {}
     for level in found:
         digits = list(zip(isotopes, (int(digit, 36) for digit in level.name), strict=True))
-        rotating = (isotope for isotope in molecule.isotopes if isotope not in molecule.laboratory_isotopes)
         groups.setdefault(tuple(sum(d for i, d in digits if i == one) for one in rotating), []).append(level)
     ordered = sorted(groups.values(), key=lambda group: np.mean([level.energy for level in group]))
     centres = [float(np.mean([level.energy for level in group])) for group in ordered]

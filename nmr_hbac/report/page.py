@@ -2,15 +2,16 @@
 
 import base64
 import struct
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from nmr_hbac.design.outcome import Design
 from nmr_hbac.formats.output import write_file
 from nmr_hbac.model.units import TIME
+from nmr_hbac.physics.conventions import conventions
 from nmr_hbac.report import echo
 from nmr_hbac.report.cooling_tables import (
-    bath,
     budget_section,
     gain_unit,
     prediction_sections,
@@ -20,7 +21,8 @@ from nmr_hbac.report.cooling_tables import (
 from nmr_hbac.report.figures import design_plots, write_figures
 from nmr_hbac.report.pulse_plots import step_labels
 from nmr_hbac.report.sections import Section
-from nmr_hbac.report.style import Plot, quantity
+from nmr_hbac.report.spectrum_plot import VISIBLE, Line
+from nmr_hbac.report.style import quantity
 from nmr_hbac.report.templating import render
 from nmr_hbac.scheduling.advice import WORTHWHILE
 
@@ -54,7 +56,8 @@ def write_report(design: Design, folder: str | Path) -> None:
         timing=timing._replace(title=""),
         steps=len(design.sequence.round),
         pulses=Section("", ["label", *pulses.header], rows),
-        lines=_target_lines(design, plots["spectra"]),
+        lines=_target_lines(design, plots["spectra"].rows),
+        rough_lines=conventions(molecule).rotating != molecule.isotopes,
         inputs=[about._replace(title="Molecule"), *tables, *echo.spectrometer_sections(design.spectrometer, molecule)],
         record=Section("", ["", ""], [["seed", str(design.seed)], *map(list, design.versions.items())]),
     )
@@ -69,8 +72,8 @@ def _image(png: bytes) -> dict[str, Any]:
 def _headline(design: Design) -> list[tuple[str, str]]:
     molecule, result = design.molecule, design.simulation
     size = (f"{result.gain:.4g} ×", f"the thermal polarization of {molecule.target}")
-    if molecule.has_electron and bath(result):
-        size = (f"{design.reached / bath(result):.3g} ε_b", f"on {molecule.target}, in units of the bath")
+    if bath := conventions(molecule).bath:
+        size = (f"{design.reached / bath:.3g} ε_b", f"on {molecule.target}, in units of the bath")
     rounds = design.sequence.rounds
     return [
         size,
@@ -88,28 +91,26 @@ def _line(design: Design) -> str:
     text = f"The results are means over the central {line.kept:.1%} of the T2* line, as line_cut sets it."
     if line.whole is None:
         return f"{text} The whole line was not computed."
-    in_baths = f" ({line.whole / bath(result):.3g} ε_b)" if design.molecule.has_electron and bath(result) else ""
+    in_baths = f" ({line.whole / bath:.3g} ε_b)" if (bath := conventions(design.molecule).bath) else ""
     return f"{text} Over the whole line the target reaches {line.whole:.4e}{in_baths}, against {result.reached:.4e}."
 
 
-def _target_lines(design: Design, spectra: Plot) -> Section:
+def _target_lines(design: Design, lines: Iterable[Any]) -> Section:
     """The strongest of the target's lines, from the table of the spectra."""
-    molecule = design.molecule
-    lines = [dict(zip(spectra.header, row, strict=True)) for row in spectra.rows]
-    own = [line for line in lines if line["spin"] == molecule.target]
-    strongest = sorted(own, key=lambda line: -line["strength"])[:_SHOWN_LINES]
-    rows = [
-        [
-            f"{line['frequency_Hz'] / 1e6:.4f}" if molecule.has_electron else f"{line['shift_ppm']:.4f}",
-            f"{line['thermal']:.3e}",
-            f"{line['intensity']:.3e}",
-            f"{line['intensity'] / line['thermal']:.4g}" if line["thermal"] else "",
-        ]
-        for line in sorted(strongest, key=lambda line: line["frequency_Hz"])
-        if line["strength"] > 0.003 * strongest[0]["strength"]
-    ]
-    title = f"Lines of {molecule.target}" + f": the strongest {len(rows)} of {len(own)}" * (len(rows) < len(own))
-    header = ["MHz" if molecule.has_electron else "ppm", "thermal", "after cooling", "ratio"]
-    # The thermal lines of a nucleus with a hyperfine coupling are too rough to divide by.
-    columns = len(header) - (molecule.spins[molecule.target].isotope in molecule.laboratory_isotopes)
-    return Section(title, header[:columns], [row[:columns] for row in rows])
+    molecule, custom = design.molecule, conventions(design.molecule)
+    own: list[Line] = [line for line in lines if line.spin == molecule.target]
+    strongest = sorted(own, key=lambda line: -line.strength)[:_SHOWN_LINES]
+    seen = [line for line in strongest if line.strength > VISIBLE * strongest[0].strength]
+    seen.sort(key=lambda line: line.frequency_Hz)
+    columns = {
+        "ppm" if custom.spectra_in_ppm else "MHz": [
+            f"{line.shift_ppm if custom.spectra_in_ppm else line.frequency_Hz / 1e6:.4f}" for line in seen
+        ],
+        "thermal": [f"{line.thermal:.3e}" for line in seen],
+        "after cooling": [f"{line.intensity:.3e}" for line in seen],
+    }
+    # Thermal lines in the laboratory frame are too rough to divide by.
+    if molecule.spins[molecule.target].isotope in custom.rotating:
+        columns["ratio"] = [f"{line.intensity / line.thermal:.4g}" if line.thermal else "" for line in seen]
+    title = f"Lines of {molecule.target}" + f": the strongest {len(seen)} of {len(own)}" * (len(seen) < len(own))
+    return Section.of_columns(title, columns)

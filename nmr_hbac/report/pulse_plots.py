@@ -4,8 +4,8 @@ Both figures place their parts by hand, in inches: a layout engine would take se
 """
 
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
@@ -26,13 +26,83 @@ _LANE = 0.3
 _MOST_STEPS = 120
 _MOST_PULSES = 24
 _PULSE_COLORS = (*COLORS[:6], "#7F3C8D", "#8C6D31", "#11A5A5", "#555555")
-_GRADIENT, _PUMP = "gradient", "pump"
+
+_Polygon = list[tuple[float, float]]
 
 
 def step_labels(sequence: Sequence) -> dict[Step, str]:
     """P1, P2, ... for the distinct pulses, and G1, G2, ... for the distinct perfect gates."""
     labels: dict[Step, str] = {pulse: f"P{number}" for number, pulse in enumerate(sequence.pulses, 1)}
     return labels | {gate: f"G{number}" for number, gate in enumerate(sequence.gates, 1)}
+
+
+class _Slot(NamedTuple):
+    """The room for one step's symbol, in inches from the figure's top left."""
+
+    left: float
+    right: float
+    top: float
+    bottom: float
+    """The base line of the last isotope's lane."""
+    lanes: dict[str, float]
+    """Each lane's base line."""
+
+    @property
+    def middle(self) -> float:
+        return (self.left + self.right) / 2
+
+
+def _box(left: float, right: float, top: float, bottom: float) -> _Polygon:
+    return [(left, bottom), (left, top), (right, top), (right, bottom)]
+
+
+def _envelopes(step: Step, slot: _Slot) -> Iterator[_Polygon]:
+    """The amplitude of each of a step's drives, or a thin bar across the isotopes if it has none."""
+    if not step.drives:
+        yield _box(slot.middle - 0.03, slot.middle + 0.03, slot.top, slot.bottom)
+    for isotope, drive in step.drives.items():
+        share, _, envelope = _outline(np.abs(drive.waveform), 60)
+        x, base = np.interp(share, (0, 1), (slot.left, slot.right)), slot.lanes[isotope]
+        y = base - 0.25 * envelope / (envelope.max() or 1)
+        yield [(slot.left, base), *zip(x, y, strict=True), (slot.right, base)]
+
+
+def _block(_: Step, slot: _Slot) -> Iterator[_Polygon]:
+    yield _box(slot.left, slot.right, slot.top, slot.bottom)
+
+
+def _pump(_: Step, slot: _Slot) -> Iterator[_Polygon]:
+    yield _box(slot.left, slot.right, slot.lanes["pump"] - 0.2, slot.lanes["pump"])
+
+
+def _gradient(_: Step, slot: _Slot) -> Iterator[_Polygon]:
+    base = slot.lanes["gradient"]
+    yield [(slot.left, base), (slot.middle, base - 0.22), (slot.right, base)]
+
+
+class _Symbol(NamedTuple):
+    """How a kind of step is drawn. The defaults suit any step."""
+
+    polygons: Callable[[Step, _Slot], Iterable[_Polygon]] = _envelopes
+    caption: Literal["description", "time", "none"] = "description"
+    lane: str = ""
+    """One that it needs besides the isotopes'."""
+    fill: str = "0.35"
+    ink: str = "black"
+
+
+_SYMBOLS = {
+    Step: _Symbol(),
+    Wait: _Symbol(lambda step, slot: (), "time", ink="0.3"),
+    Pulse: _Symbol(_envelopes, "time"),
+    Gate: _Symbol(_block, "none"),
+    Repolarize: _Symbol(_pump, "time", "pump", fill="0.6"),
+    Crush: _Symbol(_gradient, "none", "gradient"),
+}
+
+
+def _symbol(step: Step) -> _Symbol:
+    return next(_SYMBOLS[kind] for kind in type(step).__mro__ if kind in _SYMBOLS)
 
 
 class _Place(NamedTuple):
@@ -52,9 +122,8 @@ def _places(sequence: Sequence, molecule: Molecule) -> Iterator[_Place]:
         steps = getattr(sequence, part)
         shown: list[tuple[Step | None, str]] = []
         for step in steps[:_MOST_STEPS]:
-            timed = isinstance(step, Wait | Pulse | Repolarize)
-            text = quantity(TIME, step.time(molecule)) if timed else clipped(describe(step), 24)
-            shown.append((step, "" if isinstance(step, Crush) or (step in labels and not timed) else text))
+            captions = {"description": clipped(describe(step), 24), "time": quantity(TIME, step.time(molecule))}
+            shown.append((step, captions.get(_symbol(step).caption, "")))
         if len(steps) > _MOST_STEPS:
             shown.append((Wait(0.0), f"… {len(steps) - _MOST_STEPS} more steps"))
         items += [(None, ""), *shown, (None, f"× {sequence.rounds}")] if part == "round" and steps else shown
@@ -73,15 +142,12 @@ def _places(sequence: Sequence, molecule: Molecule) -> Iterator[_Place]:
 def sequence_plot(sequence: Sequence, molecule: Molecule) -> Plot:
     """One lane a channel, with the round in brackets. Steps are not to scale, and a long round takes several rows."""
     labels, places = step_labels(sequence), list(_places(sequence, molecule))
-    driven = dict(sequence.drives())
-    lanes = [name for name in molecule.isotopes if name in driven or sequence.gates or not driven]
-    lanes += [name for name, kind in ((_PUMP, Repolarize), (_GRADIENT, Crush)) if kind() in sequence.steps]
-    spin_lanes = len([lane for lane in lanes if lane in molecule.isotopes])
+    driven = {isotope for step in sequence.steps for isotope in step.drives}
+    isotopes = [name for name in molecule.isotopes if name in driven or sequence.gates or not driven]
+    needed = {_symbol(step).lane for step in sequence.steps}
+    lanes = isotopes + [symbol.lane for symbol in _SYMBOLS.values() if symbol.lane and symbol.lane in needed]
     colors = {step: _PULSE_COLORS[number % len(_PULSE_COLORS)] for number, step in enumerate(labels)}
-    keys = [
-        f"{label}: {clipped(step.name if isinstance(step, Pulse) else describe(step), 50)}"
-        for step, label in labels.items()
-    ][:_MOST_PULSES]
+    keys = [f"{label}: {clipped(step.label, 50)}" for step, label in labels.items()][:_MOST_PULSES]
     pitch, rows = _LANE * len(lanes) + 0.55, max((place.row for place in places), default=0) + 1
     height = 0.35 + pitch * rows + 0.19 * math.ceil(len(keys) / 2) + 0.1
 
@@ -98,9 +164,6 @@ def sequence_plot(sequence: Sequence, molecule: Molecule) -> Plot:
     def base(row: int, lane: int) -> float:
         return 0.55 + pitch * row + _LANE * (lane + 1)
 
-    def box(left: float, right: float, top: float, bottom: float, color: str) -> None:
-        shapes.append(([(left, bottom), (left, top), (right, top), (right, bottom)], color))
-
     write(_WIDTH / 2, 0.18, clipped(molecule.name), size=10)
     for row in range(rows):
         end = max((place.right for place in places if place.row == row), default=_RIGHT)
@@ -109,34 +172,21 @@ def sequence_plot(sequence: Sequence, molecule: Molecule) -> Plot:
             lines.append([(_LEFT, base(row, number)), (end, base(row, number))])
     for step, text, row, left, right in places:
         middle, top, bottom = (left + right) / 2, base(row, -1), base(row, len(lanes) - 1)
-        inner = left + 0.04, right - 0.04
         if step is None:
             x, serif = (left + 0.08, -0.06) if text else (left + 0.04, 0.06)
             brackets.append([(x + serif, top), (x, top), (x, bottom + 0.05), (x + serif, bottom + 0.05)])
             write(x + 0.05, top + 0.06, text, "left", weight="bold")
             continue
-        if isinstance(step, Pulse):
-            for isotope, drive in step.shapes.items():
-                share, _, envelope = _outline(np.abs(drive.waveform), 60)
-                y = base(row, lanes.index(isotope))
-                outline = zip(np.interp(share, (0, 1), inner), y - 0.25 * envelope / (envelope.max() or 1), strict=True)
-                shapes.append(([(inner[0], y), *outline, (inner[1], y)], colors[step]))
-        elif isinstance(step, Crush):
-            shapes.append(([(inner[0], bottom), (middle, bottom - 0.22), (inner[1], bottom)], "0.35"))
-        elif isinstance(step, Repolarize):
-            y = base(row, lanes.index(_PUMP))
-            box(*inner, y - 0.2, y, "0.6")
-        elif isinstance(step, Gate):
-            box(*inner, top + 0.05, base(row, spin_lanes - 1), colors[step])
-        elif not isinstance(step, Wait):
-            box(middle - 0.03, middle + 0.03, top + 0.05, base(row, spin_lanes - 1), "0.35")
+        symbol, bases = _symbol(step), {lane: base(row, number) for number, lane in enumerate(lanes)}
+        slot = _Slot(left + 0.04, right - 0.04, top + 0.05, bases[isotopes[-1]], bases)
+        shapes += [(polygon, colors.get(step, symbol.fill)) for polygon in symbol.polygons(step, slot)]
         if step in labels:
             write(middle, top - 0.06, labels[step], weight="bold")
         if text:
-            write(middle, bottom + 0.13, text, color="0.3" if isinstance(step, Wait) else "black")
+            write(middle, bottom + 0.13, text, color=symbol.ink)
     for number, (key, color) in enumerate(zip(keys, colors.values(), strict=False)):
         x, y = _LEFT + 3.55 * (number % 2), 0.42 + pitch * rows + 0.19 * (number // 2)
-        box(x, x + 0.1, y - 0.05, y + 0.05, color)
+        shapes.append((_box(x, x + 0.1, y - 0.05, y + 0.05), color))
         write(x + 0.16, y, key, "left")
     axes.add_collection(LineCollection(lines, colors="0.45", linewidths=0.7, zorder=0))
     axes.add_collection(LineCollection(brackets, colors="black", linewidths=1.4))

@@ -14,10 +14,6 @@ class Section(NamedTuple):
     def of_columns(cls, title: str, columns: dict[str, list[str]]) -> "Section":
         return cls(title, list(columns), [list(row) for row in zip(*columns.values(), strict=True)])
 
-    def without_empty_columns(self) -> "Section":
-        kept = [index for index in range(len(self.header)) if any(row[index] for row in self.rows)]
-        return Section(self.title, [self.header[i] for i in kept], [[row[i] for i in kept] for row in self.rows])
-
 
 Text = list[Section | str]
 """What a command prints of a result: lines and tables, from top to bottom."""

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from nmr_hbac.formats.output import json_text, write_file
 from nmr_hbac.model.schema import FORMAT_VERSION
-from nmr_hbac.report.sections import Section
+from nmr_hbac.report.sections import Section, Text
 from nmr_hbac.report.templating import render
 from nmr_hbac.studies.literature import Validation
 from nmr_hbac.studies.published import Figure, Group
@@ -30,7 +30,7 @@ def _amount(figure: Figure, value: float | None) -> str:
     return f"{value + 0.0:{zeros}.{figure.digits}g} {figure.unit}".strip()
 
 
-def group_section(group: Group) -> Section:
+def _group_section(group: Group) -> Section:
     """A group's table, without the column of notes if it has none."""
     rows = [
         [
@@ -45,6 +45,12 @@ def group_section(group: Group) -> Section:
     return Section(group.title, _HEADER[:columns], [row[:columns] for row in rows])
 
 
+def validation_text(validation: Validation) -> Text:
+    """The tables without their notes, and the tally."""
+    tables = map(_group_section, validation.groups)
+    return [*(Section(f"\n{t.title}", t.header[:6], [row[:6] for row in t.rows]) for t in tables), f"\n{validation}"]
+
+
 def write_validation(validation: Validation, folder: str | Path) -> None:
     """Write validation.html, validation.md and validation.json."""
     values = {
@@ -57,7 +63,7 @@ def write_validation(validation: Validation, folder: str | Path) -> None:
             if figure.failed
         ],
         "terms": _TERMS,
-        "tables": [(group, group_section(group)) for group in validation.groups],
+        "tables": [(group, _group_section(group)) for group in validation.groups],
     }
     files = {name: render(name, **values) for name in ("validation.html", "validation.md")}
     files["validation.json"] = json_text({"format": FORMAT_VERSION} | validation.to_dict())

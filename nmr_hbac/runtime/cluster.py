@@ -155,7 +155,8 @@ def _attempts(client: Any, function: Job, waiting: Iterator[tuple[int, Any]]) ->
 
     def submit(count: int) -> None:
         for index, item in itertools.islice(waiting, count):
-            future = client.submit(_run, _Sealed(function, item), version, pure=False)
+            # Dask would take an item that is a tuple or a list for part of its task graph, but leaves a partial alone.
+            future = client.submit(_run, partial(function, item), version, pure=False)
             places[future] = index
             running.add(future)
 
@@ -201,13 +202,6 @@ class _OtherRelease(Exception):
     """A worker has another version of this package."""
 
 
-class _Sealed:
-    """A call that dask passes on untouched: it would take a tuple or a list for part of its task graph."""
-
-    def __init__(self, function: Job, item: Any) -> None:
-        self.function, self.item = function, item
-
-
 @cache
 def release() -> str:
     """The installed version, which the caller and the workers must share."""
@@ -217,7 +211,7 @@ def release() -> str:
         return "unknown"
 
 
-def _run(call: _Sealed, version: str) -> Any:
+def _run(job: Callable[[], Any], version: str) -> Any:
     """On a worker. Dask runs a job on each core, so a job keeps to one thread."""
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
     from threadpoolctl import threadpool_limits
@@ -226,4 +220,4 @@ def _run(call: _Sealed, version: str) -> Any:
         raise _OtherRelease(f"a worker has nmr-hbac {release()}")
     os.environ["OMP_NUM_THREADS"] = "1"
     threadpool_limits(1)
-    return call.function(call.item)
+    return job()

@@ -5,10 +5,12 @@ import re
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from support import REFERENCE
 
 from nmr_hbac.formats.library import shipped
+from nmr_hbac.formats.molecule_file import load_molecule, molecule_text
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.spins import Coupling, Pump, Spin
 from nmr_hbac.model.tensors import Orientation
@@ -135,3 +137,12 @@ def test_a_long_run_lists_every_round(cli):
     run = cli("simulate", TCE, REFERENCE / "cases/swap-compress.toml", "--rounds", 30_000, "--json").json
     assert len(run["rounds"]) == 30_000
     assert math.isclose(run["rounds"][-1]["C1"], run["steady_state"]["C1"], rel_tol=1e-6)
+
+
+def test_check_says_that_a_molecule_has_terms_of_its_own(cli, tmp_path):
+    plain, flip = load_molecule("chloroform"), np.kron(np.eye(2), [[0, 1], [1, 0]])
+    own = plain.with_terms(hamiltonian=10 * flip, collapse_operators=[0.1 * flip])
+    (tmp_path / "own.toml").write_text(molecule_text(own), encoding="utf-8")
+    row = r"own terms +a Hamiltonian and 1 collapse operator; they fix the 1H carrier at [\d.]+ ppm"
+    assert re.search(row, cli("check", tmp_path / "own.toml").out)
+    assert "own terms" not in cli("check", "chloroform").out

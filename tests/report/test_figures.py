@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -8,7 +9,20 @@ from support import random_pulse
 from nmr_hbac.design.single_pulse import PulseDesign
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.molecule_file import load_molecule
-from nmr_hbac.model.sequence import Crush, Drive, Pulse, Refresh, Repolarize, Rotate, Sequence, Swap, TwoSort, Wait
+from nmr_hbac.model.sequence import (
+    Crush,
+    Drive,
+    Pulse,
+    Refresh,
+    Repolarize,
+    Rotate,
+    Sequence,
+    Step,
+    Swap,
+    TwoSort,
+    Wait,
+)
+from nmr_hbac.report.echo import sequence_sections
 from nmr_hbac.report.figures import write_prediction_figures, write_pulse_figures
 from nmr_hbac.report.pulse_plots import pulses_plot, sequence_plot
 
@@ -63,3 +77,27 @@ def test_a_prediction_and_a_pulse_get_their_figures(small_design, tmp_path):
     for folder, names in (("predicted", ["rounds", "sequence", "spectra"]), ("pulse", ["pulses"])):
         written = {path.name for path in (tmp_path / folder / "figures").iterdir()}
         assert written == {f"{name}.{kind}" for name in names for kind in ("png", "pdf", "csv")}
+
+
+@dataclass(frozen=True)
+class SpinLock(Step):
+    """A kind of step that the report has never heard of."""
+
+    duration: float
+    shaped: bool = False
+
+    @property
+    def drives(self):
+        return {"1H": Drive(np.ones(4), 2e3)} if self.shaped else {}
+
+
+def test_a_new_kind_of_step_is_drawn_and_listed():
+    molecule = load_molecule("chloroform")
+    sequence = Sequence([SpinLock(0.02), SpinLock(0.01, shaped=True), random_pulse(["13C"], 0.01, 5e3, 50)])
+    axes = sequence_plot(sequence, molecule).figure.axes[0]
+    assert {text.get_text() for text in axes.texts} >= {"13C", "1H", "spin-lock 20 ms", "spin-lock 10 ms"}
+    assert len(axes.collections[-1].get_paths()) == 4  # the three steps, and the pulse's key
+    assert sequence_sections(sequence, molecule)[1].rows[:2] == [
+        ["round[1]", "spin-lock 20 ms", ""],
+        ["round[2]", "spin-lock 10 ms", "1H: 4 slices, up to 2 kHz"],
+    ]
