@@ -40,7 +40,7 @@ def shape(
             data["blocks"] = found.blocks
         return print_json(data)
 
-    from nmr_hbac.report.echo import shape_section
+    from nmr_hbac.report.shape_table import shape_section
 
     say(shape_section(found, f"{file}: {found}", block), *wrote(plot))
 

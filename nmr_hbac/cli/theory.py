@@ -77,7 +77,7 @@ def limit(
                 f"{molecule}: a molecule sets the scratch, resets, bath and temperature itself. "
                 "Give the molecule or those options, not both. For unequal resets, repeat --bath."
             )
-        from nmr_hbac.studies.inspection import survey_molecule
+        from nmr_hbac.studies.molecule_limit import survey_molecule
 
         answers = survey_molecule(molecule, questions)
     else:

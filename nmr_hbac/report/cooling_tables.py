@@ -37,24 +37,24 @@ def _summary_rows(result: "Simulation") -> list[list[str]]:
     molecule, target = result.molecule, result.molecule.target
     thermal = molecule.thermal[target]
     rows = [
-        ("thermal", f"{thermal:.4e}"),
-        ("reached", f"{result.reached:.4e}"),
-        ("limit ε∞", f"{molecule.limit:.4e}"),
-        ("gain", f"{result.gain:.4g}"),
-        ("fraction of the limit", f"{result.reached / molecule.limit:.1%}" if molecule.limit else "none"),
-        ("spin temperature", f"{molecule.spin_temperature(target, result.reached):.4g} K"),
-        ("duration", f"{TIME.format(result.sequence.duration(molecule), 4)} in {result.sequence.rounds} rounds"),
+        ["thermal", f"{thermal:.4e}"],
+        ["reached", f"{result.reached:.4e}"],
+        ["limit ε∞", f"{molecule.limit:.4e}"],
+        ["gain", f"{result.gain:.4g}"],
+        ["fraction of the limit", f"{result.reached / molecule.limit:.1%}" if molecule.limit else "none"],
+        ["spin temperature", f"{molecule.spin_temperature(target, result.reached):.4g} K"],
+        ["duration", f"{TIME.format(result.sequence.duration(molecule), 4)} in {result.sequence.rounds} rounds"],
     ]
     if bath := conventions(molecule).bath:
-        rows.insert(4, ("times the bath ε_b", f"{result.reached / bath:.4g}"))
+        rows.insert(4, ["times the bath ε_b", f"{result.reached / bath:.4g}"])
     if result.steady_state:
-        rows.append(("steady state", f"{result.steady_state[target]:.4e}"))
+        rows.append(["steady state", f"{result.steady_state[target]:.4e}"])
     elif result.settles is False:
-        rows.append(("steady state", "none: the rounds do not settle"))
+        rows.append(["steady state", "none: the rounds do not settle"])
     if line := result.line:
-        rows.append(("T2* line kept", f"{line.kept:.1%} ({line.points} points, converged to {line.change:.2%})"))
-        rows += [] if line.whole is None else [("over the whole line", f"{line.whole:.4e}")]
-    return [list(row) for row in rows]
+        rows.append(["T2* line kept", f"{line.kept:.1%} ({line.points} points, converged to {line.change:.2%})"])
+        rows += [] if line.whole is None else [["over the whole line", f"{line.whole:.4e}"]]
+    return rows
 
 
 def simulation_text(result: "Simulation", band: np.ndarray | None, best_wait: float | None) -> Text:

@@ -11,7 +11,6 @@ from nmr_hbac.physics.conventions import conventions
 from nmr_hbac.report.sections import Section, Text
 
 if TYPE_CHECKING:
-    from nmr_hbac.formats.shapes import Shape
     from nmr_hbac.physics.transitions import Transition
     from nmr_hbac.studies.inspection import CheckedFiles, LevelScheme
 
@@ -212,15 +211,3 @@ def _shapes(step: Step) -> str:
         + (f" at {FREQUENCY.format(drive.frequency, 9)}" if drive.frequency else "")
         for isotope, drive in step.drives.items()
     )
-
-
-def shape_section(shape: "Shape", title: str, block: int | None) -> Section:
-    """A shape against a rectangle of the same peak. `block` is the one that was asked for in an Xepr file."""
-    relative = shape.waveform / (abs(shape.waveform).max() or 1)
-    about = {
-        "net area": f"{abs(relative.mean()):.4f} of a rectangle with the same peak",
-        "mean power": f"{(abs(relative) ** 2).mean():.4f} of the peak power",
-        "phase": f"{shape.phase.min():g} to {shape.phase.max():g} degrees",
-        "block": f"{shape.blocks[0] if block is None else block} of {list(shape.blocks)}" if shape.blocks else "",
-    }
-    return _pairs(title, about)

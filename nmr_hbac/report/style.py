@@ -40,7 +40,7 @@ class Plot:
     def save(self, stem: str | Path) -> None:
         """Write STEM.png, STEM.pdf and STEM.csv."""
         for kind in ("png", "pdf"):
-            write_file(Path(f"{stem}.{kind}"), self.render(kind))
+            self.write(f"{stem}.{kind}")
         write_file(Path(f"{stem}.csv"), csv_text(self.header, self.rows))
 
     def _repr_png_(self) -> bytes:

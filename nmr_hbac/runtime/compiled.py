@@ -81,6 +81,8 @@ class _CheckedFiles(IndexDataCacheFile):
 
 
 class _Cache(FunctionCache):
+    """Judged by every source that a kernel imports. A file that cannot be read or written counts as a miss."""
+
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         stamp = _digest_of_sources(function.__module__)

@@ -1,9 +1,8 @@
-"""What follows from a user's files before any sequence is run: their spectrum, levels and cooling limit.
+"""What follows from a user's files before any sequence is run: their errors, spectrum and levels.
 
 The numerics are imported late, so that bad input is refused at once.
 """
 
-import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,13 +13,9 @@ from nmr_hbac.errors import InputError
 from nmr_hbac.formats.library import locate_any
 from nmr_hbac.formats.molecule_file import load_molecule, load_spectrometer
 from nmr_hbac.formats.sequence_file import load_sequence
-from nmr_hbac.model.molecule import PURE_EXPONENT, Molecule
+from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence, describe
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.theory.limits import first_population
-from nmr_hbac.theory.register import Register, Reset
-from nmr_hbac.theory.survey import Answers, Questions, survey_register
-from nmr_hbac.theory.temperature import thermal_exponent
 
 if TYPE_CHECKING:
     from nmr_hbac.physics.transitions import Level, Transition
@@ -109,33 +104,3 @@ def level_scheme(molecule: Molecule, weakest: float) -> LevelScheme:
     from nmr_hbac.physics.transitions import levels, transitions
 
     return LevelScheme(molecule, levels(molecule), transitions(molecule, weakest=weakest))
-
-
-def survey_molecule(source: str, questions: Questions) -> Answers:
-    """The closed forms of the register that a molecule's roles make."""
-    molecule = load_molecule(source)
-    sites, resets = [site for site in molecule.sites if molecule.spins[site].role == "reset"], []
-    for site, exponent in zip(sites, molecule.reset_exponents, strict=True):
-        if exponent <= 0:
-            raise InputError(f"{source}: spins.{site} is a reset with no polarization. Give it one, or another role.")
-        gaps = molecule.spins[site].size - 1
-        resets.append(Reset(exponent / gaps, gaps / 2))
-    register = Register(molecule.scratch_dimension, tuple(resets))
-    baths = [math.tanh(reset.x) for reset in resets]
-    # A pumped reset has no Boltzmann populations, so p_max takes them from the molecule.
-    ground = math.prod(molecule.reset_populations(site).max() for site in sites)
-    known = {
-        "molecule": molecule.name,
-        "target": molecule.target,
-        "bath": baths[0] if len(set(baths)) == 1 else baths,
-        "temperature": molecule.temperature,
-        "gain": register.limit / thermal if (thermal := molecule.thermal[molecule.target]) else None,
-        "p_max": float(first_population(register.d, register.exponent) * ground),
-        "d": register.d,
-        "m": register.m,
-    }
-    gap_ratio = thermal_exponent(molecule.larmor(molecule.target), molecule.temperature) / resets[0].x
-    answers = survey_register(register, known, questions, gap_ratio)
-    if any(reset.x == PURE_EXPONENT for reset in resets):
-        answers |= {"log_gap": -math.inf, "steady_temperature": 0.0}
-    return answers

@@ -9,6 +9,8 @@ from nmr_hbac.errors import InputError
 from nmr_hbac.theory.checks import MAX_WHOLE, Array, Real, fraction, numbers, single, whole
 
 MAX_POPULATIONS = 2**24
+MAX_LISTED_D = 4096
+"""Above this, the 2d populations of a state are too many for a command to print."""
 
 
 def limit(d: ArrayLike, m: ArrayLike, bath: ArrayLike) -> Real:

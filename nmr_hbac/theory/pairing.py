@@ -11,10 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 from nmr_hbac.errors import InputError
 from nmr_hbac.theory.bounds import missing_entropy
 from nmr_hbac.theory.checks import Array, Real, fraction, single, whole
-from nmr_hbac.theory.limits import MAX_POPULATIONS
+from nmr_hbac.theory.limits import MAX_LISTED_D, MAX_POPULATIONS
 from nmr_hbac.theory.register import Register
 from nmr_hbac.theory.states import State, bath_state, invariant_holds, reset_levels, starting_state
-from nmr_hbac.theory.survey import MAX_LISTED_D
 
 MAX_ITERATIONS = 10**7
 

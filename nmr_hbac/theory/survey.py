@@ -10,9 +10,6 @@ from nmr_hbac.theory.checks import fraction
 from nmr_hbac.theory.register import Register
 from nmr_hbac.theory.temperature import temperature_at, thermal_exponent
 
-MAX_LISTED_D = 4096
-"""Above this, the 2d populations of a state are too many to list."""
-
 Answers = dict[str, Any]
 """Values by their names in MEANINGS. What the inputs leave open is absent."""
 
@@ -102,7 +99,7 @@ def survey_register(register: Register, known: Answers, questions: Questions, ga
 
 def _limits(register: Register) -> Answers:
     answers = {name: getattr(register, name) for name in ("limit", "gap", "log_gap", "p_max", "transition")}
-    answers["steady_state"] = register.steady_state() if register.d <= MAX_LISTED_D else None
+    answers["steady_state"] = register.steady_state() if register.d <= limits.MAX_LISTED_D else None
     if register.scratch_qubits is not None:
         answers["qubit_limits"] = register.qubit_limits()
         if (bath := _lone_qubit_bath(register)) is not None:
