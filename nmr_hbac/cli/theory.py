@@ -126,6 +126,7 @@ def ppa(
     """Run the partner pairing algorithm. An iteration is a refresh, then a sort."""
     from nmr_hbac import theory
     from nmr_hbac.report.theory_tables import iterations_text
+    from nmr_hbac.theory.pairing import takes_long
 
     d = _dimension(d, scratch_qubits, scratch_spin)
     if d is None or not bath:
@@ -148,7 +149,7 @@ def ppa(
             iterations = found + 1
 
     if iterations is not None:
-        with progress() if theory.pairing.takes_long(register, iterations) else nullcontext() as report:
+        with progress() if takes_long(register, iterations) else nullcontext() as report:
             tell = (lambda done: report("iterating", done)) if report else None
             recorded: dict[str, Any] = {"permutations": permutations, "entropy": entropy}
             result = theory.ppa(d, m, bath, iterations=iterations, start=state, spin=spin, report=tell, **recorded)

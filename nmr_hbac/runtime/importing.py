@@ -1,9 +1,29 @@
-"""A quicker start and end for processes of our own."""
+"""A quicker start and end: imports on first use, and imports that the garbage collector leaves alone."""
 
 import gc
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+
+def lazy_exports(package: str, file: str) -> tuple[list[str], Callable[[str], Any], Callable[[], list[str]]]:
+    """A package's `__all__`, `__getattr__` and `__dir__`, from the imports that its `__init__.pyi` lists."""
+    stub = Path(file).with_suffix(".pyi").read_text(encoding="utf-8")
+    homes = {name: module for module, name in re.findall(r"^from (\S+) import (\w+)", stub, re.MULTILINE)}
+
+    def find(name: str) -> Any:
+        if name == "__version__":
+            return import_module("importlib.metadata").version("nmr-hbac")
+        if name not in homes:
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        home = homes[name]
+        return import_module(f"{home}.{name}") if home == package else getattr(import_module(home), name)
+
+    return sorted(homes), find, lambda: sorted(homes)
 
 
 @contextmanager

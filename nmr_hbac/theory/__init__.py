@@ -7,62 +7,6 @@ A register is a target qubit, a scratch of dimension `d`, and `m` reset qubits a
 (2, 3)
 """
 
-from nmr_hbac.theory.bounds import shannon, sorensen
-from nmr_hbac.theory.limits import (
-    bath_for,
-    dimension_for,
-    gap,
-    limit,
-    limit_from_resets,
-    log_gap,
-    p_max,
-    qubit_limit,
-    resets_for,
-    schulman_bound,
-    steady_state,
-    transition,
-)
-from nmr_hbac.theory.pairing import PpaResult, iteration_within, ppa
-from nmr_hbac.theory.register import Register, Reset
-from nmr_hbac.theory.states import obeys_invariant
-from nmr_hbac.theory.steps import (
-    StepBound,
-    step_bound,
-    three_qubit_iteration,
-    three_qubit_polarization,
-    three_qubit_round,
-    three_qubit_steps,
-)
-from nmr_hbac.theory.temperature import polarization_at, steady_temperature, temperature_at
+from nmr_hbac.runtime.importing import lazy_exports
 
-__all__ = [
-    "PpaResult",
-    "Register",
-    "Reset",
-    "StepBound",
-    "bath_for",
-    "dimension_for",
-    "gap",
-    "iteration_within",
-    "limit",
-    "limit_from_resets",
-    "log_gap",
-    "obeys_invariant",
-    "p_max",
-    "polarization_at",
-    "ppa",
-    "qubit_limit",
-    "resets_for",
-    "schulman_bound",
-    "shannon",
-    "sorensen",
-    "steady_state",
-    "steady_temperature",
-    "step_bound",
-    "temperature_at",
-    "three_qubit_iteration",
-    "three_qubit_polarization",
-    "three_qubit_round",
-    "three_qubit_steps",
-    "transition",
-]
+__all__, __getattr__, __dir__ = lazy_exports(__name__, __file__)
