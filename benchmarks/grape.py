@@ -13,15 +13,17 @@ from measuring import BY_SPINS, Row, best_time
 from qutip_qtrl import pulseoptim
 from scipy.optimize import minimize
 
-from nmr_hbac import Spectrometer, hamiltonian, load_molecule
+from nmr_hbac import Spectrometer, load_molecule
+from nmr_hbac.control.kernels.encodings import encoding
+from nmr_hbac.control.kernels.interface import Propagation
+from nmr_hbac.control.kernels.qubits import QubitKernel
 from nmr_hbac.control.lbfgs import Minimizer
 from nmr_hbac.control.objectives import FullGate, permutation_transfer
 from nmr_hbac.control.parametrization import Parametrization
-from nmr_hbac.control.propagation import Propagation
 from nmr_hbac.control.search import PulseSpec, polish
+from nmr_hbac.control.training import nominal_ensemble
 from nmr_hbac.model.sequence import Compress
 from nmr_hbac.physics.assembly import centred_system
-from nmr_hbac.physics.sample import NOMINAL
 from nmr_hbac.physics.system import SpinSystem
 
 CHANNELS = ["13C", "1H"]
@@ -32,7 +34,7 @@ _MARGIN = 0.85
 
 def _qtrl(system: SpinSystem, target: np.ndarray, slices: int, duration: float) -> Any:
     """Dense arrays, exact gradients by diagonalization, and amplitudes in Hz."""
-    drift = hamiltonian(system.molecule, system.carriers)
+    drift = qutip.Qobj(2 * np.pi * system.drift, dims=[list(system.dims)] * 2)
     operators = [getattr(system.channels[isotope], axis) for isotope in CHANNELS for axis in "xy"]
     controls = [2 * np.pi * qutip.Qobj(operator, dims=drift.dims) for operator in operators]
     dynamics = pulseoptim.create_pulse_optimizer(
@@ -54,16 +56,14 @@ def _amplitudes(fields: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(fields.T).view(float)
 
 
-def _propagation(system: SpinSystem, slices: int, step: float, members: int = 1, substeps: int = 1) -> Propagation:
-    start = np.broadcast_to(np.eye(system.size), (members, system.size, system.size))
-    return Propagation(
-        [system] * members, [NOMINAL] * members, CHANNELS, start, slices=slices, slice_time=step, substeps=substeps
-    )
+def _kernel(system: SpinSystem, slices: int, step: float, members: int = 1, substeps: int = 1) -> QubitKernel:
+    task = Propagation(nominal_ensemble(system, members), tuple(CHANNELS), step / substeps, slices * substeps, substeps)
+    return QubitKernel(task, np.broadcast_to(np.eye(system.size), (members, system.size, system.size)))
 
 
-def _ours(propagation: Propagation, gate: FullGate, fields: np.ndarray) -> tuple[float, np.ndarray]:
-    losses, costates = gate.score(propagation.forward(fields))
-    return 1 - losses[0], -_amplitudes(propagation.backward(fields, costates))
+def _ours(kernel: QubitKernel, gate: FullGate, fields: np.ndarray) -> tuple[float, np.ndarray]:
+    losses, costates = gate.score(kernel.forward(fields[None])[0])
+    return 1 - losses[0], -_amplitudes(kernel.backward(fields[None], costates[None])[0])
 
 
 def _theirs(dynamics: Any, fields: np.ndarray) -> tuple[float, np.ndarray]:
@@ -82,12 +82,12 @@ def gradient() -> Iterator[Row]:
     for spins, slices, step, goal in ((3, 500, 26e-6, 150), (5, 500, 26e-6, 20), (7, 100, 5e-6, 20)):
         system, fields = centred_system(load_molecule(BY_SPINS[spins])), _fields(slices)
         # A target near the pulse, so that the fidelity is of order 1.
-        target = _propagation(system, slices, step, substeps=8).forward(fields + 0.1 * _fields(slices, 1))[0].T
+        target = _kernel(system, slices, step, substeps=8).forward(fields[None] + 0.1 * _fields(slices, 1))[0, 0].T
         theirs = partial(_theirs, _qtrl(system, target, slices, slices * step), fields)
         exact, exact_slope = theirs()
         # Our kernel takes as many steps in a slice as it needs to agree.
         for substeps in itertools.count(1):
-            ours = partial(_ours, _propagation(system, slices, step, substeps=substeps), FullGate(target[None]), fields)
+            ours = partial(_ours, _kernel(system, slices, step, substeps=substeps), FullGate(target[None]), fields)
             fidelity, slope = ours()
             error = np.linalg.norm(slope - exact_slope) / np.linalg.norm(exact_slope)
             if error < 5e-3 and abs(fidelity - exact) < 1e-3:
@@ -116,7 +116,7 @@ def _population_loss(amplitudes: np.ndarray, dynamics: Any, unit: float) -> tupl
 def compression() -> Iterator[Row]:
     """Both take the same starts, and a new one when they stall."""
     system = centred_system(load_molecule(BY_SPINS[3]))
-    order = Compress(("C1", "C2", "H")).permutation(system.molecule)
+    order = Compress(("C1", "C2", "H")).permutation(system)
     parametrization = Parametrization(system, Spectrometer(), CHANNELS, 13e-3)
     task = PulseSpec(parametrization, [], lambda _: permutation_transfer(system.basis[None], order))
     dynamics = _qtrl(system, np.eye(system.size)[order], parametrization.slices, parametrization.duration)
@@ -159,12 +159,12 @@ def kernel() -> Iterator[Row]:
 
     def seconds(system: SpinSystem, slices: int, members: int) -> float:
         gate = FullGate(np.eye(system.size)[None])
-        return best_time(partial(_ours, _propagation(system, slices, 5e-6, members), gate, _fields(slices)), 1.0)
+        return best_time(partial(_ours, _kernel(system, slices, 5e-6, members), gate, _fields(slices)), 1.0)
 
     for spins in (3, 5, 7):
         system = centred_system(load_molecule(BY_SPINS[spins]))
         # For each pair of elements, three turns of 28 operations and a torque of 24; for the drift, thrice 8 an entry.
-        entries = len(_propagation(system, 1, 5e-6)._banks[0][0].code.drift[0])
+        entries = len(encoding(system, tuple(CHANNELS), 5e-6, 1, False).drift[0])
         operations = 500 * system.size * (54 * spins * system.size + 24 * entries)
         share = 100 * operations / seconds(system, 500, 1) / rate
         yield Row(f"kernel, {spins} spins", share, "% of matmul", note=f"matmul runs at {rate / 1e9:.0f} GFLOP/s")

@@ -1,1 +1,1 @@
-"""GRAPE: kernels, objectives and the optimizer."""
+"""GRAPE: waveforms and their parameters, objectives, the optimizer, and kernels behind one interface."""

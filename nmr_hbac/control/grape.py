@@ -1,63 +1,30 @@
-"""GRAPE: a loss over an ensemble, its exact gradient by a pulse's parameters, and the search for its minimum."""
+"""GRAPE: a loss over an ensemble, and its exact gradient by a pulse's parameters."""
 
-import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nmr_hbac.control.lbfgs import Minimizer
+from nmr_hbac.control.kernels.dense import DenseKernel
+from nmr_hbac.control.kernels.interface import Kernel, Propagation
+from nmr_hbac.control.kernels.qubits import QubitKernel
+from nmr_hbac.control.lbfgs import Evaluation
 from nmr_hbac.control.objectives import Objective
 from nmr_hbac.control.parametrization import Parametrization
-from nmr_hbac.control.propagation import Propagation
+from nmr_hbac.control.settings import KERNEL, WAVEFORM
+from nmr_hbac.control.substeps import fewest_substeps
 from nmr_hbac.control.training import TrainingEnsemble
 from nmr_hbac.dynamics.fields import convolve
-from nmr_hbac.errors import InputError
-from nmr_hbac.model.units import TIME
 from nmr_hbac.runtime.progress import Progress
-from nmr_hbac.runtime.threads import parallel_map
 
-# Among equally good pulses, the gentler wins: this is the loss for full power throughout.
-_POWER_COST = 5e-4
-_MAX_REPEAT = 64
-# A line should move by less than this many cycles in a step through the couplings.
-_COUPLING_PHASE = 0.2
-# A driven spin should relax by less than this in a step. The rate at which RF saturates it is off by a twelfth of the
-# square. An undriven spin needs no such limit, as its relaxation commutes with the turns.
-_DECAY_IN_A_STEP = 0.1
-_MOST_RELAXING_STEPS = 4e6
-
-
-def fewest_repeats(parametrization: Parametrization, ensemble: TrainingEnsemble) -> int:
-    """The fewest steps in a slice for which the kernel's series hold and the couplings are resolved."""
-    system, heights = parametrization.system, parametrization.system.heights
-    driven = [site for isotope in parametrization.isotopes for site in system.channels[isotope].sites]
-    offset = np.abs(heights[driven]).max() + max(max(map(abs, m.offsets.values()), default=0) for m in ensemble.members)
-    rf = parametrization.limits.max() * max(max(member.b1.values(), default=1.0) for member in ensemble.members)
-    diagonal = system.drift.diagonal().real + heights[driven] @ system.z[driven]
-    flips = sum(system.channels[isotope].x for isotope in parametrization.isotopes) != 0
-    coupling = np.abs(np.subtract.outer(diagonal, diagonal))[flips].max()
-    return math.ceil(parametrization.slice_time * max(math.hypot(rf, offset) / 0.5, coupling / _COUPLING_PHASE))
-
-
-def _repeats_for_relaxation(parametrization: Parametrization) -> int:
-    """The fewest steps in a slice that resolve the relaxation of the driven spins."""
-    spins = parametrization.system.spins
-    times = {name: min(spin.T1, spin.t2) for name, spin in spins.items() if spin.isotope in parametrization.isotopes}
-    fastest = min(times, key=times.__getitem__)
-    repeats = parametrization.slice_time / times[fastest] / _DECAY_IN_A_STEP
-    if repeats * parametrization.slices > _MOST_RELAXING_STEPS:
-        raise InputError(
-            f"spins.{fastest} relaxes in {TIME.format(times[fastest], 3)}, too fast to follow through a pulse of "
-            f"{TIME.format(parametrization.duration, 3)} on its channel. "
-            "Check the units of its T1 and T2, or leave it out."
-        )
-    return math.ceil(repeats)
+KERNELS: tuple[type[Kernel], ...] = (QubitKernel, DenseKernel)  # The fastest first. The last supports everything.
 
 
 class ControlProblem:
-    """The weighted mean of an objective's losses over a training ensemble, as a function of the parameters."""
+    """The weighted mean of an objective's losses over an ensemble, plus a cost of power, as a function of parameters.
+
+    A slice takes at least `substeps` time steps. `work` counts a gradient's vector operations. Threads cannot share it.
+    """
 
     def __init__(
         self,
@@ -67,102 +34,94 @@ class ControlProblem:
         progress: Progress | None = None,
         substeps: int = 1,
     ) -> None:
-        self.parametrization, self.ensemble, self.objective, self.progress = (
-            parametrization,
-            ensemble,
-            objective,
-            progress or Progress(),
-        )
-        self.weights = ensemble.weights
-        self._power = (
-            _POWER_COST / (parametrization.slices * len(parametrization.limits) * parametrization.limits[:, None] ** 2)
-            + 0j
-        )
-        for_relaxation = _repeats_for_relaxation(parametrization) if objective.relaxing else 1
-        self._prepare(max(substeps, fewest_repeats(parametrization, ensemble), for_relaxation))
+        self.parametrization, self.ensemble, self.objective = parametrization, ensemble, objective
+        self.progress, self.weights, limits = progress or Progress(), ensemble.weights, parametrization.limits
+        self._power = WAVEFORM.power_cost / (parametrization.slices * len(limits) * limits[:, None] ** 2) + 0j
+        self._shares = self.weights[:, None, None] + 0j
+        self._prepare(max(substeps, fewest_substeps(parametrization, ensemble, relaxing=objective.relaxing)))
 
     def _start(self) -> np.ndarray:
         start = self.objective.start
         return np.broadcast_to(start, (len(self.weights), *start.shape[1:]))
 
     def _prepare(self, substeps: int) -> None:
-        parametrization, self.substeps = self.parametrization, substeps
-        # A resonator changes the field within a slice, so then every step is a slice of its own.
-        self._parts = substeps if parametrization.resonators else 1
-        step = parametrization.slice_time / self._parts
+        pulse, self.substeps = self.parametrization, substeps
+        # A resonator changes the field within a slice, so then the kernel takes every step as a slice of its own.
+        self._parts = substeps if pulse.resonators else 1
+        slices, time, isotopes = pulse.slices * self._parts, pulse.slice_time / self._parts, tuple(pulse.isotopes)
         self._taps = {
-            parametrization.isotopes.index(isotope): resonator.taps(
-                parametrization.system.channels[isotope].frequency, step
-            )
-            for isotope, resonator in parametrization.resonators.items()
+            isotopes.index(isotope): resonator.taps(pulse.system.channels[isotope].frequency, time)
+            for isotope, resonator in pulse.resonators.items()
         }
-        self._propagation = Propagation(
-            self.ensemble.systems,
-            self.ensemble.members,
-            parametrization.isotopes,
-            self._start(),
-            slices=parametrization.slices * self._parts,
-            slice_time=step,
-            substeps=substeps // self._parts,
-            relaxing=self.objective.relaxing,
-        )
-
-    @property
-    def work(self) -> float:
-        """Vector operations in one gradient."""
-        return float(self._propagation.work)
+        within = substeps // self._parts
+        task = Propagation(self.ensemble, isotopes, time / within, slices * within, within, self.objective.relaxing)
+        self.kernel = next(kind for kind in KERNELS if kind.supports(task))(task, self._start())
+        self.work = self.kernel.work
 
     def set_objective(self, objective: Objective) -> None:
-        """Change to an objective of the same kind."""
+        """Change to another objective that is `relaxing` if the present one is."""
         same = objective.start.shape[1:] == self.objective.start.shape[1:]
         self.objective = objective
         if same:
-            self._propagation.restart(self._start())
+            self.kernel.restart(self._start())
         else:
             self._prepare(self.substeps)
 
-    def _felt(self, fields: np.ndarray) -> np.ndarray:
-        fields = np.repeat(fields, self._parts, axis=1) if self._taps else fields
+    def _felt(self, waveforms: Sequence[np.ndarray]) -> np.ndarray:
+        """The fields (waveform, channel, slice) behind the resonators."""
+        fields = np.repeat(waveforms, self._parts, axis=2) if self._taps else np.array(waveforms)
         for row, taps in self._taps.items():
-            fields[row] = convolve(fields[row], taps)[: fields.shape[1]]
+            fields[:, row] = [convolve(own, taps)[: len(own)] for own in fields[:, row]]
         return fields
 
     def final(self, parameters: np.ndarray) -> np.ndarray:
-        return self._propagation.forward(self._felt(self.parametrization.fields(parameters)[0]))
+        """The objective's states after the pulse: (member, column, element)."""
+        return self.kernel.forward(self._felt([self.parametrization.fields(parameters)[0]]))[0]
 
     def costates_before(self, parameters: np.ndarray, costates: np.ndarray) -> np.ndarray:
         """What these costates after the pulse are before it."""
-        felt = self._felt(self.parametrization.fields(parameters)[0])
-        self._propagation.backward(felt, costates)
-        return self._propagation.first_costates()
+        felt = self._felt([self.parametrization.fields(parameters)[0]])
+        self.kernel.backward(felt, costates[None])
+        return self.kernel.first_costates()[0]
 
     def loss(self, parameters: np.ndarray) -> float:
+        """Without the cost of power."""
         return float(self.weights @ self.objective.score(self.final(parameters))[0])
 
     def power_cost(self, parameters: np.ndarray) -> float:
         fields = self.parametrization.fields(parameters)[0]
         return float(np.vdot(self._power * fields, fields).real)
 
-    def __call__(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        self.progress.count()
-        fields, pull_back = self.parametrization.fields(parameters)
-        felt = self._felt(fields)
-        losses, costates = self.objective.score(self._propagation.forward(felt))
-        gradient = self._propagation.backward(felt, costates * self.weights[:, None, None])
+    def __call__(self, parameters: np.ndarray) -> Evaluation:
+        return self.evaluate([parameters])[0]
+
+    def evaluate(self, points: Sequence[np.ndarray]) -> list[Evaluation]:
+        """The value and its gradient for each set of parameters, from one batch of the kernel."""
+        waveforms = [self.parametrization.fields(point) for point in points]
+        felt, losses, results = self._felt([fields for fields, _ in waveforms]), [], []
+        states = self.kernel.forward(felt)
+        for index in range(len(points)):
+            self.progress.count()
+            own, costates = self.objective.score(states[index])
+            losses.append(float(self.weights @ own))
+            # A waveform's costates take the place of its final states.
+            np.multiply(costates, self._shares, out=states[index])
+        gradients = self.kernel.backward(felt, states)
         for row, taps in self._taps.items():
-            gradient[row] = convolve(gradient[row, ::-1], taps.conj())[: felt.shape[1]][::-1]
+            gradients[:, row, ::-1] = [convolve(own, taps.conj())[: len(own)] for own in gradients[:, row, ::-1]]
         if self._parts > 1:
-            gradient = gradient.reshape(*fields.shape, -1).sum(axis=2)
-        power = self._power * fields
-        return float(self.weights @ losses + np.vdot(power, fields).real), pull_back(gradient + 2 * power)
+            gradients = gradients.reshape(*felt.shape[:2], -1, self._parts).sum(axis=3)
+        for index, (fields, pull_back) in enumerate(waveforms):
+            power = self._power * fields
+            cost = float(np.vdot(power, fields).real)
+            results.append((losses[index] + cost, pull_back(gradients[index] + 2 * power)))
+        return results
 
     def refine_time_step(self, parameters: np.ndarray, tolerance: Callable[[float], float]) -> bool:
         """Take more steps in a slice if the splitting error is beyond `tolerance(loss)`; say whether it was."""
-        coarse = self.loss(parameters)
         fine = ControlProblem(self.parametrization, self.ensemble, self.objective, substeps=3 * self.substeps)
-        fine.weights = self.weights
-        exact = fine.loss(parameters)
-        if abs(exact - coarse) <= tolerance(min(exact, coarse)) or self.substeps >= _MAX_REPEAT:
+        coarse, exact = self.loss(parameters), fine.loss(parameters)
+        if abs(exact - coarse) <= tolerance(min(exact, coarse)) or self.substeps >= KERNEL.most_substeps:
             return False
         self._prepare(self.substeps + (self.substeps + 1) // 2)
         return True
@@ -182,19 +141,9 @@ else:
     Problem = _old
 
 
-def race(runs: Sequence[tuple[ControlProblem, Minimizer]], iterations: int, enough: float) -> Minimizer:  # TRANSITIONAL
-    """Successive halving: all runs get a share of the iterations, and the weaker half is dropped each time."""
+def race(runs: Any, iterations: int, enough: float) -> Any:  # TRANSITIONAL
+    from nmr_hbac.control.search import race_starts
 
-    def advance(k: int, share: int) -> bool:
-        return runs[k][1].run(runs[k][0], share, enough)
-
-    alive = list(range(len(runs)))
-    heats = math.ceil(math.log2(len(runs))) + 1
-    for heat in range(heats):
-        share = iterations // heats + (heat < iterations % heats)
-        parallel_map(partial(advance, share=share), alive)
-        alive.sort(key=lambda k: runs[k][1].value)
-        alive = alive[: (len(alive) + 1) // 2]
-        if runs[alive[0]][1].value <= enough:
-            break
-    return runs[alive[0]][1]
+    p = runs[0][0]
+    make = lambda: ControlProblem(p.parametrization, p.ensemble, p.objective, p.progress)  # noqa: E731
+    return race_starts(make, [run for _, run in runs], iterations, enough)

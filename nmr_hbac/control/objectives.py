@@ -71,16 +71,12 @@ class FullGate:
         return 1 - np.abs(overlaps) ** 2, -2 * overlaps[:, None, None] * wanted
 
 
-def diagonal_states(bases: np.ndarray, populations: np.ndarray) -> np.ndarray:
-    """Flattened matrices (member, column, element) with these populations (member, column, level) in each basis."""
-    matrices = bases[:, None] * populations[:, :, None, :] @ adjoint(bases[:, None])
-    return matrices.reshape(*matrices.shape[:2], -1)
-
-
 @dataclass(frozen=True)
 class RelaxingTransfer:
-    """Through relaxation: `ceiling` − Σ sensitivity · populations, in real `bases`, plus a cost for ripple.
+    """Through relaxation: the loss is `ceiling` − Σ sensitivity · final populations, plus a cost for ripple.
 
+    `populations` (member, column, level) enter the pulse, in `bases`. `sensitivity` is the result's gradient by them
+    when they leave it.
     `ripple` (member, kind, level, level) says what each coherence of the first column would add to a later result.
     The cost is the sum of their squares: of each member's, or of their mean with the weights `pooled`.
     """
@@ -93,17 +89,22 @@ class RelaxingTransfer:
     pooled: np.ndarray | None = None
     relaxing: ClassVar[bool] = True
 
+    def _diagonal(self, values: np.ndarray) -> np.ndarray:
+        """The flattened matrices (member, column, element) that have these values on their diagonal in `bases`."""
+        matrices = self.bases[:, None] * values[:, :, None, :] @ adjoint(self.bases[:, None])
+        return matrices.reshape(*matrices.shape[:2], -1)
+
     @property
     def start(self) -> np.ndarray:
-        return diagonal_states(self.bases, self.populations)
+        return self._diagonal(self.populations)
 
     @cached_property
     def observables(self) -> np.ndarray:
-        return diagonal_states(self.bases, self.sensitivity)
+        return self._diagonal(self.sensitivity) + 0j
 
     def score(self, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         losses = self.ceiling - (self.observables.conj() * final).real.sum(axis=(1, 2))
-        costates = np.zeros_like(final) - self.observables
+        costates = np.zeros(final.shape, complex) - self.observables
         if self.ripple is not None:
             state = adjoint(self.bases) @ final[:, 0].reshape(len(final), self.bases.shape[-1], -1) @ self.bases
             terms = self.ripple.conj() * state[:, None]

@@ -10,19 +10,17 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import fft
 
-from nmr_hbac.control.timescales import line_offsets, slicing, useful_rf
+from nmr_hbac.control.settings import WAVEFORM
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.sequence import Drive, Pulse
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.model.units import TIME
+from nmr_hbac.model.units import FREQUENCY, TIME
 from nmr_hbac.model.waveform import resample
 from nmr_hbac.physics.assembly import written_carrier
+from nmr_hbac.physics.gate_times import largest_splitting
 from nmr_hbac.physics.system import SpinSystem
+from nmr_hbac.physics.transitions import transition_table
 from nmr_hbac.runtime.compiled import compiled
-
-# The band on each side of a line, as a share of the RF limit.
-_BAND = 0.45
-_WEAKEST_MODE = 0.03
 
 
 @compiled
@@ -44,6 +42,11 @@ def _through_saturation(gradient: np.ndarray, free: np.ndarray, height: np.ndarr
 
 
 class Parametrization:
+    """The waveforms of one pulse, as a function of `size` real numbers. `limits` has each channel's RF limit in Hz.
+
+    Its duration is near the one given, on the console's raster. A `rough` one has a weaker field, and so fewer slices.
+    """
+
     def __init__(
         self,
         system: SpinSystem,
@@ -54,9 +57,8 @@ class Parametrization:
         *,
         rough: bool = False,
     ) -> None:
-        """A `rough` parametrization has a weaker field, and so fewer slices."""
-        self.system, self.isotopes = system, list(isotopes)
-        self.slices, self.duration = slicing(system, spectrometer, isotopes, duration, slices, rough=rough)
+        self.system, self.isotopes, self._spectrometer, self._rough = system, list(isotopes), spectrometer, rough
+        self.slices, self.duration = self._slicing(duration, slices)
         self.slice_time = self.duration / self.slices
         channels = [spectrometer.channel(isotope) for isotope in isotopes]
         for isotope, channel in zip(isotopes, channels, strict=True):
@@ -65,7 +67,7 @@ class Parametrization:
                     f"duration is {TIME.format(duration, 4)}, but channels.{isotope} allows pulses of at most "
                     f"{TIME.format(channel.longest_pulse, 4)}. Shorten it."
                 )
-        self.limits = useful_rf(system, spectrometer, isotopes, self.duration, rough=rough)
+        self.limits = self._useful_rf(self.duration)
         self.resonators = {i: c.resonator for i, c in zip(isotopes, channels, strict=True) if c.resonator}
         # The shape ends in silence while a resonator rings down.
         ringing = max((r.ring_down(system.channels[i].frequency) for i, r in self.resonators.items()), default=0.0)
@@ -82,20 +84,65 @@ class Parametrization:
         # A line above the carrier is driven by a falling phase, that is by a negative frequency.
         frequencies = -fft.fftfreq(self._length, self.slice_time)
         register = [name for name, spin in system.spins.items() if spin.role != "spectator"]
-        lines = [np.unique(line_offsets(system, isotope, register).round(3)) for isotope in isotopes]
+        lines = [np.unique(self._lines(isotope, register).round(3)) for isotope in isotopes]
         self._distances = np.array([np.abs(frequencies[:, None] - own).min(axis=1, initial=1e300) for own in lines])
         widths = [
             channel.offset_spread
             + max(s.half_width * min(s.line_cut, 5) for s in system.spins.values() if s.isotope == i)
             for i, channel in zip(isotopes, channels, strict=True)
         ]
-        bands = np.maximum(np.maximum(_BAND * self.limits, 3 / self.duration), 2.4 * np.array(widths))[:, None]
+        bands = np.maximum(np.maximum(WAVEFORM.band * self.limits, 3 / self.duration), 2.4 * np.array(widths))[:, None]
         weights = 1 / np.hypot(1, np.minimum(self._distances / bands, 1e6) ** 3)
-        self._modes = np.flatnonzero(weights > _WEAKEST_MODE)
+        self._modes = np.flatnonzero(weights > WAVEFORM.weakest_mode)
         # A unit of any parameter turns a spin by about a radian.
-        self._weights = (weights / (2 * np.pi * self.duration * self.limits[:, None])).ravel()[self._modes]
+        self._weights = (weights / (2 * np.pi * self.duration * self.limits[:, None])).ravel()[self._modes] + 0j
         self._base = np.zeros((len(channels), self.slices), dtype=complex)
         self.size = 2 * len(self._modes)
+
+    def _lines(self, isotope: str, names: Sequence[str]) -> np.ndarray:
+        """The height above the carrier, in Hz, of each line of these spins that a channel can drive."""
+        return transition_table(self.system, isotope).driven(self.system.sites_of(*names)).offset
+
+    def _useful_rf(self, duration: float) -> np.ndarray:
+        """The field that each channel may use. They share their slices, so each may use what the neediest does."""
+        channels, rough = [self._spectrometer.channel(isotope) for isotope in self.isotopes], self._rough
+        sizes = [largest_splitting(self.system, self.isotopes), *(channel.offset_spread for channel in channels)]
+        useful = max(WAVEFORM.nutations[rough] / duration, WAVEFORM.times_splitting[rough] * max(sizes))
+        return np.minimum([channel.rf_limit(duration) for channel in channels], useful)
+
+    def _slicing(self, duration: float, slices: int | None) -> tuple[int, float]:
+        """The number of slices and the duration: near the wish, on the raster and within the console's limits."""
+        raster, shortest = map(max, zip(*map(self._spectrometer.timing, self.isotopes), strict=True))
+        most = min(self._spectrometer.channel(isotope).max_slices for isotope in self.isotopes)
+        if slices is not None:
+            if not 1 <= slices <= most:
+                raise InputError(
+                    f"slices is {slices}, but must be from 1 to the channel's max_slices of {most}. Correct it."
+                )
+            if duration / slices < shortest * (1 - 1e-9):
+                raise InputError(
+                    f"slices: {slices} in {TIME.format(duration, 4)} are shorter than the channel's min_slice of "
+                    f"{TIME.format(shortest, 4)}. Use fewer, or a longer pulse."
+                )
+            return slices, duration
+        field = self._useful_rf(duration).max()
+        rate, finest = max(32 / duration, WAVEFORM.slices_per_cycle * field), max(shortest, duration / most)
+        for isotope in self.isotopes:
+            reach = float(np.abs(self._lines(isotope, self.system.register)).max(initial=0.0))
+            rate = max(rate, WAVEFORM.slices_per_cycle * reach)
+            if reach * finest > 0.45:
+                raise InputError(
+                    f"channels.{isotope}: lines {FREQUENCY.format(reach, 3)} from the carrier need shorter slices "
+                    f"than max_slices and min_slice allow in a pulse of {TIME.format(duration, 3)}. Raise "
+                    "max_slices, lower min_slice, or keep two `levels` of a high-spin electron."
+                )
+        ticks = max(math.floor(1 / rate / raster), math.ceil(finest / raster - 1e-9))
+        # Where the duration is on the raster and has a divisor nearby, it is kept exactly.
+        total = duration / raster
+        near = (t for t in range(ticks, max(int(0.7 * ticks), ticks - 2000), -1) if t * raster >= finest)
+        ticks = next((t for t in near if abs(total / t - round(total / t)) < 1e-6), ticks)
+        slices = max(1, math.floor(total / ticks + 1e-6))
+        return slices, float(f"{slices * ticks * raster:.12g}")
 
     def random(self, generator: np.random.Generator, nutations: float) -> np.ndarray:
         """A start near the lines, whose typical field would make this many turns during the pulse."""

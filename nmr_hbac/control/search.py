@@ -7,26 +7,24 @@ first, and the ensemble then widens in steps.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from nmr_hbac.control.grape import ControlProblem, race
-from nmr_hbac.control.lbfgs import Minimizer
+from nmr_hbac.control.grape import ControlProblem
+from nmr_hbac.control.lbfgs import Minimizer, descend_together
 from nmr_hbac.control.objectives import Objective
 from nmr_hbac.control.parametrization import Parametrization
+from nmr_hbac.control.settings import SEARCH
 from nmr_hbac.control.training import TrainingEnsemble, nominal_ensemble, training_ensemble
 from nmr_hbac.physics.sample import Axis
+from nmr_hbac.runtime.jobs import THREADS, map_jobs
 from nmr_hbac.runtime.progress import Progress
-
-_TURNS = (8.0, 3.0, 5.0, 2.0)
-_CHUNK = 100
-_FEATURES_PER_STEP = 3
-_MOST_STEPS = 12
 
 
 @dataclass(frozen=True)
 class PulseSpec:
-    """One pulse to find. `objective_for` builds the objective for an ensemble."""
+    """One pulse to find. It must withstand the spreads `axes`, and `objective_for` gives an ensemble's objective."""
 
     parametrization: Parametrization
     axes: list[Axis]
@@ -35,13 +33,14 @@ class PulseSpec:
     """Of the nominal member, for objectives that sample."""
 
     def problem(self, width: float, progress: Progress | None = None, substeps: int = 1) -> ControlProblem:
-        system = self.parametrization.system
-        members = nominal_ensemble(system, self.copies)
+        """On an ensemble that covers this share of the spreads. A `width` of 0 gives the nominal system."""
+        system, members = self.parametrization.system, nominal_ensemble(self.parametrization.system, self.copies)
         if width and self.axes:
             members = training_ensemble(system, self.axes, self.parametrization.duration, width=width)
         return ControlProblem(self.parametrization, members, self.objective_for(members), progress, substeps)
 
-    def start(self, seed: int, number: int, nutations: tuple[float, ...] = _TURNS) -> np.ndarray:
+    def start(self, seed: int, number: int, nutations: tuple[float, ...] = SEARCH.start_nutations) -> np.ndarray:
+        """Random parameters. Successive numbers take the strengths of `nutations` in turn."""
         return self.parametrization.random(np.random.default_rng([seed, number]), nutations[number % len(nutations)])
 
     @property
@@ -50,7 +49,7 @@ class PulseSpec:
         if not self.axes:
             return (0.0,)
         features = max(axis.span for axis in self.axes) * self.parametrization.duration
-        steps = min(math.ceil(features / _FEATURES_PER_STEP), _MOST_STEPS)
+        steps = min(math.ceil(features / SEARCH.features_per_width), SEARCH.most_widths)
         return (0.4 / steps, *np.linspace(0, 1, steps + 1)[1:].tolist()) if features > 2 else (1.0,)
 
 
@@ -60,28 +59,43 @@ def polish(
     iterations: int,
     *,
     enough: float = 0.0,
-    stall: float = 0.0,
     report: Callable[[float], None] | None = None,
 ) -> None:
-    """Run on, with more steps in a slice as the loss falls, until it is `enough` or a chunk gains less than `stall`."""
+    """Descend, and refine the time step as the loss falls, until it is `enough` or stops falling."""
     last, finished = minimizer.iterations + iterations, False
     while minimizer.iterations < last:
-        sharper = problem.refine_time_step(minimizer.point, lambda loss: 0.1 * max(abs(loss), enough, 1e-5))
+        refined = problem.refine_time_step(minimizer.point, lambda loss: 0.1 * max(abs(loss), enough, 1e-5))
         before = problem.loss(minimizer.point)
         if report:
             report(before)
-        if not sharper and (finished or before <= enough):
+        if not refined and (finished or before <= enough):
             break
         # The minimizer's value includes the small cost of power, which `enough` does not count.
-        aim = 0.85 * enough + problem.power_cost(minimizer.point)
-        moving = minimizer.run(problem, min(_CHUNK, last - minimizer.iterations), aim)
-        finished = (not moving and minimizer.value > aim) or before - problem.loss(minimizer.point) <= stall
+        target = 0.85 * enough + problem.power_cost(minimizer.point)
+        moving = minimizer.run(problem, min(SEARCH.check_interval, last - minimizer.iterations), target)
+        finished = (not moving and minimizer.value > target) or before <= problem.loss(minimizer.point)
 
 
 def race_starts(
     make_problem: Callable[[], ControlProblem], starts: Sequence[Minimizer], iterations: int, enough: float
 ) -> Minimizer:
-    return race([(make_problem(), start) for start in starts], iterations, enough)
+    """The best start, by successive halving: all get a share of the iterations, and then the weaker half is dropped.
+
+    Each thread advances a batch of starts together, on a problem of its own.
+    """
+
+    def advance(batch: list[Minimizer], share: int) -> None:
+        descend_together(make_problem().evaluate, batch, share, enough)
+
+    alive, heats = list(starts), math.ceil(math.log2(len(starts))) + 1
+    for heat in range(heats):
+        count = min(THREADS.count * math.ceil(len(alive) / THREADS.count / SEARCH.largest_batch), len(alive))
+        share = iterations // heats + (heat < iterations % heats)
+        map_jobs(partial(advance, share=share), [alive[first::count] for first in range(count)])
+        alive = sorted(alive, key=lambda start: start.value)[: (len(alive) + 1) // 2]
+        if alive[0].value <= enough:
+            break
+    return alive[0]
 
 
 Task = PulseSpec  # TRANSITIONAL

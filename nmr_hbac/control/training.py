@@ -7,24 +7,23 @@ from functools import cached_property
 
 import numpy as np
 
+from nmr_hbac.control.settings import SEARCH
 from nmr_hbac.physics.operators import adjoint
 from nmr_hbac.physics.sample import NOMINAL, Axis, Member, member_at
 from nmr_hbac.physics.system import SpinSystem
 
-# A pulse's response has features 1/duration wide, so offsets have to stand closer than that.
-_POINTS_PER_FEATURE = 1.3
-_MOST = 96
-
 
 @dataclass(frozen=True)
 class TrainingEnsemble:
+    """Members, their weights, which sum to 1, and their systems. Those with equal couplings share one system."""
+
     members: list[Member]
     weights: np.ndarray
     systems: list[SpinSystem]
 
     @cached_property
     def bases(self) -> np.ndarray:
-        """Each member's eigenbasis, or one for all."""
+        """Each member's eigenstates as columns: (member, element, level). The first axis is 1 if all are alike."""
         systems = self.systems if len(set(self.systems)) > 1 else self.systems[:1]
         return np.array([system.eigenbasis for system in systems])
 
@@ -69,7 +68,7 @@ def training_ensemble(
     if not axes or not width:
         return nominal_ensemble(system)
     random = np.random.default_rng(seed)
-    features = [axis.span * duration * width * _POINTS_PER_FEATURE for axis in axes]
+    features = [axis.span * duration * width * SEARCH.members_per_feature for axis in axes]
     # The ends and the centre alone still resolve two features.
     wide = [k for k, axis in enumerate(axes) if features[k] > (2 if few else 1) or axis.kind == "line"]
     fields = [k for k, axis in enumerate(axes) if axis.kind == "b1"]
@@ -80,9 +79,8 @@ def training_ensemble(
     inner = [(0.5,) * len(fields), *(inner[k] for k in random.permutation(len(inner)))]
     needed = max(len(corners) + min(len(inner), 4), 2 * len(axes) + 1 if len(axes) <= 3 else 8)
     needed, multiple = (8, 8) if few else (needed, multiple)
-    count = min(
-        max(needed, math.ceil(math.prod(features[k] + 2 for k in wide) * (1.5 if fields and wide else 1))), _MOST
-    )
+    spanning = math.ceil(math.prod(features[k] + 2 for k in wide) * (1.5 if fields and wide else 1))
+    count = min(max(needed, spanning), SEARCH.most_members)
     count = -(-count // multiple) * multiple
     shares, weights = np.empty((count, len(axes))), np.ones(count)
     shares[:, fields] = np.resize(np.array([inner[0], *corners, *inner[1:4]]), (count, len(fields)))

@@ -1,12 +1,14 @@
 """Pulses on spins that relax far faster than the pulse lasts, or than one of its slices."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.linalg import expm
 from support import molecule, spin
 
-from nmr_hbac.control import propagation
 from nmr_hbac.control.grape import ControlProblem
+from nmr_hbac.control.kernels import qubits
 from nmr_hbac.control.objectives import RelaxingTransfer
 from nmr_hbac.control.parametrization import Parametrization
 from nmr_hbac.control.training import nominal_ensemble
@@ -116,7 +118,7 @@ def test_a_costate_that_is_carried_back_predicts_the_same_result(case):
 def test_checkpoints_need_not_fit_the_slices_or_the_memory(monkeypatch, slices, substeps):
     arguments = *with_nitrogen("0.3 ms")[:2], slices * substeps * 2e-5
     kept, point = setting(*arguments, slices=slices, substeps=substeps, columns=11)
-    monkeypatch.setattr(propagation, "_CHECKPOINT_BYTES", 0)
+    monkeypatch.setattr(qubits, "KERNEL", replace(qubits.KERNEL, checkpoint_bytes=0))
     remade, _ = setting(*arguments, slices=slices, substeps=substeps, columns=11)
     gradient, direction = remade(point)[1], 1e-4 * np.cos(np.arange(len(point)))
     assert gradient == pytest.approx(kept(point)[1], rel=1e-12)

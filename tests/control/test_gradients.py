@@ -66,7 +66,7 @@ def test_gradient_matches_finite_differences(case, kind):
 @pytest.mark.parametrize("case", ["strong coupling", "spin 1"])
 def test_kernel_converges_to_the_product_of_exponentials(case):
     system, parametrization, members, point = setting(case)
-    member, spins = members.members[1], system.molecule
+    member, spins = members.members[1], CASES[case][0]
     drift = hamiltonian(spins, system.carriers).full() + 2 * np.pi * np.diag(member.level_shifts(system))
     exact = np.eye(system.size)
     x, y = ([member.b1[i] * getattr(system.channels[i], axis) for i in parametrization.isotopes] for axis in "xy")

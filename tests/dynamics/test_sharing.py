@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 from support import random_pulse
 
-from nmr_hbac.control.encodings import encoding
+from nmr_hbac.control.kernels.encodings import encoding
 from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.dynamics.qutip_engine import QutipEngine
 from nmr_hbac.dynamics.simulation import Experiment

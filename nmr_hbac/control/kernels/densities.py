@@ -1,25 +1,25 @@
-"""The kernel with relaxation: eight density matrices at a time, as real coefficients of product operators.
+"""The compiled loops with relaxation: eight density matrices at a time, as real coefficients of product operators.
 
-Each driven qubit is a digit in base 4, for 1, X, Y and Z, so its turn is a 3 × 3 rotation. That takes a seventh of
-the arithmetic of turning a complex matrix from both sides. The drift is a stack of sparse factors. It stands between
-the turns: the half steps before the first turn and after the last are the encoding's.
+Each driven qubit is a digit in base 4, for 1, X, Y and Z, so its rotation is a 3 × 3 matrix. That takes a seventh of
+the arithmetic of rotating a complex matrix from both sides. The drift is a stack of sparse factors. It stands between
+the rotations: the half steps before the first and after the last are the encoding's.
 
 Relaxation cannot be undone, for what has decayed is lost in rounding. So `forward` keeps a checkpoint every `interval`
-steps, and `backward` plays each stretch again from its checkpoint, onto a tape. The other arguments are `kernel`'s.
+steps, and `backward` plays each stretch again from its checkpoint, onto a tape.
 """
 
 from typing import Any
 
 import numpy as np
 
-from nmr_hbac.control.lanes import load, spread, store
-from nmr_hbac.control.turns import add_gradient, add_torque, copy, inlined, prepare, quaternion
+from nmr_hbac.control.kernels.lanes import load, spread, store
+from nmr_hbac.control.kernels.rotations import add_gradient, add_torque, copy, inlined, prepare, quaternion
 from nmr_hbac.runtime.compiled import compiled
 
 
 @inlined
-def _rotation(turn: Any) -> Any:
-    c, x, y, z = turn
+def _matrix(rotation: Any) -> Any:
+    c, x, y, z = rotation
     u, v, w = x * 2.0, y * 2.0, z * 2.0
     return (
         (1.0 - v * y - w * z, u * y - w * c, u * z + v * c),
@@ -29,10 +29,10 @@ def _rotation(turn: Any) -> Any:
 
 
 @inlined
-def _turn(work: np.ndarray, state: int, size: int, sites: np.ndarray, notes: np.ndarray, way: float) -> None:
-    """Turn every driven qubit of a state in place, or turn them back if `way` is −1."""
-    for site in range(len(sites)):
-        (one, two, three), stride = _rotation(quaternion(notes, site, way)), sites[site, 1]
+def _rotate(work: np.ndarray, state: int, size: int, qubits: np.ndarray, records: np.ndarray, way: float) -> None:
+    """Rotate every driven qubit of a state in place, or rotate it back if `way` is −1."""
+    for qubit in range(len(qubits)):
+        (one, two, three), stride = _matrix(quaternion(records, qubit, way)), qubits[qubit, 1]
         for triple in range(size // 4):
             at = state + triple + 3 * (triple & -stride)
             x, y, z = load(work, at + stride), load(work, at + 2 * stride), load(work, at + 3 * stride)
@@ -42,10 +42,10 @@ def _turn(work: np.ndarray, state: int, size: int, sites: np.ndarray, notes: np.
 
 
 @inlined
-def _torques(work: np.ndarray, state: int, costate: int, size: int, sites: np.ndarray, notes: np.ndarray) -> None:
-    """Gather each qubit's torque, from the state and the costate just after a turn."""
-    for site in range(len(sites)):
-        stride = sites[site, 1]
+def _torques(work: np.ndarray, state: int, costate: int, size: int, qubits: np.ndarray, records: np.ndarray) -> None:
+    """Gather each qubit's torque, from the state and the costate just after a rotation."""
+    for qubit in range(len(qubits)):
+        stride = qubits[qubit, 1]
         yz, zy, zx, xz, xy, yx = spread(0.0), spread(0.0), spread(0.0), spread(0.0), spread(0.0), spread(0.0)
         for triple in range(size // 4):
             at = state + triple + 3 * (triple & -stride)
@@ -54,7 +54,7 @@ def _torques(work: np.ndarray, state: int, costate: int, size: int, sites: np.nd
             lx, ly, lz = load(work, at + stride), load(work, at + 2 * stride), load(work, at + 3 * stride)
             yz, zx, xy = yz + ry * lz, zx + rz * lx, xy + rx * ly
             zy, xz, yx = zy + rz * ly, xz + rx * lz, yx + ry * lx
-        add_torque(notes, site, (yz - zy) * 2.0, (zx - xz) * 2.0, (xy - yx) * 2.0)
+        add_torque(records, qubit, (yz - zy) * 2.0, (zx - xz) * 2.0, (xy - yx) * 2.0)
 
 
 @inlined
@@ -77,31 +77,20 @@ def _drift(work: np.ndarray, source: int, target: int, size: int, factors: Any) 
 
 
 @compiled
-def forward(
-    fields: np.ndarray,
-    substeps: int,
-    sites: np.ndarray,
-    turns: np.ndarray,
-    drift: Any,
-    start: np.ndarray,
-    final: np.ndarray,
-    work: np.ndarray,
-    notes: np.ndarray,
-    checkpoints: np.ndarray,
-    interval: int,
-) -> None:
+def forward(setting: Any, drift: Any, start: np.ndarray, final: np.ndarray, checkpoints: Any, interval: int) -> None:
     """Carry `start` to `final`. `checkpoints` (chunk, stretch, element, lane) may have no stretches, to keep none."""
+    fields, substeps, qubits, _, records, work = setting
     size, stretches = start.shape[1], checkpoints.shape[1]
     for chunk in range(len(start)):
         state, spare, step, kept = size + 1, 2 * size + 2, 0, 0
         copy(start, size * chunk, work, state, size)
         for piece in range(fields.shape[1]):
-            prepare(fields, piece, sites, turns, chunk, notes)
+            prepare(setting, chunk, piece)
             for _ in range(substeps):
                 if step:
                     _drift(work, state, spare, size, drift)
                     state, spare = spare, state
-                _turn(work, state, size, sites, notes, 1.0)
+                _rotate(work, state, size, qubits, records, 1.0)
                 if step == kept * interval and kept < stretches:
                     copy(work, state, checkpoints, size * (chunk * stretches + kept), size)
                     kept += 1
@@ -110,21 +99,9 @@ def forward(
 
 
 @compiled
-def backward(
-    fields: np.ndarray,
-    substeps: int,
-    sites: np.ndarray,
-    turns: np.ndarray,
-    drift: Any,
-    transposed: Any,
-    costates: np.ndarray,
-    work: np.ndarray,
-    notes: np.ndarray,
-    checkpoints: np.ndarray,
-    interval: int,
-    gradient: np.ndarray,
-) -> None:
+def backward(setting: Any, drifts: Any, costates: np.ndarray, checkpoints: Any, interval: int, gradient: Any) -> None:
     """Add to `gradient`, and carry `costates` to the start. `work` holds three states, and then the tape."""
+    (fields, substeps, qubits, _, records, work), (drift, transposed) = setting, drifts
     size, slices, stretches = costates.shape[1], fields.shape[1], checkpoints.shape[1]
     room = size + 1
     for chunk in range(len(costates)):
@@ -135,19 +112,19 @@ def backward(
             pieces = range(first // substeps, (end - 1) // substeps + 1)
             copy(checkpoints, size * (chunk * stretches + stretch), work, state, size)
             for piece in pieces:
-                prepare(fields, piece, sites, turns, chunk, notes)
+                prepare(setting, chunk, piece)
                 for _ in range(max(piece * substeps, first + 1), min((piece + 1) * substeps, end)):
                     _drift(work, state, state + room, size, drift)
                     state += room
-                    _turn(work, state, size, sites, notes, 1.0)
+                    _rotate(work, state, size, qubits, records, 1.0)
             for piece in range(pieces.stop - 1, pieces.start - 1, -1):
-                prepare(fields, piece, sites, turns, chunk, notes)
+                prepare(setting, chunk, piece)
                 for step in range(min((piece + 1) * substeps, end) - 1, max(piece * substeps, first) - 1, -1):
-                    _torques(work, state, costate, size, sites, notes)
+                    _torques(work, state, costate, size, qubits, records)
                     state -= room
-                    _turn(work, costate, size, sites, notes, -1.0)
+                    _rotate(work, costate, size, qubits, records, -1.0)
                     if step:
                         _drift(work, costate, spare, size, transposed)
                         costate, spare = spare, costate
-                add_gradient(gradient, slices, piece, sites, turns, chunk, notes)
+                add_gradient(setting, chunk, piece, gradient)
         copy(work, costate, costates, size * chunk, size)

@@ -16,15 +16,16 @@ _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    """Numba's type of the vector."""
 
 
-_LANES = _Lanes()
+_LANES = _Lanes("Lanes")
 
 
 @register_model(_Lanes)
 class _Model(models.PrimitiveModel):
+    """How LLVM stores it."""
+
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _VECTOR)
 

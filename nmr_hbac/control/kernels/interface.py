@@ -1,0 +1,54 @@
+"""What a kernel is asked, and what it answers.
+
+A time step is half a drift, a rotation, and half a drift. The rotation holds the fields and the driven spins' offsets,
+and the drift holds the rest of the Hamiltonian, called the couplings, and relaxation.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from nmr_hbac.control.training import TrainingEnsemble
+
+
+@dataclass(frozen=True)
+class Propagation:
+    """An ensemble under a pulse on some channels, of `steps` steps of `time_step` s. Each slice takes `substeps`."""
+
+    ensemble: TrainingEnsemble
+    isotopes: tuple[str, ...]
+    time_step: float
+    steps: int
+    substeps: int = 1
+    relaxing: bool = False
+    """If so, a state is a flattened scaled density matrix, which starts diagonal in the eigenbasis; else a vector."""
+
+
+class Kernel(Protocol):
+    """Carries the states `start` (member, column, element) through a batch of waveforms, and differentiates the result.
+
+    `fields` are x + iy in Hz: (waveform, channel, slice). Final states and costates are (waveform, *start.shape).
+    A waveform's results depend neither on the rest of its batch nor on the number of threads.
+    """
+
+    work: float
+    """Vector operations in the gradient of one waveform."""
+
+    def __init__(self, propagation: Propagation, start: np.ndarray) -> None: ...
+
+    @staticmethod
+    def supports(propagation: Propagation) -> bool:
+        """Whether the matrices allow this kernel."""
+
+    def restart(self, start: np.ndarray) -> None:
+        """Start from other states of the same shape."""
+
+    def forward(self, fields: np.ndarray) -> np.ndarray:
+        """The final states."""
+
+    def backward(self, fields: np.ndarray, costates: np.ndarray) -> np.ndarray:
+        """After `forward` of these fields: the derivative of Σ Re⟨costate|final⟩ by each x, plus i times that by y."""
+
+    def first_costates(self) -> np.ndarray:
+        """After `backward`, for which this needs no `forward`: the costates at the start of the pulse."""

@@ -1,0 +1,53 @@
+"""The tuning constants of optimal control, each with its reason."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class WaveformSettings:
+    """How strong, how fine and how broad a waveform is."""
+
+    nutations: tuple[int, int] = (36, 24)  # In a full and a rough pulse. More field gains little, and costs slices.
+    times_splitting: tuple[int, int] = (
+        8,
+        3,
+    )  # But the field may be this far above the couplings, to cover a multiplet.
+    slices_per_cycle: int = 6  # Of the field's nutation and of the furthest line's offset, to resolve both.
+    band: float = 0.45  # On each side of a line, as a share of the RF limit: Fourier modes further out do little.
+    weakest_mode: float = 0.03  # Modes of less weight would only lengthen the optimizer's vectors.
+    power_cost: float = 5e-4  # The loss for full power throughout, so that among equally good pulses the gentler wins.
+
+
+@dataclass(frozen=True)
+class KernelSettings:
+    """How long a kernel's time step may be, what it neglects, and how it uses threads and memory."""
+
+    step_rotation: float = 0.5  # Cycles in a step, up to which the kernels' series for a rotation are exact.
+    coupling_phase: float = 0.2  # Cycles that the couplings may move a line by. The splitting error goes as the square.
+    step_decay: float = 0.1  # Of a driven spin. Its rate of saturation by RF is off by a twelfth of the square.
+    most_relaxing_steps: float = 4e6  # A pulse that needs more probably has a relaxation time in the wrong unit.
+    most_substeps: int = 64  # Refinement stops here, as the cost grows with every step.
+    dropped: float = 1e-6  # What a neglected entry of a superoperator may add up to over a pulse.
+    splitting_error: float = 0.01  # Up to this over a pulse, couplings and relaxation act in turn, which is cheaper.
+    dense_size: int = 64  # Up to this many numbers in a state, one dense product encodes it faster than sparse ones.
+    job_work: float = 1.5e6  # Vector operations that repay waking another thread.
+    most_jobs: int = 16  # For one system and waveform, since each job fills a gradient of its own.
+    checkpoint_bytes: float = 64e6  # For one waveform. Beyond it, checkpoints are made again for each chunk.
+
+
+@dataclass(frozen=True)
+class SearchSettings:
+    """How a pulse is sought, and for which members of the sample."""
+
+    start_nutations: tuple[float, ...] = (8.0, 3.0, 5.0, 2.0)  # Starts take these in turn: no one suits all gates.
+    largest_batch: int = 8  # Each start of a batch holds its states in the kernel.
+    check_interval: int = 100  # Iterations between checks of the time step, which cost a few gradients.
+    features_per_width: int = 3  # A pulse can follow an ensemble that widens by this many times 1/duration.
+    most_widths: int = 12  # They share the iterations.
+    members_per_feature: float = 1.3  # A pulse's response has features 1/duration wide, and offsets must stand closer.
+    most_members: int = 96  # A gradient's cost grows with them.
+    curvature_pairs: int = 160  # Of L-BFGS. They are cheap beside a gradient, and the loss is badly conditioned.
+    line_search_trials: int = 14  # Each shortens the step by up to ten times, so that more would reach rounding.
+
+
+WAVEFORM, KERNEL, SEARCH = WaveformSettings(), KernelSettings(), SearchSettings()
