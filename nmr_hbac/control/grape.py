@@ -80,8 +80,7 @@ class ControlProblem:
 
     def costates_before(self, parameters: np.ndarray, costates: np.ndarray) -> np.ndarray:
         """What these costates after the pulse are before it."""
-        felt = self._felt([self.parametrization.fields(parameters)[0]])
-        self.kernel.backward(felt, costates[None])
+        self.kernel.backward(self._felt([self.parametrization.fields(parameters)[0]]), costates[None])
         return self.kernel.first_costates()[0]
 
     def loss(self, parameters: np.ndarray) -> float:

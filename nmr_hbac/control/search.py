@@ -7,7 +7,6 @@ first, and the ensemble then widens in steps.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -83,15 +82,12 @@ def race_starts(
 
     Each thread advances a batch of starts together, on a problem of its own.
     """
-
-    def advance(batch: list[Minimizer], share: int) -> None:
-        descend_together(make_problem().evaluate, batch, share, enough)
-
     alive, heats = list(starts), math.ceil(math.log2(len(starts))) + 1
     for heat in range(heats):
         count = min(THREADS.count * math.ceil(len(alive) / THREADS.count / SEARCH.largest_batch), len(alive))
         share = iterations // heats + (heat < iterations % heats)
-        map_jobs(partial(advance, share=share), [alive[first::count] for first in range(count)])
+        batches = [(alive[first::count], share) for first in range(count)]
+        map_jobs(lambda job: descend_together(make_problem().evaluate, *job, enough), batches)
         alive = sorted(alive, key=lambda start: start.value)[: (len(alive) + 1) // 2]
         if alive[0].value <= enough:
             break

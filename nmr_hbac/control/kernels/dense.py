@@ -17,7 +17,6 @@ class _Trajectory:
     def __init__(self, propagation: Propagation, system: SpinSystem, member: Member, fields: np.ndarray) -> None:
         isotopes, self.step, self.relaxing = propagation.isotopes, propagation.time_step, propagation.relaxing
         self.substeps, self.half = propagation.substeps, half_drift(system, isotopes, self.step, self.relaxing)
-        self.half_back = self.half.conj().T
         # A field f adds Re(f) X + Im(f) Y, which is the Hermitian part of conj(f) (X + iY).
         channels = [(member.b1.get(isotope, 1.0), system.channels[isotope]) for isotope in isotopes]
         self.raising = np.array([b1 * (channel.x + 1j * channel.y) for b1, channel in channels])
@@ -28,7 +27,7 @@ class _Trajectory:
 
     def play(self, states: np.ndarray, rotation: np.ndarray, *, back: bool = False) -> tuple[np.ndarray, list]:
         """The flattened states after one slice, or the costates before it, and what they are after each rotation."""
-        half, rotation = (self.half_back, adjoint(rotation)) if back else (self.half, rotation)
+        half, rotation = (self.half.conj().T, adjoint(rotation)) if back else (self.half, rotation)
         tape = []
         for _ in range(self.substeps):
             before = (half @ states.T).T.reshape(len(states), len(rotation), -1)

@@ -39,8 +39,8 @@ class _VectorBlock:
         self.code = encoding(system, isotopes, step, propagation.steps, propagation.relaxing)
         indices = [index for index, own in enumerate(ensemble.systems) if own is system]
         self.members = np.array(indices) if len(indices) < len(start) else slice(None)
-        self.lanes, self.substeps = len(indices) * start.shape[1], propagation.substeps
-        chunks = -(-self.lanes // WIDTH)
+        self.lanes, self.share = len(indices) * start.shape[1], len(indices) / len(start)
+        self.substeps, chunks = propagation.substeps, -(-self.lanes // WIDTH)
         self.work = chunks * self.code.work * propagation.steps
         jobs = min(2 ** int(math.log2(max(1, self.work / KERNEL.job_work))), chunks, KERNEL.most_jobs)
         self.parts = [slice(*ends) for ends in itertools.pairwise(np.linspace(0, chunks, jobs + 1).round().astype(int))]
@@ -92,8 +92,7 @@ class _DensityBlock(_VectorBlock):
         super().__init__(propagation, system, start)
         self._interval = math.isqrt(propagation.steps)
         self._stretches = -(-propagation.steps // self._interval)
-        share = self.lanes / math.prod(start.shape[:2])
-        self._keeps = self.start.nbytes * self._stretches <= KERNEL.checkpoint_bytes * share
+        self._keeps = self.start.nbytes * self._stretches <= KERNEL.checkpoint_bytes * self.share
         self._checkpoints = _aligned(len(self.start), self._stretches * self._keeps, self.code.size, WIDTH)
 
     def forward(self, fields: np.ndarray, part: slice, checkpoints: np.ndarray | None = None) -> None:

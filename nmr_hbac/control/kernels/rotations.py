@@ -14,8 +14,7 @@ import numpy as np
 
 from nmr_hbac.control.kernels.lanes import across, load, spread, store
 
-_OPTIONS: dict[str, Any] = {"forceinline": True, "_nrt": False, "error_model": "numpy"}
-inlined: Any = numba.njit(**_OPTIONS)
+inlined: Any = numba.njit(forceinline=True, _nrt=False, error_model="numpy")  # type: ignore[call-overload]
 _COSINE_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(10, 0, -1))
 _SINC_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, 0, -1))
 # A record: cos|v|; v sinc|v|; sinc|v|; (1 − cos|v| sinc|v|)/|v|²; v; the gathered torque; and its length.
