@@ -96,6 +96,8 @@ def _has_digit(text: str) -> bool:
 
 
 class _Reader:
+    """One file's table. A column's key is its kind ("round", "scans", "value" or "error"), and its spin or ""."""
+
     def __init__(self, rows: list[tuple[int, str]], molecule: Molecule) -> None:
         self.molecule = molecule
         index, self.delimiter, self.header = _header(rows, molecule)

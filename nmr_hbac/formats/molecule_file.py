@@ -5,7 +5,7 @@ from pathlib import Path
 
 from nmr_hbac.errors import InputError, warn
 from nmr_hbac.formats.library import locate, shipped
-from nmr_hbac.formats.toml_io import check_kind, read_toml, toml_text
+from nmr_hbac.formats.toml_io import check_kind, dense_table_text, read_toml, toml_text
 from nmr_hbac.model.cautions import cautions
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.rules import check_counts
@@ -21,7 +21,12 @@ def as_molecule(source: MoleculeSource) -> Molecule:
 
 
 def load_molecule(source: str | Path) -> Molecule:
-    """Read a molecule from a path, a design folder or a name in the library."""
+    """Read a molecule from a path, a design folder or a name in the library.
+
+    >>> molecule = hbac.load_molecule("trichloroethylene")
+    >>> molecule.target, molecule.spins["H"].T1
+    ('C1', 3.5)
+    """
     path = locate(source, "molecule")
     data = read_toml(path)
     if "name" not in map(str.lower, data):
@@ -40,7 +45,11 @@ def load_molecule(source: str | Path) -> Molecule:
 
 
 def load_spectrometer(source: str | Path) -> Spectrometer:
-    """Read a spectrometer from a path, a design folder or a name in the library."""
+    """Read a spectrometer from a path, a design folder or a name in the library.
+
+    >>> hbac.load_spectrometer("x-band").channel("e").max_rf
+    25000000.0
+    """
     path = locate(source, "spectrometer")
     data = read_toml(path)
     try:
@@ -65,7 +74,8 @@ def molecule_text(molecule: Molecule) -> str:
     data = molecule.to_dict()
     if molecule.spectrometer not in shipped("spectrometer"):
         data.pop("spectrometer", None)
-    return toml_text({"name": molecule.name} | data)
+    terms = data.pop("terms", None)
+    return toml_text({"name": molecule.name} | data) + (dense_table_text("terms", terms) if terms else "")
 
 
 def spectrometer_text(spectrometer: Spectrometer) -> str:

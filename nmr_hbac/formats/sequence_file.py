@@ -16,7 +16,7 @@ from nmr_hbac.formats.shapes import bruker
 from nmr_hbac.formats.steps import StepReader, step_entry
 from nmr_hbac.formats.toml_io import check_kind, read_toml, toml_text
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.protocols import PROTOCOLS, expand, with_waits
+from nmr_hbac.model.protocols import PROTOCOLS, expand, with_real_resets
 from nmr_hbac.model.resonator import Resonator
 from nmr_hbac.model.schema import (
     FORMAT_VERSION,
@@ -57,6 +57,8 @@ class _Resets(Table):
 
 
 class _Header(_Resets):
+    """The keys of a sequence file. Its steps are left to `StepReader`."""
+
     format: Version = FORMAT_VERSION
     name: str = ""
     description: str = ""
@@ -80,7 +82,7 @@ def as_sequence(
         return load_sequence(source, molecule, reset=reset, wait=wait)
     if reset is None and wait is None:
         return source
-    return _played(_Header(), source, molecule, _Resets().with_values({"reset": reset, "wait": wait}))
+    return _with_resets(_Header(), source, molecule, _Resets().with_values({"reset": reset, "wait": wait}))
 
 
 def load_sequence(
@@ -90,6 +92,9 @@ def load_sequence(
 
     `reset` ("instant" or "waits") and `wait` (in seconds, or as in "5 s") say how its resets are played, in place of
     what the file says.
+
+    >>> print(hbac.load_sequence("swap", "chloroform", wait="20 s"))
+    1 rounds of [wait 20 s, swap C,H]
     """
     molecule, asked = as_molecule(molecule), _Resets().with_values({"reset": reset, "wait": wait})
     path = locate(source, "sequence")
@@ -133,7 +138,7 @@ def _read(data: dict[str, Any], molecule: Molecule, path: Path, asked: _Resets) 
     if problems:
         raise InputError(*problems)
     written = Sequence(before=tuple(parts["before"]), round=tuple(parts["round"]), after=tuple(parts["after"]))
-    sequence = _played(header, written, molecule, asked)
+    sequence = _with_resets(header, written, molecule, asked)
     sequence = replace(
         sequence,
         rounds=sequence.rounds if header.rounds is None else header.rounds,
@@ -146,7 +151,7 @@ def _read(data: dict[str, Any], molecule: Molecule, path: Path, asked: _Resets) 
     return sequence
 
 
-def _played(header: _Header, written: Sequence, molecule: Molecule, asked: _Resets) -> Sequence:
+def _with_resets(header: _Header, written: Sequence, molecule: Molecule, asked: _Resets) -> Sequence:
     """The written steps around those of the protocol, if any, with resets as they are asked for."""
     waits = asked.waits or (header.waits and asked.reset != "instant")
     wait = header.wait if asked.wait is None else asked.wait
@@ -165,7 +170,7 @@ def _played(header: _Header, written: Sequence, molecule: Molecule, asked: _Rese
                 "reset and wait say how refresh steps are played, and there is none. "
                 "Leave them out, or write each reset as { refresh = true }."
             )
-    written = with_waits(written, molecule, wait) if waits and Refresh() in written.steps else written
+    written = with_real_resets(written, molecule, wait) if waits and Refresh() in written.steps else written
     if not header.protocol:
         return written
     sequence = expand(header.protocol, molecule, waits=waits, wait=wait, **options)

@@ -1,5 +1,6 @@
 """TOML in and out, with the format version that every stored file carries."""
 
+import json
 import re
 import tomllib
 from pathlib import Path
@@ -134,6 +135,16 @@ def toml_text(data: dict[str, Any], *, inline: tuple[str, ...] = ()) -> str:
     ]
     parts = [_dumps({"format": FORMAT_VERSION} | values) + "".join(lists), _dumps(tables)]
     return "\n".join(filter(None, parts))
+
+
+def dense_table_text(name: str, table: dict[str, Any]) -> str:
+    """A table to append to a file. Rows of numbers get a line each but no spaces: 15,000 stay within MAX_TOML_BYTES."""
+    lines = [f"\n[{name}]"]
+    for key, value in table.items():
+        rows = isinstance(value, list) and all(isinstance(row, list) for row in value)
+        text = json.dumps(value, separators=(",", ":")).replace("],", "],\n") if rows else _inline(value)
+        lines.append(f"{key} = {text}")
+    return "\n".join([*lines, ""])
 
 
 def _dumps(data: dict[str, Any]) -> str:

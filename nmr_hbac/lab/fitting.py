@@ -2,29 +2,33 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable
-from copy import copy
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.dynamics.ensemble import sobol
+from nmr_hbac.dynamics.evaluation import evaluate
 from nmr_hbac.dynamics.simulation import Experiment, with_resonators
 from nmr_hbac.errors import HbacWarning, InputError, warn
 from nmr_hbac.formats.data_file import THERMAL, Measurements, load_data
 from nmr_hbac.lab.misfit import may_miss, misses
-from nmr_hbac.lab.parameters import Parameter, Parameters
+from nmr_hbac.lab.parameters import WIDEST, Parameter, Parameters
 from nmr_hbac.lab.regression import Problem, Solution, solve
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import split_keys
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.physics.sample import Axis, Member, line_axes, member_at, spread_axes
-from nmr_hbac.runtime.threads import parallel_map
+from nmr_hbac.physics.system import SpinSystem
+from nmr_hbac.runtime.jobs import map_jobs
+from nmr_hbac.runtime.progress import Progress, ProgressCallback
 
 _CORRELATED = 0.99
+"""From this correlation on, either value would be seven times better known if the other were held."""
 _PAST_THE_LIMIT = 1.1
 """A signal counts as above the cooling limit from this factor on, which leaves room for noise."""
 _AFTER_A_MISS = "The fit does not show whether the molecule, the sequence, the set-up or the reference is the cause."
@@ -72,7 +76,7 @@ class Fit:
     @property
     def residuals(self) -> np.ndarray:
         """Each measured value less the fitted one."""
-        return self.data.values - _at(self.curves, self.data)
+        return self.data.values - _at_points(self.curves, self.data)
 
     @property
     def rms(self) -> float:
@@ -80,12 +84,14 @@ class Fit:
 
     def to_dict(self) -> dict[str, Any]:
         data = self.data
-        errors = np.full(len(data.values), None) if data.errors is None else data.errors
-        columns = data.spins, data.rounds, data.values, errors, _at(self.predicted, data), _at(self.curves, data)
-        names = ("spin", "round", "measured", "error", "predicted", "fitted")
-        points = [
-            dict(zip(names, row, strict=True)) for row in zip(*(np.asarray(c).tolist() for c in columns), strict=True)
-        ]
+        columns = {
+            "spin": data.spins.tolist(),
+            "round": ["thermal" if number == THERMAL else number for number in data.rounds.tolist()],
+            "measured": data.values.tolist(),
+            "error": [None] * len(data.values) if data.errors is None else data.errors.tolist(),
+            "predicted": _at_points(self.predicted, data).tolist(),
+            "fitted": _at_points(self.curves, data).tolist(),
+        }
         return {
             "fitted": {
                 key: {"value": e.value, "error": e.error, "start": e.parameter.start} for key, e in self.fitted.items()
@@ -95,7 +101,7 @@ class Fit:
             "reduced_chi_squared": self.reduced_chi_squared,
             "degrees_of_freedom": self.degrees_of_freedom,
             "rms": self.rms,
-            "points": [point | {"round": "thermal"} if point["round"] == THERMAL else point for point in points],
+            "points": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)],
             "warnings": list(self.warnings),
         }
 
@@ -113,7 +119,7 @@ def fit(
     *,
     free: Iterable[str] | str = (),
     spectrometer: Spectrometer | None = None,
-    progress: Callable[[str, float], None] | None = None,
+    progress: ProgressCallback | None = None,
 ) -> Fit:
     """Weighted least squares over the dotted keys in `free`, such as `spins.H.T1`, `couplings.C1-C2.J` or `b1.13C`.
 
@@ -132,12 +138,12 @@ def fit(
         )
     model = _Model(molecule, sequence, data, spectrometer)
     predicted = model.curves(molecule, {})
-    _check_units(data, _at(predicted, data))
+    _check_units(data, _at_points(predicted, data))
 
     def signal(x: np.ndarray) -> np.ndarray:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", HbacWarning)
-            return _at(model.curves(*parameters.applied(x)), data)
+            return _at_points(model.curves(*parameters.applied(x)), data)
 
     problem = Problem(
         signal,
@@ -148,14 +154,11 @@ def fit(
         groups=[data.spins == name for name in data.names],
         scaled=[data.spins == name for name in references],
     )
-    solution = solve(problem, progress or (lambda what, share: None))
+    solution = solve(problem, Progress(progress).report)
     fitted, correlations = _estimates(parameters, solution)
     updated, b1 = parameters.applied(solution.x)
-    # The caller's spelling of a key leads to its result.
-    spelled = {Parameters(molecule, sequence, [key]).items[0].key: key for key in reversed(asked)}
-    fitted = {spelled[key]: estimate for key, estimate in fitted.items()}
     curves = model.curves(updated, b1)
-    missed = misses(data, _at(curves, data), solution)
+    missed = misses(data, _at_points(curves, data), solution)
     result = Fit(
         molecule=updated,
         fitted=fitted,
@@ -177,7 +180,7 @@ def fit(
         cautions.append("there are as many free values as integrals, so nothing tests the model. Measure more rounds.")
     for caution in cautions:
         warn(caution)
-    convincing = not cautions and not may_miss(data, _at(curves, data), solution)
+    convincing = not cautions and not may_miss(data, _at_points(curves, data), solution)
     return replace(result, molecule=_with_source(result), warnings=tuple(cautions), convincing=convincing)
 
 
@@ -194,33 +197,33 @@ class _Model:
         self.sequence = replace(sequence, rounds=int(data.rounds.max()), after=())
         self.spectrometer, self.names = spectrometer, data.names
         experiment = Experiment(molecule, self.sequence)
-        axes = self._axes(experiment)
+        axes = self._axes(experiment.system)
         count = experiment.averaged(axes).points if axes else 1
         self.shares = (np.arange(count)[:, None] + 0.5) / count if len(axes) < 2 else sobol(len(axes), count)
 
-    def _axes(self, experiment: Experiment) -> list[Axis]:
-        molecule = experiment.molecule
-        spreads = (
-            spread_axes(experiment.system, self.spectrometer, experiment.sequence.channels) if self.spectrometer else []
-        )
-        return [*line_axes(molecule), *spreads]
+    def _axes(self, system: SpinSystem) -> list[Axis]:
+        spreads = spread_axes(system, self.spectrometer, self.sequence.channels) if self.spectrometer else []
+        return [*line_axes(system), *spreads]
 
     def curves(self, molecule: Molecule, b1: dict[str, float]) -> dict[str, np.ndarray]:
-        experiment = Experiment(molecule, self.sequence)
-        start = copy(experiment)
-        start.sequence = replace(self.sequence, round=(), rounds=0)
-        axes = self._axes(experiment)
+        """Each measured spin's signal from round 0 on, in units of its thermal one."""
+        sequence, system = self.sequence, Experiment(molecule, self.sequence).system
+        axes = self._axes(system)
 
         def table(shares: np.ndarray) -> np.ndarray:
             member = member_at(axes, np.resize(shares, len(axes)), Member(b1=b1))
-            return np.vstack([start.run(member).final, experiment.run(member).rounds])
+            engine = FastEngine(system, member, sequence.resonators)
+            start = evaluate(engine, replace(sequence, round=(), rounds=0))
+            return np.vstack([start.final, evaluate(engine, replace(sequence, before=()), start.state).rounds])
 
-        mean = (table(self.shares[0]) + sum(parallel_map(table, self.shares[1:]))) / len(self.shares)
+        # One member goes first, alone, so that it fills the caches that the others share.
+        mean = (table(self.shares[0]) + sum(map_jobs(table, self.shares[1:]))) / len(self.shares)
         columns = dict(zip(molecule.spins, mean.T, strict=True))
         return {name: columns[name] / molecule.thermal[name] for name in self.names}
 
 
-def _at(curves: dict[str, np.ndarray], data: Measurements) -> np.ndarray:
+def _at_points(curves: dict[str, np.ndarray], data: Measurements) -> np.ndarray:
+    """The curves' value for each integral, which is 1 for a thermal reference."""
     values = np.ones(len(data.values))
     for name, curve in curves.items():
         own = (data.spins == name) & (data.rounds != THERMAL)
@@ -253,9 +256,10 @@ def _estimates(parameters: Parameters, solution: Solution) -> tuple[dict[str, Es
     with np.errstate(all="ignore"):
         correlations = covariance / np.outer(errors, errors)
     units = np.abs(np.diag(slopes))[:, None]
-    errors[np.linalg.norm(slopes @ solution.open / units, axis=1) > 0.01] = math.inf
+    errors[np.linalg.norm(slopes @ solution.undetermined / units, axis=1) > 0.01] = math.inf
     correlations[np.isinf(np.add.outer(errors, errors))] = math.nan
-    return {p.key: Estimate(values[p.key], float(e), p) for p, e in zip(items, errors, strict=True)}, correlations
+    estimates = (Estimate(values[p.key], float(error), p) for p, error in zip(items, errors, strict=True))
+    return {parameters.spellings[estimate.parameter.key]: estimate for estimate in estimates}, correlations
 
 
 def _doubts(result: Fit, parameters: Parameters, solution: Solution) -> list[str]:
@@ -270,11 +274,8 @@ def _doubts(result: Fit, parameters: Parameters, solution: Solution) -> list[str
         if solution.idle[index]:
             found.append(f"the data cannot determine {key}: the signals do not depend on it, so it keeps its value.")
         elif min(x - parameter.low, parameter.high - x) < 1e-3:
-            rule = (
-                " T2 cannot exceed 2·T1: free both, or correct the other."
-                if ".T" in parameter.key and abs(x) < 6.9
-                else ""
-            )
+            by_rule = ".T" in parameter.key and abs(x) < WIDEST - 0.01
+            rule = " T2 cannot exceed 2·T1: free both, or correct the other." * bool(by_rule)
             found.append(f"{key} ended at the edge of its range, {estimate}, where its error is only a guide.{rule}")
         elif tangled == [key] or math.inf > estimate.error > 0.5 * (parameter.scale or estimate.value):
             found.append(f"the data cannot determine {key} well: it is {estimate}. {remedy}")
@@ -301,6 +302,8 @@ def _doubts(result: Fit, parameters: Parameters, solution: Solution) -> list[str
 def _above_the_limit(result: Fit) -> list[str]:
     """A signal that neither the model nor perfect cooling reaches is most likely divided by too small a reference."""
     molecule, data, found = result.molecule, result.data, []
+    if molecule.terms and molecule.terms.collapse_operators:
+        return []  # They may pump a spin past the limit.
     most = max(molecule.limit, *map(abs, molecule.thermal.values()))
     for name in data.names:
         limit = most / abs(molecule.thermal[molecule.resolve(name)])

@@ -10,12 +10,13 @@ from nmr_hbac.errors import InputError, suggest
 from nmr_hbac.model import units
 from nmr_hbac.model.isotopes import isotope_name
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Rotate, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.units import Kind, Shift
+from nmr_hbac.physics.gate_times import term_couplings
 
 MAX_FREE = 40
-_WIDEST = math.log(1000)
-_B1_RANGE = 0.2
+WIDEST = math.log(1000)
+"""A value that is fitted by its logarithm stays within this of its start."""
 
 
 @dataclass(frozen=True)
@@ -26,8 +27,8 @@ class Parameter:
     start: float
     kind: Kind | None
     scale: float | None = None
-    low: float = -_WIDEST
-    high: float = _WIDEST
+    low: float = -WIDEST
+    high: float = WIDEST
     rough: bool = False
     """Whether the signal oscillates with it, so that the misfit may have several minima."""
     follows: str | None = None
@@ -50,11 +51,14 @@ class Parameters:
 
     def __init__(self, molecule: Molecule, sequence: Sequence, keys: Iterable[str]) -> None:
         self.molecule, self.sequence = molecule, sequence
+        self.spellings: dict[str, str] = {}
+        """For each parameter's key, how the caller first wrote it."""
         found, problems = {}, []
         for key in keys:
             try:
                 parameter = self._b1(key) if "b1" in key.lower().split(".")[::2] else self._of_molecule(key)
                 found[parameter.key] = parameter
+                self.spellings.setdefault(parameter.key, key)
             except InputError as error:
                 problems.append(f"free: {error}")
         if "b1" in found and any(key.startswith("b1.") for key in found):
@@ -66,9 +70,7 @@ class Parameters:
         self.items = [self._bounded(parameter, found) for parameter in found.values()]
 
     def _b1(self, key: str) -> Parameter:
-        rotated = [step.isotope for step in self.sequence.steps if isinstance(step, Rotate)]
-        driven = list(dict.fromkeys([*dict(self.sequence.drives()), *rotated]))
-        if not driven:
+        if not (driven := self.sequence.channels):
             raise InputError(f"{key} scales the field of pulses, but the sequence has none. Leave it out.")
         words = [word for word in key.split(".") if word.lower() not in ("b1", "channels")]
         try:
@@ -77,11 +79,12 @@ class Parameters:
             isotopes = words
         if len(isotopes) > 1 or not set(isotopes) <= set(driven):
             raise InputError(f"{key} names no channel that is pulsed. {suggest(key, [f'b1.{i}' for i in driven])}")
-        return Parameter(".".join(["b1", *isotopes]), 1.0, None, _B1_RANGE, -4.0, 10.0, rough=True)
+        return Parameter(".".join(["b1", *isotopes]), 1.0, None, scale=0.2, low=-4.0, high=10.0, rough=True)
 
     def _of_molecule(self, key: str) -> Parameter:
         molecule = self.molecule
-        key = molecule.full_key(key)
+        if (key := molecule.full_key(key)).startswith("terms"):
+            raise InputError(f"{key} belongs to the molecule's own terms, which a fit keeps as they are. Leave it out.")
         value, kind, (holder, _, last) = molecule.value_at(key), molecule.kind_at(key), key.rpartition(".")
         if last == "T2" and value is None:
             value = molecule.value_at(holder).t2
@@ -107,12 +110,14 @@ class Parameters:
 
     def _frequency_scale(self) -> float:
         """One cycle in the longest stretch of coherent evolution."""
-        times = [pulse.duration for pulse in self.sequence.pulses]
-        if any(isinstance(step, Rotate) for step in self.sequence.steps):
-            coherent = min(spin.t2 for spin in self.molecule.spins.values())
-            times += [2 * s.duration for s in self.sequence.steps if isinstance(s, Wait) and 0 < s.duration < coherent]
-        couplings = (max(map(abs, self.molecule.constants(coupling))) for coupling in self.molecule.couplings)
-        return 1 / max(times) if times else max(couplings, default=0.0) / 2 or 1.0
+        molecule, sequence = self.molecule, self.sequence
+        times = [pulse.duration for pulse in sequence.pulses]
+        # Waits hold coherences after hard pulses, and under terms that fix a carrier, which act as a field.
+        if molecule.fixed_carriers or any(step.channels and not step.drives for step in sequence.steps):
+            coherent = min(spin.t2 for spin in molecule.spins.values())
+            times += [2 * wait for wait in sequence.waits if 0 < wait < coherent]
+        couplings = [abs(value) for coupling in molecule.couplings for value in molecule.constants(coupling)]
+        return 1 / max(times) if times else max([0.0, *couplings, *term_couplings(molecule).values()]) / 2 or 1.0
 
     def _bounded(self, parameter: Parameter, free: dict[str, Parameter]) -> Parameter:
         """With the bounds that keep T2* ≤ T2 ≤ 2 T1."""

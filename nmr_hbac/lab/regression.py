@@ -9,12 +9,24 @@ from scipy.optimize import least_squares
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.lab.parameters import Parameter
+from nmr_hbac.runtime.progress import ProgressCallback
 
-_STEP = 1e-4
-_RESOLUTION = 1e-6
-"""A change of the signals by less than this share of their size, for a step of 1, counts as none."""
-_SCAN = np.linspace(-1.5, 1.5, 13)
-_PRIOR_POINTS = 2.0
+
+@dataclass(frozen=True)
+class SearchSettings:
+    """Steps are in the coordinates of `Parameter`, in which 1 is a large one."""
+
+    step: float = 1e-4
+    """For finite differences: far above the signals' rounding, and far below their curvature."""
+    resolution: float = 1e-6
+    """If a step of 1 changes the signals by less than this share, that is the engines' noise and counts as none."""
+    scan: tuple[float, ...] = tuple(np.linspace(-1.5, 1.5, 13))
+    """Where other minima of a rough coordinate are looked for: four points in each of three oscillations."""
+    prior_points: float = 2.0
+    """A few points can look quiet by chance, so each group's noise is mixed with so many points of the common one."""
+
+
+SEARCH = SearchSettings()
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,18 +48,19 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """The coordinates `x` at which a `Problem` is fitted best, and what the data say of their errors."""
+
     x: np.ndarray
     covariance: np.ndarray
-    open: np.ndarray
+    undetermined: np.ndarray
     """The directions, as columns, that the signals do not depend on. The covariance leaves them out."""
     idle: np.ndarray
     """Which coordinates have no effect at all, and stayed at zero."""
     rivals: list[np.ndarray]
     """Other minima that fit about as well."""
-    gains: np.ndarray
     sigmas: np.ndarray
     residuals: np.ndarray
-    """With the gains, and weighted. Their sum of squares is `chi_squared`."""
+    """(gain·signal − value)/σ. Their sum of squares is `chi_squared`."""
     basis: np.ndarray
     """Orthonormal columns: the changes of the weighted signals that the coordinates and the gains can make."""
     chi_squared: float
@@ -55,7 +68,7 @@ class Solution:
     converged: bool
 
 
-def solve(problem: Problem, progress: Callable[[str, float], None]) -> Solution:
+def solve(problem: Problem, progress: ProgressCallback) -> Solution:
     """Minimize Σ ((gain·signal(x) − value)/σ)², starting from x = 0. The covariance is (JᵀJ)⁻¹.
 
     Stated errors that are smaller than the scatter are scaled up to it.
@@ -92,14 +105,13 @@ def solve(problem: Problem, progress: Callable[[str, float], None]) -> Solution:
     return Solution(
         x=search.whole(x),
         covariance=variance * weighted @ weighted.T,
-        open=np.hstack([directions[:, rank:], whole[:, ~search.moving]]),
+        undetermined=np.hstack([directions[:, rank:], whole[:, ~search.moving]]),
         idle=~search.moving,
         rivals=[
             search.whole(m)
             for m in minima
             if np.abs(m - x).max(initial=0) > 0.05 and search.cost(m) < chi_squared + 4 * variance
         ],
-        gains=search.gains(search.signal(x)),
         sigmas=search.sigmas * (1.0 if problem.stated else math.sqrt(variance)),
         residuals=search.residuals(x),
         basis=left,
@@ -107,6 +119,11 @@ def solve(problem: Problem, progress: Callable[[str, float], None]) -> Solution:
         freedom=freedom,
         converged=search.converged[x.tobytes()],
     )
+
+
+def freedom_by_point(basis: np.ndarray) -> np.ndarray:
+    """The share of each point's noise that is left in its residual, once these orthonormal columns are fitted."""
+    return 1 - (basis**2).sum(axis=1)
 
 
 def _student(freedom: float) -> float:
@@ -131,7 +148,7 @@ class _Search:
     @property
     def floor(self) -> float:
         """The smallest change of the weighted signals that is not numerical noise."""
-        return _RESOLUTION * float(np.linalg.norm(np.maximum(np.abs(self._start), 1) / self.sigmas))
+        return SEARCH.resolution * float(np.linalg.norm(np.maximum(np.abs(self._start), 1) / self.sigmas))
 
     def _matters(self, index: int) -> bool:
         """Judged by long steps, since a robust pulse has no slope at its nominal values."""
@@ -173,7 +190,7 @@ class _Search:
         columns, centre = np.zeros((len(self.sigmas), len(x))), function(x)
         for index, axis in enumerate(np.eye(len(x))):
             sides: list[np.ndarray] = []
-            for step in (10 * _STEP, -10 * _STEP) if central else (_STEP, -_STEP):
+            for step in (10 * SEARCH.step, -10 * SEARCH.step) if central else (SEARCH.step, -SEARCH.step):
                 if (central or not sides) and np.isfinite(moved := function(x + step * axis)).all():
                     sides.append((moved - centre) / step)
             columns[:, index] = np.mean(sides, axis=0) if sides else 0.0
@@ -185,7 +202,7 @@ class _Search:
             inside = np.clip(x, self.low + 1e-7, self.high - 1e-7)
             origin = inside if math.isfinite(self.cost(inside)) else x
             # The optimizer takes its first trust radius from the size of its start, so it starts at ones.
-            size, shift = self.floor / _RESOLUTION, 1 - origin
+            size, shift = self.floor / SEARCH.resolution, 1 - origin
             found = least_squares(
                 lambda y: self.residuals(y - shift) / size,
                 np.ones(len(x)),
@@ -206,9 +223,9 @@ class _Search:
         dips = []
         rough = np.array([parameter.rough for parameter in self.problem.parameters], bool)[self.moving]
         for axis in np.eye(len(x))[rough]:
-            points = [np.clip(x + step * axis, self.low, self.high) for step in _SCAN]
+            points = [np.clip(x + step * axis, self.low, self.high) for step in SEARCH.scan]
             costs = np.array([math.inf, *map(self.cost, points), math.inf])
-            lowest = (costs[1:-1] < costs[:-2]) & (costs[1:-1] <= costs[2:]) & (_SCAN != 0)
+            lowest = (costs[1:-1] < costs[:-2]) & (costs[1:-1] <= costs[2:]) & (np.array(SEARCH.scan) != 0)
             dips += [point for point, dip in zip(points, lowest, strict=True) if dip]
             # A response that is even about the nominal value has a twin on the other side.
             mirrored = np.clip(x - 2 * axis * x, self.low, self.high)
@@ -225,17 +242,14 @@ class _Search:
         return left[:, :rank], strengths[:rank], right
 
     def weigh_groups(self, x: np.ndarray) -> float:
-        """Give each group the noise of its own residuals, and return the variance that a sigma of 1 then stands for.
-
-        A few points can look quiet by chance, so a quiet group is drawn towards the common noise.
-        """
-        spare = 1 - (self.decomposed(x)[0] ** 2).sum(axis=1)
+        """Give each group the noise of its own residuals, and return the variance that a sigma of 1 then stands for."""
+        spare, prior = freedom_by_point(self.decomposed(x)[0]), SEARCH.prior_points
         squares = (self.residuals(x) * self.sigmas / self._given) ** 2
         common = float(squares.sum() / max(spare.sum(), 1.0))
         if common > 1e-12 * np.mean((self._start / self._given) ** 2):
             self.sigmas = self._given.copy()
             for mask in self.problem.groups:
                 total, count = squares[mask].sum(), spare[mask].sum()
-                own = max(total / max(count, 1.0), (total + _PRIOR_POINTS * common) / (count + _PRIOR_POINTS))
+                own = max(total / max(count, 1.0), (total + prior * common) / (count + prior))
                 self.sigmas[mask] *= math.sqrt(own / common * _student(count))
         return common

@@ -1,6 +1,6 @@
 """The standard cooling protocols, written out as steps for the molecule at hand.
 
-Each is built with instant resets. `with_waits` turns those into what a spectrometer can do.
+Each is built with instant resets. `with_real_resets` turns those into what a spectrometer can do.
 """
 
 import itertools
@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from nmr_hbac.errors import InputError, suggest
+from nmr_hbac.model.lifetimes import relaxing_spins
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.rules import linked
 from nmr_hbac.model.sequence import (
@@ -36,6 +37,7 @@ from nmr_hbac.model.sequence import (
 DEFAULT_WAIT = 3.0
 """In units of the slowest reset spin's T1: 95 % of a complete reset."""
 _SETTLED = 1e-4
+"""A protocol runs until the target is within this share of its steady state, which is below the digits shown."""
 _MOST_ROUNDS = 50_000
 _Steps = tuple[Step, ...]
 
@@ -54,9 +56,9 @@ def expand(
         sequence = entry.build(molecule, **options)
     except InputError as error:
         raise InputError(f"protocol {protocol} does not fit {molecule.name}: {error}") from None
-    sequence = _upright(sequence, molecule) if entry.fixed else sequence
+    sequence = _relabelled_for_pumps(sequence, molecule) if entry.fixed else sequence
     if waits and Refresh() in sequence.steps:
-        sequence = with_waits(sequence, molecule, wait)
+        sequence = with_real_resets(sequence, molecule, wait)
     if Sort() in sequence.round:
         # Two-sort has the same limit and is no faster, and its round is a matrix.
         rounds = expand("two-sort", molecule, waits=waits, wait=wait).rounds
@@ -67,7 +69,7 @@ def expand(
 
 def recovery_time(molecule: Molecule) -> float:
     """The longest finite T1 among the reset spins without a pump, or 0 if pumps do all of the resetting."""
-    resets = [molecule.spins[name] for name in molecule.with_role("reset")]
+    resets = [spin for spin in relaxing_spins(molecule).values() if spin.role == "reset"]
     times = [spin.T1 for spin in resets if not spin.pump and math.isfinite(spin.T1)]
     if not times and not any(spin.pump for spin in resets):
         raise InputError(
@@ -77,15 +79,15 @@ def recovery_time(molecule: Molecule) -> float:
     return max(times, default=0.0)
 
 
-def with_waits(sequence: Sequence, molecule: Molecule, wait: float | None = None) -> Sequence:
+def with_real_resets(sequence: Sequence, molecule: Molecule, wait: float | None = None) -> Sequence:
     """The sequence with each instant reset made real: a wait, by default of 3 T1, and then any pumps."""
     wait = DEFAULT_WAIT * recovery_time(molecule) if wait is None else wait
     pumps: list[Step] = [Repolarize()] if any(spin.pump for spin in molecule.spins.values()) else []
     real = [Wait(wait), *pumps] if wait or not pumps else pumps
-    return sequence.mapped(lambda step: real if step == Refresh() else step)
+    return sequence.replacing({Refresh(): real})
 
 
-def _upright(sequence: Sequence, molecule: Molecule) -> Sequence:
+def _relabelled_for_pumps(sequence: Sequence, molecule: Molecule) -> Sequence:
     """Fixed gates expect a reset to fill level 0 most. Where a pump fills another, relabel the levels around it."""
     states = np.arange(math.prod(molecule.register_dims))
     order = states.reshape(molecule.register_dims)
@@ -95,7 +97,7 @@ def _upright(sequence: Sequence, molecule: Molecule) -> Sequence:
     if (order.ravel() == states).all():
         return sequence
     back, forth = (Permute(tuple(indices.tolist())) for indices in (np.argsort(order.ravel()), order.ravel()))
-    return sequence.mapped(lambda step: [back, step, forth] if step == Refresh() else step)
+    return sequence.replacing({Refresh(): [back, Refresh(), forth]})
 
 
 class _Chain:
@@ -105,8 +107,7 @@ class _Chain:
         self.molecule = molecule
 
         def qubits(role: str) -> list[int]:
-            spins = map(molecule.spins.__getitem__, molecule.sites)
-            return [site for site, spin in enumerate(spins) if spin.role == role and spin.size == 2]
+            return [site for site in molecule.sites_of(*molecule.with_role(role)) if molecule.dims[site] == 2]
 
         def coldness(site: int) -> tuple[float, int]:
             name = molecule.sites[site]
@@ -203,13 +204,23 @@ def _bonacci(molecule: Molecule, k: int = 3, repeats: int = 2) -> Sequence:
     return Sequence(cycle(0))
 
 
+def _splittings(molecule: Molecule) -> dict[str, dict[str, float]]:
+    """By one spin and then the other, the size in Hz of their term in IzSz: J + 2D, and that of a user's own terms."""
+    sizes = {frozenset(c.spins): (values := molecule.constants(c)).J + 2 * values.D for c in molecule.couplings}
+    if molecule.terms:
+        energies, z = molecule.terms.matrices(molecule)[0].diagonal().real, molecule.site_z()
+        for pair in map(frozenset, itertools.combinations(molecule.spins, 2)):
+            zz = np.prod([molecule.gamma_sign(name) * z[molecule.sites.index(name)] for name in pair], axis=0)
+            sizes[pair] = sizes.get(pair, 0.0) + round(energies @ zz / (zz @ zz), 9)
+    splittings: dict[str, dict[str, float]] = {name: {} for name in molecule.spins}
+    for (one, other), size in sizes.items():
+        splittings[one][other] = splittings[other][one] = abs(size)
+    return splittings
+
+
 def _inept(molecule: Molecule) -> Sequence:
     """Refocused INEPT in hard pulses from the most strongly coupled reset spin, stored along z."""
-    target, spins = molecule.target, molecule.spins
-    splittings: dict[str, dict[str, float]] = {name: {} for name in spins}
-    for coupling in molecule.couplings:
-        (one, other), constants = coupling.spins, molecule.constants(coupling)
-        splittings[one][other] = splittings[other][one] = abs(constants.J + 2 * constants.D)
+    target, spins, splittings = molecule.target, relaxing_spins(molecule), _splittings(molecule)
     seen = spins[target].isotope
     sources = [
         name
@@ -245,11 +256,11 @@ def _inept(molecule: Molecule) -> Sequence:
 
 
 def _cross_relaxed(molecule: Molecule, mixing: float, steps: _Steps) -> Sequence:
-    rounds = math.ceil(-math.log(_SETTLED) * molecule.spins[molecule.target].T1 / mixing)
+    rounds = math.ceil(-math.log(_SETTLED) * relaxing_spins(molecule)[molecule.target].T1 / mixing)
     return Sequence(steps, rounds=min(rounds, _MOST_ROUNDS))
 
 
-def _helpers(molecule: Molecule) -> tuple[str, ...]:
+def _cross_relaxing_resets(molecule: Molecule) -> tuple[str, ...]:
     """The reset spins that cross-relaxation joins to the target."""
     joined = linked(molecule.target, [coupling.spins for coupling in molecule.couplings if coupling.cross_relaxes])
     if helpers := tuple(name for name in molecule.with_role("reset") if name in joined):
@@ -261,22 +272,22 @@ def _helpers(molecule: Molecule) -> tuple[str, ...]:
 
 
 def _overhauser(molecule: Molecule, mixing: float | None = None) -> Sequence:
-    helpers = _helpers(molecule)
-    mixing = mixing or molecule.spins[molecule.target].T1 / 2
+    helpers = _cross_relaxing_resets(molecule)
+    mixing = mixing or relaxing_spins(molecule)[molecule.target].T1 / 2
     return _cross_relaxed(molecule, mixing, (Saturate(helpers, mixing),))
 
 
 def _sr_gamma2(molecule: Molecule, mixing: float | None = None) -> Sequence:
-    helpers = _helpers(molecule)
-    mixing = mixing or min(molecule.spins[name].T1 for name in (molecule.target, *helpers)) / 4
+    helpers = _cross_relaxing_resets(molecule)
+    mixing = mixing or min(relaxing_spins(molecule)[name].T1 for name in (molecule.target, *helpers)) / 4
     states = np.arange(math.prod(molecule.register_dims)).reshape(molecule.register_dims)
-    inverted = np.flip(states, tuple(site for site, name in enumerate(molecule.sites) if name in helpers))
+    inverted = np.flip(states, tuple(molecule.sites_of(*helpers)))
     return _cross_relaxed(molecule, mixing, (Refresh(), Permute(tuple(inverted.ravel().tolist())), Wait(mixing)))
 
 
 def _rounds_to_settle(molecule: Molecule, sequence: Sequence) -> int:
     """The rounds that bring the target within 1e-4 of its steady state, with each spin relaxing on its own."""
-    dims = molecule.register_dims
+    dims, spins = molecule.register_dims, relaxing_spins(molecule)
     names, size = molecule.sites[: len(dims)], math.prod(dims)
 
     @cache
@@ -285,7 +296,7 @@ def _rounds_to_settle(molecule: Molecule, sequence: Sequence) -> int:
             return np.eye(size)[step.permutation(molecule)]
         factors = []
         for name in names:
-            spin = molecule.spins[name]
+            spin = spins[name]
             share, goal = -math.expm1(-step.time(molecule) / spin.T1), molecule.populations(name)
             if spin.role == "reset" and step == Refresh():
                 share, goal = 1.0, molecule.reset_populations(name)
@@ -311,6 +322,8 @@ def _rounds_to_settle(molecule: Molecule, sequence: Sequence) -> int:
 
 @dataclass(frozen=True)
 class _Protocol:
+    """`build(molecule, **options)` writes its steps, with instant resets."""
+
     build: Callable[..., Sequence]
     options: tuple[str, ...] = ()
     settles: bool = False

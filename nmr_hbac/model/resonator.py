@@ -10,10 +10,14 @@ from nmr_hbac.errors import InputError
 from nmr_hbac.model.schema import Angle, PositiveFrequency, Table, number
 
 _RING_DOWN_LEVEL = 1e-4
+"""The field has died away once it is this share of the pulse's."""
 _ALIASES = 16
+"""A slice's spectrum is followed over so many sampling bands: its weight falls as 1/f²."""
 
 
 class ResponsePoint(Table):
+    """The measured field at one frequency, in any unit."""
+
     frequency: PositiveFrequency
     amplitude: Annotated[float, number(0, 1e6)]
     phase: Angle | None = None

@@ -139,6 +139,7 @@ def _children(value: Any) -> dict[str, tuple[Any, Any]]:
 
 
 def _opened(value: Any) -> Any:
+    """A table as nested dicts and lists, which can be changed and validated again."""
     if isinstance(value, Table):
         value = {name: item for name, item in value if item is not None}
     if isinstance(value, dict):
@@ -278,8 +279,7 @@ class Quantity:
         return read_quantity(self.kind, value, info, self.low, self.high)
 
     def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
-        write = PlainSerializer(lambda value: self.kind.format(value))
-        return handler.generate_schema(Annotated[Any, PlainValidator(self._read), write])
+        return handler.generate_schema(Annotated[Any, PlainValidator(self._read), written_by(self.kind.format)])
 
 
 def number(low: float = -units.LARGEST, high: float = units.LARGEST, *, whole: bool = False) -> PlainValidator:

@@ -4,11 +4,11 @@ import math
 from itertools import pairwise
 from typing import Annotated, Any
 
-from pydantic import field_validator, model_validator
+from pydantic import WrapValidator, field_validator, model_validator
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.model import units
-from nmr_hbac.model.isotopes import ELECTRON, isotope_name
+from nmr_hbac.model.isotopes import ELECTRON
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.resonator import Resonator
 from nmr_hbac.model.schema import (
@@ -21,6 +21,7 @@ from nmr_hbac.model.schema import (
     Table,
     Version,
     Width,
+    isotope_table,
     number,
 )
 
@@ -195,23 +196,19 @@ _MICROWAVES = {"max_rf": 25e6}
 
 
 class Spectrometer(Table):
-    """Channels by isotope. One that is left out takes the defaults: 5 kHz ± 5 % and ± 2 Hz, or 25 MHz microwaves."""
+    """Channels by isotope. One that is left out takes the defaults: 5 kHz ± 5 % and ± 2 Hz, or 25 MHz microwaves.
+
+    >>> console = hbac.Spectrometer(channels={"1H": {"max_rf": "25 kHz"}})
+    >>> console.channel("1H").max_rf, console.channel("13C").max_rf
+    (25000.0, 5000.0)
+    """
 
     format: Version = FORMAT_VERSION
     name: str = ""
     gradients: bool | None = None
     gradient_length: Annotated[float, Quantity(units.TIME, 1e-5, 1e-2)] = 1e-3
     gradient_recovery: Annotated[float, Quantity(units.TIME, 1e-6, 1.0)] = 200e-6
-    channels: dict[IsotopeName, Channel] = {}  # noqa: RUF012
-
-    @field_validator("channels", mode="wrap")
-    @classmethod
-    def _check_distinct(cls, raw: Any, validate: Any) -> Any:
-        channels = validate(raw)
-        if len(channels) < len(raw):
-            names = [isotope_name(name) for name in raw]
-            raise InputError(f"gives {max(names, key=names.count)} twice, in different spellings. Keep one.")
-        return channels
+    channels: Annotated[dict[IsotopeName, Channel], WrapValidator(isotope_table)] = {}  # noqa: RUF012
 
     def channel(self, isotope: str) -> Channel:
         return self.channels.get(isotope) or Channel.model_validate(_MICROWAVES if isotope == ELECTRON else _NUCLEUS)
@@ -227,14 +224,9 @@ class Spectrometer(Table):
 
     def completed(self, molecule: Molecule) -> "Spectrometer":
         """This spectrometer with every default that the molecule relies on spelled out."""
-        channels = {
-            isotope: self.channel(isotope)
-            for isotope in molecule.isotopes
-            if isotope not in molecule.laboratory_isotopes
-        }
-        return self.model_copy(
-            update={"channels": self.channels | channels, "gradients": self.uses_gradients(molecule)}
-        )
+        rotating = (isotope for isotope in molecule.isotopes if isotope not in molecule.laboratory_isotopes)
+        channels = self.channels | {isotope: self.channel(isotope) for isotope in rotating}
+        return self.model_copy(update={"channels": channels, "gradients": self.uses_gradients(molecule)})
 
     def to_dict(self) -> dict[str, Any]:
         data = super().to_dict()

@@ -13,14 +13,9 @@ from nmr_hbac.design.outcome import Design
 from nmr_hbac.dynamics.simulation import Simulation, simulate
 from nmr_hbac.errors import HbacWarning, InputError
 from nmr_hbac.formats.folders import check_folder
-from nmr_hbac.formats.molecule_file import (
-    load_molecule,
-    load_spectrometer,
-    molecule_text,
-    spectrometer_for,
-    spectrometer_text,
-)
+from nmr_hbac.formats.molecule_file import load_molecule, load_spectrometer, molecule_text, spectrometer_for
 from nmr_hbac.formats.sequence_file import load_sequence
+from nmr_hbac.runtime.progress import Progress, ProgressCallback
 from nmr_hbac.studies import published_samples as samples
 from nmr_hbac.studies.published import Figure, Group
 from nmr_hbac.studies.published_theory import theory_group
@@ -37,7 +32,9 @@ _KINDS = {
 
 
 @dataclass(frozen=True, repr=False)
-class Validation:
+class LiteratureCheck:
+    """The result of `validate`: the published figures beside ours, with or without those that need `designs`."""
+
     groups: list[Group]
     designs: bool
     versions: dict[str, str]
@@ -80,20 +77,23 @@ class Validation:
         return text + f" {count['not run']} rows need --designs." * bool(count["not run"])
 
 
+Validation = LiteratureCheck  # TRANSITIONAL
+
+
 def validate(
     *,
     designs: str | Path | None = None,
-    progress: Callable[[str, float], None] | None = None,
+    progress: ProgressCallback | None = None,
     report: Callable[[Design, Path], object] | None = None,
-) -> Validation:
+) -> LiteratureCheck:
     """Compute our value for each published figure, in seconds unless `designs` is given.
 
     `designs` is a folder in which malonyl and malonyl-endor are designed, which takes minutes. A finished design that
     is already there is simulated afresh from its files. `report` is passed on to `design`.
     """
-    tell = progress or (lambda what, fraction: None)
+    tell = Progress(progress).report
     folders = {} if designs is None else {name: Path(designs) / name for name in _DESIGNS}
-    missing = [name for name, folder in folders.items() if not _finished(name, folder)]
+    missing = [name for name, folder in folders.items() if not _holds_design(name, folder)]
     for number, name in enumerate(missing):
 
         def step(what: str, fraction: float, name: str = name, number: int = number) -> None:
@@ -109,32 +109,33 @@ def validate(
         warnings.filterwarnings("ignore", ".*no NOE is given", HbacWarning)
         groups = [theory_group(), samples.hyperfine_group(), samples.gates_group(), designed]
         groups.append(samples.measurements_group())
-    return Validation(groups, bool(folders), {name: version(name) for name in ("nmr-hbac", "numpy", "scipy", "qutip")})
+    return LiteratureCheck(
+        groups, bool(folders), {name: version(name) for name in ("nmr-hbac", "numpy", "scipy", "qutip")}
+    )
 
 
-def _finished(name: str, folder: Path) -> bool:
+def _holds_design(name: str, folder: Path) -> bool:
     """Whether this design is there already. A folder that holds anything else is refused."""
-    remedy = "Move it away, or choose another output folder."
+
+    def refusal(cause: str) -> InputError:
+        return InputError(f"{folder}: {cause}. Move it away, or choose another output folder.")
+
     if not (folder / "result.json").is_file():
         try:
             check_folder(folder, force=False)
         except InputError:
-            raise InputError(
-                f"{folder}: this holds no finished design, and none can be written there. {remedy}"
-            ) from None
+            raise refusal("this holds no finished design, and none can be written there") from None
         return False
     molecule = samples.library(name)
     if molecule_text(load_molecule(folder / "molecule.toml")) != molecule_text(molecule):
-        raise InputError(f"{folder}: this design is not for the library's {name}. {remedy}")
+        raise refusal(f"this design is not for the library's {name}")
     consoles = load_spectrometer(folder / "spectrometer.toml"), spectrometer_for(molecule)
-    if (
-        len({spectrometer_text(console.model_copy(update={"name": ""}).completed(molecule)) for console in consoles})
-        > 1
-    ):
-        raise InputError(f"{folder}: this design is not for the spectrometer of the library's {name}. {remedy}")
+    stored, wanted = (console.completed(molecule).to_dict() | {"name": ""} for console in consoles)
+    if stored != wanted:
+        raise refusal(f"this design is not for the spectrometer of the library's {name}")
     sequence = load_sequence(folder / "sequence.toml", molecule)
     if sequence.gates or not sequence.pulses:
-        raise InputError(f"{folder}: this sequence is not made of shaped pulses, so it is no design. {remedy}")
+        raise refusal("this sequence is not made of shaped pulses, so it is no design")
     return True
 
 

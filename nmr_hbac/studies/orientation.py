@@ -8,31 +8,28 @@ ranks orientations; it is not what a design reaches.
 import itertools
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import erf
 
-from nmr_hbac.errors import HbacWarning, InputError
+from nmr_hbac.errors import HbacWarning, InputError, warn
 from nmr_hbac.formats.molecule_file import spectrometer_for
-from nmr_hbac.model.isotopes import ELECTRON
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.model.spins import Spin
 from nmr_hbac.model.tensors import Orientation, Tensor
-from nmr_hbac.physics.gate_times import uses_circuits
-from nmr_hbac.physics.transitions import Transition, transitions
+from nmr_hbac.physics.selectivity import control, control_method
+from nmr_hbac.runtime.progress import Progress, ProgressCallback
 from nmr_hbac.scheduling.schedule import quick_estimate
 
 MAX_LEVELS = 64
-_REFINED = 3
+_CLIMBS = 3
+"""So many of the best points of the map are refined, because a coarse map may rank its peaks wrongly."""
 
 
-class Point(NamedTuple):
-    """One direction of the field, in degrees. Where the levels cannot be named, both figures are 0."""
+class Rating(NamedTuple):
+    """How good one direction of the field is. Angles are in degrees. Where levels cannot be named, it rates 0."""
 
     theta: float
     phi: float
@@ -50,15 +47,17 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class OrientationSearch:
+    """The result of `orient`."""
+
     molecule: Molecule
     """At the best orientation."""
     method: str
     """How gates are driven: "microwaves", "endor", or "rf" for a crystal without hyperfine couplings."""
-    grid: tuple[tuple[Point, ...], ...]
+    grid: tuple[tuple[Rating, ...], ...]
     """Rows of equal θ over one hemisphere: reversing the field changes nothing."""
-    given: Point
-    best: Point
-    tilted: tuple[Point, ...]
+    given: Rating
+    best: Rating
+    tilted: tuple[Rating, ...]
     """The four directions 1° from the best."""
     coupling_change: float
     """The most that a coupling moves among those, in Hz."""
@@ -90,85 +89,6 @@ class OrientationSearch:
         )
 
 
-def _inside(spin: Spin, offset: float) -> float:
-    """The share of one half of a spin's static line, within its cut, that lies nearer than this offset."""
-    if not spin.half_width:
-        return 1.0
-    widths = np.array([min(offset / spin.half_width, spin.line_cut), spin.line_cut])
-    near, kept = erf(widths * math.sqrt(math.log(2))) if spin.line_shape == "gaussian" else np.arctan(widths)
-    return float(near / kept)
-
-
-def _quality(molecule: Molecule, spectrometer: Spectrometer, line: Transition, rivals: list[Transition]) -> float:
-    """How well a π pulse inverts this line and spares its rivals.
-
-    The field ν₁ is the largest that the channel gives there and that nutates no rival faster than its distance.
-    The pulse lasts t = 1/(2ν₁√strength) and keeps exp(−t/2T2), and for RF also exp(−t/T1) of the electron. Of the
-    static line, only the share counts that stays nearer to its own place than to a strong rival's.
-    """
-    spin, channel = molecule.spins[line.spin], spectrometer.channel(line.isotope)
-    field = channel.max_rf
-    if channel.resonator and line.isotope not in molecule.laboratory_isotopes:
-        detuning = line.shift - molecule.mean_shift(line.isotope)
-        field /= math.hypot(1, 2 * detuning / channel.resonator.bandwidth(line.frequency))
-    field = min([field, *(abs(rival.frequency - line.frequency) / math.sqrt(rival.strength) for rival in rivals)])
-    rate = 0.5 / spin.t2
-    if line.isotope in molecule.laboratory_isotopes:
-        rate += sum(1 / other.T1 for other in molecule.spins.values() if other.isotope == ELECTRON)
-    strong = [rival.frequency - line.frequency for rival in rivals if rival.strength > 0.25 * line.strength]
-    room = (min((side * gap for gap in strong if side * gap >= 0), default=math.inf) / 2 for side in (1, -1))
-    resolved = sum(_inside(spin, offset) for offset in room) / 2
-    return resolved * math.exp(-rate / (2 * field * math.sqrt(line.strength))) if field > 1e-6 else 0.0
-
-
-def control(molecule: Molecule, spectrometer: Spectrometer, *, endor: bool) -> float:
-    """From 0 to 1: the geometric mean of the quality of π pulses, over the kinds of line that gates need.
-
-    These are the allowed lines of each register spin. For a nucleus with a hyperfine coupling they are its RF lines
-    with `endor`, and else the forbidden lines in which it flips together with the electron.
-    """
-    sites = {name: [i for i, site in enumerate(molecule.sites) if site == name] for name in molecule.spins}
-    register = [name for name, spin in molecule.spins.items() if spin.role != "spectator"]
-    nuclei = {name for name, spin in molecule.spins.items() if spin.isotope in molecule.laboratory_isotopes}
-
-    def identity(line: Transition) -> tuple:
-        """Lines that differ only by a spectator, or RF lines only by another nucleus, are driven together."""
-        names = [name for name in register if line.spin not in nuclei or name == line.spin or name not in nuclei]
-        ends = ([sorted(level[i] for i in sites[name]) for name in names] for level in (line.lower, line.upper))
-        return line.spin, *map(str, ends)
-
-    def flipped(line: Transition) -> set[str]:
-        return {name for name, one, other in zip(molecule.sites, line.lower, line.upper, strict=True) if one != other}
-
-    by_strength = sorted(transitions(molecule, weakest=1e-8), key=lambda line: line.strength)
-    lines = list({identity(line): line for line in by_strength}.values())
-    means = []
-    for name in register:
-        if name in nuclei and not endor:
-            needed = [line for line in lines if line.isotope == ELECTRON and flipped(line) == {name, line.spin}]
-        else:
-            needed = [line for line in lines if line.spin == name and flipped(line) == {name}]
-        qualities = [
-            _quality(molecule, spectrometer, line, [r for r in lines if r.isotope == line.isotope and r is not line])
-            for line in needed
-        ]
-        means.append(math.prod(value ** (1 / len(needed)) for value in qualities) if needed else 0.0)
-    return math.prod(means) ** (1 / len(means))
-
-
-def _method(molecule: Molecule, spectrometer: Spectrometer, wanted: str | None) -> str:
-    available = uses_circuits(molecule, spectrometer)
-    if wanted is None:
-        return "endor" if available else "microwaves" if molecule.laboratory_isotopes else "rf"
-    if wanted.lower() not in ("microwaves", "endor"):
-        raise InputError(f'control is "{wanted}", but must be microwaves or endor. Correct it.')
-    if not molecule.laboratory_isotopes:
-        raise InputError(f"control is for hyperfine couplings, which {molecule.name} lacks. Leave it out.")
-    if wanted.lower() == "endor" and not available:
-        raise InputError("control is endor, but the spectrometer lacks an RF channel. List one for each nucleus.")
-    return wanted.lower()
-
-
 def _turned(molecule: Molecule, theta: float, phi: float) -> Molecule:
     spread = (molecule.orientation or Orientation()).spread
     orientation = Orientation(theta=math.radians(theta), phi=math.radians(phi), spread=spread)
@@ -188,7 +108,7 @@ def orient(
     spectrometer: Spectrometer | None = None,
     method: str | None = None,
     step: float = 10.0,
-    progress: Callable[[str, float], None] | None = None,
+    progress: ProgressCallback | None = None,
 ) -> OrientationSearch:
     """Map a hemisphere in steps of about `step` degrees, and climb from the best few points to within 1°.
 
@@ -205,22 +125,24 @@ def orient(
     if molecule.dimension > MAX_LEVELS:
         raise InputError(f"{molecule.name}: spins has more than the {MAX_LEVELS} levels that a map takes. Drop some.")
     console = spectrometer_for(molecule, spectrometer)
-    method, report = _method(molecule, console, method), progress or (lambda what, fraction: None)
+    method, report = control_method(molecule, console, method), Progress(progress).report
+    if molecule.terms:
+        warn(f"{molecule.name}: its own terms are the same at every orientation. Give what turns as a tensor.")
 
     @cache
-    def judged(theta: float, phi: float) -> Point:
+    def rated(theta: float, phi: float) -> Rating:
         turned = _turned(molecule, theta, phi)
         try:
-            return Point(theta, phi, quick_estimate(turned), control(turned, console, endor=method == "endor"))
+            return Rating(theta, phi, quick_estimate(turned), control(turned, console, endor=method == "endor"))
         except InputError as error:
             if "unambiguously" not in str(error):
                 raise
-            return Point(theta, phi, 0.0, 0.0)
+            return Rating(theta, phi, 0.0, 0.0)
 
-    def at(theta: float, phi: float) -> Point:
-        return judged(*_degrees(Orientation(theta=math.radians(theta), phi=math.radians(phi))))
+    def at(theta: float, phi: float) -> Rating:
+        return rated(*_degrees(Orientation(theta=math.radians(theta), phi=math.radians(phi))))
 
-    def climbed(point: Point) -> Point:
+    def climbed(point: Rating) -> Rating:
         stride = math.ceil(step / 2)
         while stride:
             moves = ((stride, 0), (-stride, 0), (0, stride), (0, -stride))
@@ -237,14 +159,14 @@ def orient(
             phis = np.linspace(0, 360, 4 * count + 1).tolist()
             grid.append(tuple(at(theta, phi)._replace(theta=theta, phi=phi) for phi in phis))
         report("refining", 0.8)
-        given = judged(*_degrees(molecule.orientation))
+        given = rated(*_degrees(molecule.orientation))
         ranked = sorted({given, *(at(*point[:2]) for row in grid for point in row)}, key=lambda p: (-p.score, p))
-        best = max(map(climbed, ranked[:_REFINED]), key=lambda point: point.score)
+        best = max(map(climbed, ranked[:_CLIMBS]), key=lambda point: point.score)
         found = _turned(molecule, best.theta, best.phi)
         assert found.orientation
         tilts = [_degrees(tilt) for tilt in found.orientation.tilted(math.radians(1))]
-        tilted = tuple(judged(*tilt) for tilt in tilts)
+        tilted = tuple(rated(*tilt) for tilt in tilts)
     if not best.score > 0:
         raise InputError(f"{molecule.name}: at no orientation can {method} reach every spin. Check the couplings.")
     changes = [np.subtract(_turned(found, *t).constants(c), found.constants(c)) for t in tilts for c in found.couplings]
-    return OrientationSearch(found, method, tuple(grid), given, best, tilted, float(np.abs(changes).max()))
+    return OrientationSearch(found, method, tuple(grid), given, best, tilted, float(np.abs(changes).max(initial=0)))

@@ -3,19 +3,19 @@
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
-Kind = Literal["measurement", "simulation", "calculation", "closed form"]
+Origin = Literal["measurement", "simulation", "calculation", "closed form"]
 Inputs = Literal["yes", "in part", "no"]
 Test = Literal["equal", "below", "above", "aim", "context"]
 
 
 @dataclass(frozen=True)
 class Figure:
-    """One row of the validation. `ours` is None where nothing was computed."""
+    """One published number beside ours. `ours` is None where nothing was computed."""
 
     what: str
     published: float | None
     ours: float | None
-    kind: Kind
+    kind: Origin
     """What the published figure is. Ours is always computed."""
     authors_inputs: Inputs
     test: Test = "equal"

@@ -20,10 +20,10 @@ _HYPERFINE = {
     (54, 123): {"H": (-62.56, 23.67), "Cm": (121.23, 90.54), "C1": (-40.03, 3.27), "C2": (-37.29, 1.63)},
     (90, 90): {"H": (-56.0, 0.0), "Cm": (211.83, 8.98)},
 }
-_LAST_DIGIT_OF_TENSORS = 0.1
-_WAIT_IN_T1 = 4.2
+# The paper's waits in units of the electron's T1, and the resets in each of its rounds.
+_WAIT_IN_T1, _RESETS_A_ROUND = 4.2, 2
+# The paper's results in units of ε_b: after one round, and after ROUNDS with microwaves or ENDOR; then for five spins.
 _FIRST_ROUND, _GRAPE, _ENDOR, _FIVE_IDEAL, _FIVE_RELAXED = 1.39, 1.52, 1.8, 1.875, 1.67
-_RESETS_A_ROUND = 2
 
 
 def library(name: str) -> Molecule:
@@ -49,8 +49,7 @@ def hyperfine_group() -> Group:
         for name, pair in published.items():
             for key, value in zip("AB", pair, strict=True):
                 what, computed = f"{key} of {name} at θ = {theta}°, φ = {phi}°", getattr(ours[name], key) / 1e6
-                figure = Figure(what, value, computed, "calculation", "yes", unit="MHz", digits=5)
-                figures.append(replace(figure, tolerance=_LAST_DIGIT_OF_TENSORS))
+                figures.append(Figure(what, value, computed, "calculation", "yes", tolerance=0.1, unit="MHz", digits=5))
     return Group(
         "Hyperfine couplings of the malonyl radical",
         _PARK,
@@ -126,7 +125,7 @@ def gates_group() -> Group:
 def _resets(result: Simulation) -> int:
     """The waits of a round in which the electron recovers noticeably."""
     shortest = 0.05 * result.molecule.spins["e"].T1
-    return sum(isinstance(step, Wait) and step.duration > shortest for step in result.sequence.round)
+    return sum(wait > shortest for wait in Sequence(result.sequence.round).waits)
 
 
 def _round(result: Simulation) -> str:

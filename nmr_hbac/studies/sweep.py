@@ -1,7 +1,7 @@
 """`predict` or `design` over grids of values and lists of molecules."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, nullcontext
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,11 +14,13 @@ from nmr_hbac.model.cautions import cautions
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import FORMAT_VERSION, find_word
 from nmr_hbac.model.sequence import MAX_ROUNDS
-from nmr_hbac.runtime.cluster import cluster_results, connected
+from nmr_hbac.runtime.cluster import cluster
+from nmr_hbac.runtime.jobs import SERIAL, Workers
+from nmr_hbac.runtime.processes import Processes
+from nmr_hbac.runtime.progress import Progress, ProgressCallback
 from nmr_hbac.runtime.threads import thread_count
-from nmr_hbac.runtime.workers import local_results
 from nmr_hbac.studies.sweep_grid import Grid, Setup, applied, in_si, make_grid, of_spectrometer
-from nmr_hbac.studies.sweep_point import Job, Outcome, Store, design_folder, run_point
+from nmr_hbac.studies.sweep_point import PointJob, PointResult, SweepFolder, design_folder, run_point
 
 MAX_WORKERS = 1024
 _SHOWN_PROBLEMS = 5
@@ -109,7 +111,7 @@ def sweep(
     workers: int | None = None,
     scheduler: str | None = None,
     force: bool = False,
-    progress: Callable[[str, float], None] | None = None,
+    progress: ProgressCallback | None = None,
     report: Callable[[Sweep, Path], object] | None = None,
 ) -> Sweep:
     """Run `predict`, or a full `design`, for each molecule at every combination of values.
@@ -121,7 +123,9 @@ def sweep(
     set. The points run in `workers` processes (by default one a core), or on the dask cluster of `scheduler`. `report`
     is called with the result and `out`, before result.json is written.
 
-        sweep("trichloroethylene", {"spins.H.T1": ["2 s", "4 s"]}, out="t1").best
+    >>> result = hbac.sweep("chloroform", {"field": ["5 T", "10 T"]}, rounds=1, workers=1)
+    >>> result.best.values, round(result.best.reached / result.points[0].reached, 2)
+    ({'field': 10.0}, 2.0)
     """
     options = _options(design, roles, rounds, seed)
     if workers is not None and (scheduler is not None or not 1 <= workers <= MAX_WORKERS):
@@ -131,16 +135,21 @@ def sweep(
     groups = [together] if isinstance(together, str) else together
     keys = [[key.strip() for key in group.split(",")] if isinstance(group, str) else group for group in groups]
     grid = make_grid(_setups(molecules, spectrometer), vary or {}, keys)
-    store = None if out is None else Store(Path(out), force=force)
-    with store.claimed() if store else nullcontext():
+    folder, status = None if out is None else SweepFolder(Path(out), force=force), Progress(progress)
+    with folder.claimed() if folder else nullcontext():
         _warn_of_idle_keys(grid, design)
-        result = _swept(grid, design, options, store, workers, scheduler, progress or (lambda what, fraction: None))
-        if store:
-            write_file(store.folder / "sweep.csv", csv_text(*result.table()))
+        plan = _Plan(grid, design, options, status)
+        if folder:
+            plan.reuse(folder)
+        reused = sum(point.reached is not None for point in plan.points)
+        with _workers(min(workers or thread_count(), len(plan.waiting)), scheduler, design) as running:
+            plan.run(running, folder)
+        result = Sweep(grid, points := tuple(plan.points), design, reused)
+        if folder:
+            write_file(folder.path / "sweep.csv", csv_text(*result.table()))
             if report:
-                report(result, store.folder)
-            write_file(store.folder / "result.json", json_text({"format": FORMAT_VERSION} | result.to_dict()))
-    points = result.points
+                report(result, folder.path)
+            write_file(folder.path / "result.json", json_text({"format": FORMAT_VERSION} | result.to_dict()))
     for line in _failures(grid, points):
         warn(f"no result for {line}")
     for caution in list(dict.fromkeys(text for point in points for text in point.warnings))[:_SHOWN_PROBLEMS]:
@@ -148,39 +157,66 @@ def sweep(
     return result
 
 
-def _swept(
-    grid: Grid,
-    design: bool,
-    options: dict[str, Any],
-    store: Store | None,
-    workers: int | None,
-    scheduler: str | None,
-    report: Callable[[str, float], None],
-) -> Sweep:
-    """Compute the points that the store lacks, and save each as it arrives."""
-    points, names, jobs = _planned(grid, design, options, report)
-    outcomes = {name: found for name, job in jobs.items() if store and (found := store.load(name, job))}
-    reused = sum(name in outcomes for name in names)
-    missing = [name for name in jobs if name not in outcomes]
-    first = dict(zip(names[::-1], points[::-1], strict=True))
-    with _running([jobs[name] for name in missing], workers, scheduler) as results:
-        if store:
-            store.begin()
-        report(f"sweep: {len(outcomes)} of {len(jobs)} points", len(outcomes) / len(jobs))
-        for index, result in results:
-            name, outcome = missing[index], Outcome.failure(result) if isinstance(result, Exception) else result
-            if store:
-                store.save(name, outcome, {"molecule": first[name].molecule, "values": first[name].values})
-            outcomes[name] = replace(outcome, files={})
-            report(f"sweep: {len(outcomes)} of {len(jobs)} points", len(outcomes) / len(jobs))
+class _Plan:
+    """The `points` of a grid, and by fingerprint the jobs whose results they still lack. Equal points share a job."""
 
-    points = [_with_outcome(p, n, outcomes[n], design) if n else p for p, n in zip(points, names, strict=True)]
-    return Sweep(grid, tuple(points), design, reused)
+    def __init__(self, grid: Grid, design: bool, options: dict[str, Any], progress: Progress) -> None:
+        self.points: list[Point] = []
+        self.waiting: dict[str, PointJob] = {}
+        self._indices: dict[str, list[int]] = {}
+        self._progress = progress
+        for index in range(len(grid)):
+            if index % 1000 == 999:
+                progress.report("checking the points", index / len(grid))
+            base, values = grid.at(index)
+            try:
+                job = PointJob(*applied(base, values), design, options)
+            except InputError as error:
+                point = Point(base.molecule.name, in_si(base.molecule, values), error=PointResult.failure(error).error)
+            else:
+                point = Point(job.molecule.name, in_si(job.molecule, values), warnings=tuple(cautions(job.molecule)))
+                self.waiting[name := job.fingerprint()] = job
+                self._indices.setdefault(name, []).append(index)
+            self.points.append(point)
+        if not self.waiting:
+            raise InputError(*_failures(grid, self.points))
+
+    def reuse(self, folder: SweepFolder) -> None:
+        for name, job in list(self.waiting.items()):
+            if saved := folder.load(name, job):
+                self._fill_in(name, saved)
+
+    def run(self, workers: Workers, folder: SweepFolder | None) -> None:
+        """Run the jobs that wait, and save each result as it arrives."""
+        names = list(self.waiting)
+        if folder:
+            folder.begin()
+        self._report()
+        with closing(workers.outcomes(run_point, list(self.waiting.values()))) as outcomes:
+            for index, outcome in outcomes:
+                result = PointResult.failure(outcome) if isinstance(outcome, Exception) else outcome
+                if folder:
+                    first = self.points[self._indices[names[index]][0]]
+                    folder.save(names[index], result, {"molecule": first.molecule, "values": first.values})
+                self._fill_in(names[index], result)
+                self._report()
+
+    def _fill_in(self, name: str, result: PointResult) -> None:
+        folder = design_folder(name) if self.waiting.pop(name).design and not result.error else None
+        for index in self._indices[name]:
+            point = replace(self.points[index], **result.numbers, error=result.error, folder=folder)
+            self.points[index] = replace(point, warnings=point.warnings + result.warnings)
+
+    def _report(self) -> None:
+        done, count = len(self._indices) - len(self.waiting), len(self._indices)
+        self._progress.report(f"sweep: {done} of {count} points", done / count)
 
 
-def _with_outcome(point: Point, name: str, outcome: Outcome, design: bool) -> Point:
-    fields: dict[str, Any] = {**outcome.numbers, "error": outcome.error, "warnings": point.warnings + outcome.warnings}
-    return replace(point, **fields, folder=design_folder(name) if design and not outcome.error else None)
+def _workers(count: int, scheduler: str | None, design: bool) -> AbstractContextManager[Workers]:
+    if scheduler is not None:
+        return cluster(scheduler, retry=True)
+    # In this process, Ctrl-C would end a design with its best pulse so far, which must not pass for the point's result.
+    return nullcontext(Processes(count) if count > 1 or design else SERIAL)
 
 
 def _options(design: bool, roles: str, rounds: int | None, seed: int) -> dict[str, Any]:
@@ -221,46 +257,7 @@ def _warn_of_idle_keys(grid: Grid, design: bool) -> None:
         warn(f"{', '.join(idle)} cannot change a prediction, whose gates are perfect. Add --design for real pulses.")
 
 
-def _planned(
-    grid: Grid, design: bool, options: dict[str, Any], report: Callable[[str, float], None]
-) -> tuple[list[Point], list[str | None], dict[str, Job]]:
-    """The points without their results, the name of each one's job (None if it is invalid), and the distinct jobs."""
-    points, jobs = [], {}
-    names: list[str | None] = []
-    for index in range(len(grid)):
-        if index % 1000 == 999:
-            report("checking the points", index / len(grid))
-        base, values = grid.at(index)
-        try:
-            molecule, spectrometer = applied(base, values)
-        except InputError as error:
-            points.append(Point(base.molecule.name, in_si(base.molecule, values), error=Outcome.failure(error).error))
-            names.append(None)
-            continue
-        job = Job(molecule, spectrometer, design, options)
-        jobs[name := job.fingerprint()] = job
-        points.append(Point(molecule.name, in_si(molecule, values), warnings=tuple(cautions(molecule))))
-        names.append(name)
-    if not jobs:
-        raise InputError(*_failures(grid, points))
-    return points, names, jobs
-
-
 def _failures(grid: Grid, points: Sequence[Point]) -> list[str]:
     failed = [index for index, point in enumerate(points) if point.error]
     lines = [f"{describe(grid, index)}: {points[index].error}" for index in failed[:_SHOWN_PROBLEMS]]
     return lines + [f"{len(failed) - _SHOWN_PROBLEMS} more points."] * (len(failed) > _SHOWN_PROBLEMS)
-
-
-@contextmanager
-def _running(jobs: list[Job], workers: int | None, scheduler: str | None) -> Iterator[Iterable[tuple[int, Any]]]:
-    count = min(workers or thread_count(), len(jobs))
-    if scheduler is not None:
-        with connected(scheduler) as client, closing(cluster_results(client, run_point, jobs)) as results:
-            yield results
-    # A design that is interrupted keeps its best pulse so far, which must not pass for the point's result.
-    elif count > 1 or any(job.design for job in jobs):
-        with closing(local_results(run_point, jobs, count)) as results:
-            yield results
-    else:
-        yield enumerate(map(run_point, jobs))

@@ -15,15 +15,19 @@ from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import Kind, Shift, is_number, parse_number, printable, quoted
 
 MAX_POINTS = 100_000
-_LABELS = ("format", "name", "description", "source", "spectrometer")
+_FIXED = ("format", "name", "description", "source", "spectrometer", "terms")
 
 
 class Setup(NamedTuple):
+    """What a point is computed for."""
+
     molecule: Molecule
     spectrometer: Spectrometer
 
 
 class Value(NamedTuple):
+    """One value of a varied key."""
+
     given: Any
     """As `with_values` takes it."""
     number: float | None
@@ -79,36 +83,34 @@ def parse_vary(options: Iterable[str]) -> dict[str, str]:
 
 def make_grid(setups: Sequence[Setup], vary: Mapping[str, Any], together: Iterable[Sequence[str]]) -> Grid:
     """Check every key and value, and the number of points, before any point is built."""
-    columns, problems = {}, []
+    axes: list[Axis] = []
     names: dict[str, str] = {}
+    problems = []
     for key, given in vary.items():
         try:
             kinds = [_kind(setup, key) for setup in setups]
-            if (name := _full_key(setups[0], key)) in names:
-                raise InputError(f"{key} is varied twice, also as {names[name]}. Keep one.")
-            names[name] = key
+            if (other := names.setdefault(_owner(setups[0], key).full_key(key), key)) != key:
+                raise InputError(f"{key} is varied twice, also as {other}. Keep one.")
             try:
-                columns[key] = _values(given, kinds[0])
+                axes.append({key: _values(given, kinds[0])})
             except InputError as error:
                 raise InputError(f"{key} {error}") from None
         except InputError as error:
             problems.append(str(error))
     if problems:
         raise InputError(*problems)
-    axes = [{key: values} for key, values in columns.items()]
     for listed in together:
         group = split_keys(",".join(listed), setups[0].molecule.spins)
-        keys = [names.get(_full_key(setups[0], key)) for key in group]
+        keys = [names.get(_owner(setups[0], key).full_key(key)) for key in group]
         if None in keys or len(set(keys)) < 2:
             raise InputError(
                 f"together names {', '.join(group)}, but needs two or more keys that are varied. Check it."
             )
-        first, *others = (axis for axis in axes if set(axis) & set(keys))
-        for other in others:
-            first |= other
-        axes = [axis for axis in axes if not any(axis is other for other in others)]
-        if len(set(map(len, first.values()))) > 1:
-            counts = ", ".join(f"{key} has {len(values)}" for key, values in first.items())
+        joined = [axis for axis in axes if set(axis) & set(keys)]
+        merged = {key: values for axis in joined for key, values in axis.items()}
+        axes = [merged if axis is joined[0] else axis for axis in axes if axis not in joined[1:]]
+        if len(set(map(len, merged.values()))) > 1:
+            counts = ", ".join(f"{key} has {len(values)}" for key, values in merged.items())
             raise InputError(f"keys that move together need equally many values, but {counts}. Make them equal.")
     grid = Grid(setups, axes)
     if (count := math.prod(grid.shape)) > MAX_POINTS:
@@ -128,20 +130,19 @@ def of_spectrometer(key: str) -> bool:
     return bool(find_word(top, Spectrometer.model_fields)) and not find_word(top, Molecule.model_fields)
 
 
-def _table(setup: Setup, key: str) -> Table:
-    known = [name for name in (*Molecule.model_fields, *Spectrometer.model_fields) if name not in _LABELS]
+def _owner(setup: Setup, key: str) -> Table:
+    """The molecule or the spectrometer, whichever has this key."""
+    known = [name for name in (*Molecule.model_fields, *Spectrometer.model_fields) if name not in _FIXED]
     if not find_word(top := key.strip().partition(".")[0], known):
-        example = "A spin's keys are written as in spins.H.T1."
-        raise InputError(f"{printable(key)} is not a key that can be varied. {suggest(top, known)} {example}")
+        remedy = f"{suggest(top, known)} A spin's keys are written as in spins.H.T1."
+        if find_word(top, ["terms"]):
+            remedy = "Make a molecule for each value with `with_terms`, and sweep the list of them."
+        raise InputError(f"{printable(key)} is not a key that can be varied. {remedy}")
     return setup.spectrometer if of_spectrometer(key) else setup.molecule
 
 
-def _full_key(setup: Setup, key: str) -> str:
-    return _table(setup, key).full_key(key)
-
-
 def _kind(setup: Setup, key: str) -> Kind | None:
-    table = _table(setup, key)
+    table = _owner(setup, key)
     try:
         if isinstance(table.value_at(key), Table | dict | tuple):
             raise InputError(f"{key} is a table or a list. Name one value in it, as in spins.H.T1.")

@@ -25,43 +25,45 @@ NUMBERS = ("reached", "gain", "thermal", "limit", "worst", "rounds", "duration")
 
 
 @dataclass(frozen=True)
-class Job:
+class PointJob:
+    """A call of `predict`, or of `design`, with these keyword `options`."""
+
     molecule: Molecule
     spectrometer: Spectrometer
     design: bool
     options: dict[str, Any]
 
     def fingerprint(self) -> str:
-        """Of everything that the result depends on, the order of the spins and the release included."""
+        """Of everything that the result depends on, with the order of the spins, their terms and the release."""
         molecule = {k: v for k, v in self.molecule.to_dict().items() if k not in ("description", "spectrometer")}
         inputs = [release(), molecule, self.spectrometer.to_dict(), self.design, self.options]
         return hashlib.sha256(json.dumps(inputs).encode()).hexdigest()[:20]
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """The NUMBERS of a point, or its error. A design brings the files of its folder along."""
+class PointResult:
+    """What a `PointJob` gave: its NUMBERS, or its error. A design brings the files of its folder along."""
 
-    numbers: dict[str, float] = field(default_factory=dict)
+    numbers: dict[str, Any] = field(default_factory=dict)
     error: str | None = None
     warnings: tuple[str, ...] = ()
     files: dict[str, bytes] = field(default_factory=dict)
 
     @classmethod
-    def failure(cls, error: Exception) -> "Outcome":
+    def failure(cls, error: Exception) -> "PointResult":
         cause = "" if isinstance(error, InputError | ChildProcessError) else f"{type(error).__name__}: "
         return cls(error=cause + printable(error, 1000))
 
 
-def run_point(job: Job) -> Outcome:
-    """Run `predict` or `design`. Whatever goes wrong is the outcome, so that the other points go on."""
+def run_point(job: PointJob) -> PointResult:
+    """Run `predict` or `design`. An error is the result, so that the other points go on; but not a missing package."""
     try:
         with _collected_warnings() as caught:
             result, files = _designed(job) if job.design else (_predicted(job), {})
     except ImportError:
         raise
     except Exception as error:
-        return Outcome.failure(error)
+        return PointResult.failure(error)
     simulation = result.simulation
     molecule, sequence = simulation.molecule, simulation.sequence
     numbers = {
@@ -73,16 +75,16 @@ def run_point(job: Job) -> Outcome:
         "duration": sequence.duration(molecule),
     }
     numbers |= {"worst": float(result.worst)} if job.design else {}
-    return Outcome(numbers, None, tuple(dict.fromkeys(caught)), files)
+    return PointResult(numbers, None, tuple(dict.fromkeys(caught)), files)
 
 
-def _predicted(job: Job) -> Any:
+def _predicted(job: PointJob) -> Any:
     from nmr_hbac.scheduling.prediction import predict
 
     return predict(job.molecule, spectrometer=job.spectrometer, **job.options)
 
 
-def _designed(job: Job) -> tuple[Any, dict[str, bytes]]:
+def _designed(job: PointJob) -> tuple[Any, dict[str, bytes]]:
     from nmr_hbac.design.designer import design_experiment
 
     with tempfile.TemporaryDirectory() as scratch:
@@ -117,13 +119,13 @@ def _collected_warnings() -> Iterator[list[str]]:
                 _catching.close()
 
 
-class Store:
+class SweepFolder:
     """A sweep's folder. Each result has a file named by its fingerprint, so changed inputs never find an old one."""
 
     SUMMARIES = ("result.json", "sweep.csv", "sweep.png", "sweep.pdf")
 
     def __init__(self, folder: Path, *, force: bool) -> None:
-        self.folder, self._force = folder, force
+        self.path, self._force = folder, force
         self._mark = folder / "points" / "format.json"
         version = read_record(self._mark).get("format")
         if is_number(version) and version > FORMAT_VERSION:  # type: ignore[operator]
@@ -134,35 +136,38 @@ class Store:
 
     def claimed(self) -> AbstractContextManager[None]:
         """A sweep's own folder needs no `force`: the sweep goes on there."""
-        return claimed(self.folder, SWEEP, force=self._force or self._mark.is_file())
+        return claimed(self.path, SWEEP, force=self._force or self._mark.is_file())
 
     def begin(self) -> None:
         """Mark the folder as a sweep's, and remove the summaries, so that an interrupted run never looks whole."""
         if not self._mark.is_file():
-            with output_folder(self.folder, SWEEP, force=self._force) as draft:
-                write_file(draft / self._mark.relative_to(self.folder), json_text({"format": FORMAT_VERSION}))
+            with output_folder(self.path, SWEEP, force=self._force) as draft:
+                write_file(draft / self._mark.relative_to(self.path), json_text({"format": FORMAT_VERSION}))
         for name in self.SUMMARIES:
-            (self.folder / name).unlink(missing_ok=True)
+            (self.path / name).unlink(missing_ok=True)
 
-    def load(self, name: str, job: Job) -> Outcome | None:
+    def load(self, name: str, job: PointJob) -> PointResult | None:
         """The saved result, or None if it is missing, damaged or a failure."""
-        saved = {} if self._force else read_record(self.folder / "points" / f"{name}.json")
+        saved = {} if self._force else read_record(self.path / "points" / f"{name}.json")
         if saved.get("format") != FORMAT_VERSION or not is_number(saved.get("reached")):
             return None
-        if job.design and not (self.folder / design_folder(name) / "result.json").is_file():
+        if job.design and not (self.path / design_folder(name) / "result.json").is_file():
             return None
         cautions = tuple(map(str, saved["warnings"])) if isinstance(saved.get("warnings"), list) else ()
-        return Outcome({key: saved[key] for key in NUMBERS if is_number(saved.get(key))}, warnings=cautions)
+        return PointResult({key: saved[key] for key in NUMBERS if is_number(saved.get(key))}, warnings=cautions)
 
-    def save(self, name: str, outcome: Outcome, about: dict[str, Any]) -> None:
-        if outcome.files:
-            with output_folder(self.folder / design_folder(name), DESIGN, force=True) as draft:
-                for file, content in outcome.files.items():
+    def save(self, name: str, result: PointResult, about: dict[str, Any]) -> None:
+        if result.files:
+            with output_folder(self.path / design_folder(name), DESIGN, force=True) as draft:
+                for file, content in result.files.items():
                     write_file(draft / file, content)
-        record = {"format": FORMAT_VERSION, **about, **outcome.numbers}
-        record |= {"error": outcome.error, "warnings": outcome.warnings}
-        write_file(self.folder / "points" / f"{name}.json", json_text(record))
+        record = {"format": FORMAT_VERSION, **about, **result.numbers}
+        record |= {"error": result.error, "warnings": result.warnings}
+        write_file(self.path / "points" / f"{name}.json", json_text(record))
 
 
 def design_folder(name: str) -> str:
     return f"designs/{name}"
+
+
+Outcome = PointResult  # TRANSITIONAL

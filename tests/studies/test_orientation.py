@@ -7,7 +7,8 @@ from support import molecule, spin
 from nmr_hbac.formats.library import shipped
 from nmr_hbac.formats.molecule_file import load_molecule, load_spectrometer, spectrometer_for
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.studies.orientation import control, orient
+from nmr_hbac.physics.selectivity import control
+from nmr_hbac.studies.orientation import orient
 
 
 def test_endor_ranks_the_published_orientation_first(cli, tmp_path):

@@ -15,7 +15,8 @@ from nmr_hbac.errors import HbacWarning, InputError
 from nmr_hbac.formats.molecule_file import load_molecule, molecule_text
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.report.sweep_plot import sweep_plot
-from nmr_hbac.runtime.workers import local_results
+from nmr_hbac.runtime.jobs import SERIAL
+from nmr_hbac.runtime.processes import Processes
 from nmr_hbac.scheduling.prediction import predict
 from nmr_hbac.studies import sweep as sweeping
 from nmr_hbac.studies import sweep_point
@@ -41,7 +42,7 @@ def jobs(monkeypatch):
     def run(job):
         done.append(job)
         reached = job.molecule.limit / (1 + job.molecule.value_at("spins.reset.T1"))
-        return sweep_point.Outcome({"reached": reached, "gain": 1.0, "limit": job.molecule.limit})
+        return sweep_point.PointResult({"reached": reached, "gain": 1.0, "limit": job.molecule.limit})
 
     monkeypatch.setattr(sweeping, "run_point", run)
     monkeypatch.setattr(sweeping, "thread_count", lambda: 1)
@@ -151,7 +152,7 @@ def test_a_design_comes_home_with_its_files(tmp_path, monkeypatch):
         return types.SimpleNamespace(simulation=predict(molecule).simulation, reached=2e-5, worst=1e-5)
 
     monkeypatch.setitem(sys.modules, "nmr_hbac.design.designer", types.SimpleNamespace(design_experiment=design))
-    monkeypatch.setattr(sweeping, "local_results", lambda run, jobs, _: (pair for pair in enumerate(map(run, jobs))))
+    monkeypatch.setattr(sweeping, "Processes", lambda count: SERIAL)
     options = {"vary": {"channels.1H.max_rf": "2kHz,4kHz"}, "out": tmp_path, "design": True, "seed": 7}
     points = sweep(PAIR, **options).points
     assert [(tmp_path / point.folder / "shapes/swap").read_text() for point in points] == ["2000.0 7", "4000.0 7"]
@@ -228,11 +229,11 @@ def test_the_figure_follows_what_is_varied(jobs):
 
 def test_local_workers_have_one_thread_and_outlive_a_death(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "8")
-    assert dict(local_results(os.getenv, ["OMP_NUM_THREADS"], 2)) == {0: "1"}
-    results = dict(local_results(sys.exit, [1, 2], 1))
+    assert dict(Processes(2).outcomes(os.getenv, ["OMP_NUM_THREADS"])) == {0: "1"}
+    results = dict(Processes(1).outcomes(sys.exit, [1, 2]))
     assert [type(results[index]) for index in (0, 1)] == [ChildProcessError] * 2
-    results = dict(local_results(math.sqrt, [4, -1, 9], 2))
+    results = dict(Processes(2).outcomes(math.sqrt, [4, -1, 9]))
     assert (results[0], type(results[1]), results[2]) == (2, ValueError, 3)
-    running = local_results(time.sleep, [0, 3600], 2)
+    running = Processes(2).outcomes(time.sleep, [0, 3600])
     assert next(running) == (0, None)
     running.close()

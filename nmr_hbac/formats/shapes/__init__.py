@@ -15,10 +15,14 @@ __all__ = ["Shape", "awg", "bruker", "header_text", "read_shape", "simpson", "va
 _FORMATS = (bruker, xepr, awg, varian, simpson)
 
 
-def read_shape(path: Path, *, block: int | None = None) -> Shape:
+def read_shape(path: str | Path, *, block: int | None = None) -> Shape:
     """Read a Bruker, Varian, SIMPSON, Xepr or AWG shape, recognized by its content.
 
     `block` is the N of `begin shapeN` in an Xepr file. Without it the first is read, with a warning if there are more.
+
+    >>> np.savetxt("pulse.csv", [[0.5, 0], [0, 0.25]], delimiter=",", header="I,Q")
+    >>> hbac.read_shape("pulse.csv")
+    awg shape, 2 slices, largest amplitude 50 % of full scale
     """
     path = Path(path)
     text = read_text(path)

@@ -24,6 +24,8 @@ _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}", re.ASCII)
 
 
 class Line(NamedTuple):
+    """A line of a file, counted from 1."""
+
     number: int
     text: str
 
