@@ -1,7 +1,6 @@
 """GRAPE: a loss over an ensemble, and its exact gradient by a pulse's parameters."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -124,25 +123,3 @@ class ControlProblem:
             return False
         self._prepare(self.substeps + (self.substeps + 1) // 2)
         return True
-
-    aim, sharpen, carried_back = set_objective, refine_time_step, costates_before  # TRANSITIONAL
-    repeat = property(lambda self: self.substeps)  # TRANSITIONAL
-    training = property(lambda self: self.ensemble)  # TRANSITIONAL
-
-
-def _old(*arguments: Any, repeat: int = 0) -> ControlProblem:  # TRANSITIONAL
-    return ControlProblem(*arguments, **({"substeps": repeat} if repeat else {}))  # type: ignore
-
-
-if TYPE_CHECKING:  # TRANSITIONAL
-    from transitional import Problem
-else:
-    Problem = _old
-
-
-def race(runs: Any, iterations: int, enough: float) -> Any:  # TRANSITIONAL
-    from nmr_hbac.control.search import race_starts
-
-    p = runs[0][0]
-    make = lambda: ControlProblem(p.parametrization, p.ensemble, p.objective, p.progress)  # noqa: E731
-    return race_starts(make, [run for _, run in runs], iterations, enough)

@@ -92,6 +92,3 @@ def race_starts(
         if alive[0].value <= enough:
             break
     return alive[0]
-
-
-Task = PulseSpec  # TRANSITIONAL

@@ -104,7 +104,3 @@ def training_ensemble(
     members = [member_at(axes, 0.5 + width * (row - 0.5)) for row in shares]
     systems = [member.system(system) for member in members[:groups]]
     return TrainingEnsemble(members, weights / weights.sum(), [systems[k % groups] for k in range(count)])
-
-
-Training = TrainingEnsemble  # TRANSITIONAL
-training, nominal_training = training_ensemble, nominal_ensemble  # TRANSITIONAL

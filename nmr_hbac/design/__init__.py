@@ -1,1 +1,1 @@
-"""Schedules, whole cooling cycles, loss budgets, sweeps and fits."""
+"""From a schedule to pulses that a spectrometer can play: plan, pulses, refine, verify, write."""

@@ -1,17 +1,20 @@
 """The main job: a molecule goes in, and a folder with a verified cooling experiment comes out."""
 
 import platform
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
-from nmr_hbac.design import verification
-from nmr_hbac.design.drafts import Checkpoint, read_earlier, write_draft
+from nmr_hbac.design.drafts import Checkpoint, Draft, read_earlier, write_draft, write_inputs
 from nmr_hbac.design.outcome import Design
+from nmr_hbac.design.planning import Planner
+from nmr_hbac.design.pulse_search import Effort
 from nmr_hbac.design.sizing import helper_count
-from nmr_hbac.design.synthesis import Draft, Synthesis
+from nmr_hbac.design.stages import find_pulses, refine
+from nmr_hbac.design.verification import checks, loss_budget, wait_ripple
 from nmr_hbac.dynamics.simulation import Experiment, not_settled
 from nmr_hbac.dynamics.uncertainty import band
 from nmr_hbac.errors import InputError, warn
@@ -33,10 +36,12 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import FORMAT_VERSION
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.physics.assembly import centred_system
 from nmr_hbac.physics.sample import line_axes
-from nmr_hbac.runtime.cluster import cluster_map
-from nmr_hbac.runtime.progress import Progress
-from nmr_hbac.runtime.workers import helpers, shared_map
+from nmr_hbac.runtime.cluster import cluster
+from nmr_hbac.runtime.jobs import SERIAL, THREADS, Workers
+from nmr_hbac.runtime.processes import helpers
+from nmr_hbac.runtime.progress import Progress, ProgressCallback
 from nmr_hbac.scheduling.goal import Goal
 from nmr_hbac.scheduling.prediction import Prediction, check_gate_count, goal_fields, predict
 
@@ -58,7 +63,7 @@ def design_experiment(
     seed: int = 0,
     scheduler: str | None = None,
     force: bool = False,
-    progress: Callable[[str, float], None] | None = None,
+    progress: ProgressCallback | None = None,
     report: Callable[[Design, Path], object] | None = None,
 ) -> Design:
     """Find the pulses and waits that cool a molecule, write them to the folder `out`, and simulate those files.
@@ -67,6 +72,10 @@ def design_experiment(
     A `sequence` of perfect gates is turned into pulses as it stands. `earlier` is a design folder to start from.
     `effort` scales the starts and iterations, and `scheduler` is a dask cluster for the starts. `report` is called
     with the result and the folder before the folder appears. An interrupted run goes on when it is called again.
+
+    >>> design = hbac.design_experiment("chloroform", "run", effort=0.02)
+    >>> round(design.simulation.gain), hbac.simulate("run", "run").reached == design.reached
+    (4, True)
     """
     molecule, out, goal = as_molecule(molecule), Path(out), Goal.from_arguments(rounds, time, snr, cool)
     check_gate_count(max_pulses, "max_pulses")
@@ -77,43 +86,46 @@ def design_experiment(
             "a sequence sets the gates and their timing. Leave out the earlier design, time, snr and max_pulses."
         )
     molecule.check_size()
-    spectrometer, tally = spectrometer_for(molecule, spectrometer), Progress(progress)
+    spectrometer, status = spectrometer_for(molecule, spectrometer), Progress(progress)
     protocol = as_sequence(sequence, molecule) if sequence else None
     adopted = read_earlier(Path(earlier), molecule) if earlier else None
     helping = 0 if scheduler else helper_count(molecule, effort)
-    with claimed(out, DESIGN, force=force), ExitStack() as workers:
-        synthesis = Synthesis(molecule, spectrometer, goal, tally, seed=seed, effort=effort)
-        tally.report("planning the cycle", 0.0)
+
+    with claimed(out, DESIGN, force=force), ExitStack() as stack:
+        # Plan: waits and perfect gates.
+        status.report("planning the cycle", 0.0)
+        planner = Planner(centred_system(molecule), spectrometer, goal, crush=spectrometer.uses_gradients(molecule))
         if adopted:
-            start = synthesis.adopted(adopted)
+            plan = planner.from_design(adopted)
         else:
-            start = Draft(synthesis.users_plan(protocol) if protocol else synthesis.own_plan(max_pulses), {})
-        inputs = molecule_text(molecule), spectrometer_text(spectrometer), goal, start.plan, seed, effort, str(earlier)
-        checkpoint = Checkpoint(out, *inputs)
+            plan = planner.from_sequence(protocol) if protocol else planner.search(max_pulses)
+        texts = molecule_text(molecule), spectrometer_text(spectrometer)
+        checkpoint = Checkpoint(out, *texts, goal, plan.draft.ideal, seed, effort, str(earlier))
         if saved := checkpoint.load(molecule):
-            tally.report(f"resuming with {len(saved.pulses)} pulses from the interrupted run", 0.0)
-        mapper = workers.enter_context(_mapping(scheduler, helping))
+            status.report(f"resuming with {len(saved.pulses)} pulses from the interrupted run", 0.0)
+            plan = replace(plan, draft=saved)
+        workers = stack.enter_context(cluster(scheduler) if scheduler else helpers(helping, find_pulses.__module__))
         prediction = predict(molecule, spectrometer=spectrometer, rounds=rounds, time=time, snr=snr, cool=goal.cool)
-        try:
-            with tally.running():
-                draft = synthesis.pulses(saved or start, checkpoint.offer, trusted=bool(saved), mapper=mapper)
+
+        # Pulses, one gate at a time. Then refine them all, with the waits.
+        running = Effort(effort, seed, workers if scheduler or helping else THREADS, status)
+        with checkpoint.kept_on_interrupt(), status.running():
+            pulses = find_pulses(planner, plan, running, checkpoint.offer, resumed=bool(saved))
+            draft = refine(planner, pulses, running, checkpoint.offer, partial(wait_ripple, molecule))
             checkpoint.offer(draft)
-        except KeyboardInterrupt:
-            if checkpoint.flush():
-                warn("interrupted. The pulses so far are kept: run the same command again to go on.")
-            raise
-        tally.report("checking the written files", 0.85)
+
+        # Verify the files as they are written, and write the result beside them.
+        status.report("checking the written files", 0.85)
         with output_folder(out, DESIGN, force=force) as folder:
-            write_file(folder / "molecule.toml", molecule_text(molecule))
-            write_file(folder / "spectrometer.toml", spectrometer_text(spectrometer.completed(molecule)))
-            draft = replace(
-                draft, plan=replace(draft.plan, rounds=synthesis.rounds or _rounds_to_settle(molecule, draft))
-            )
+            spectrometer, draft = spectrometer.completed(molecule), _with_rounds(draft, plan.rounds, molecule)
+            write_inputs(folder, molecule, spectrometer)
             write_draft(draft, folder)
-            result = _checked(folder, molecule, draft.plan, spectrometer.completed(molecule), prediction, seed, helping)
+            # Means over a line keep the threads busy by themselves.
+            checkers = workers if helping and not line_axes(molecule) else SERIAL
+            result = _verified(folder, molecule, draft.ideal, spectrometer, prediction, seed, checkers)
             write_file(folder / "result.json", json_text({"format": FORMAT_VERSION} | result.to_dict(lazy=True)))
             if report:
-                tally.report("drawing the report", 0.95)
+                status.report("drawing the report", 0.95)
                 report(result, folder)
         checkpoint.discard()
     if result.problems:
@@ -121,51 +133,39 @@ def design_experiment(
     return result
 
 
-def _rounds_to_settle(molecule: Molecule, draft: Draft) -> int:
-    experiment = Experiment(molecule, draft.sequence)
-    if not experiment.settle():
-        warn(not_settled(experiment.sequence))
-    return experiment.sequence.rounds
+def _with_rounds(draft: Draft, rounds: int | None, molecule: Molecule) -> Draft:
+    """With so many rounds, or else enough to come near the steady state."""
+    if not rounds:
+        experiment = Experiment(molecule, draft.sequence)
+        if not experiment.settle():
+            warn(not_settled(experiment.sequence))
+        rounds = experiment.sequence.rounds
+    return replace(draft, ideal=replace(draft.ideal, rounds=rounds))
 
 
-@contextmanager
-def _mapping(scheduler: str | None, count: int) -> Iterator[Callable | None]:
-    """What runs the starts: a cluster, this process with `count` helpers or, if there are none, threads."""
-    with cluster_map(scheduler) if scheduler else helpers(count, Synthesis.__module__) as mapper:
-        yield mapper or (shared_map if count else None)
-
-
-def _checked(
+def _verified(
     folder: Path,
     original: Molecule,
-    plan: Sequence,
+    ideal: Sequence,
     spectrometer: Spectrometer,
     prediction: Prediction,
     seed: int,
-    helping: int,
+    workers: Workers,
 ) -> Design:
+    """Every figure comes from the folder's files. Only the error bars come from the `original` molecule."""
     molecule = load_molecule(folder / "molecule.toml")
-    sequence = load_sequence(folder / "sequence.toml", molecule)
-    experiment = Experiment(molecule, sequence)
+    experiment = Experiment(molecule, load_sequence(folder / "sequence.toml", molecule))
     result = experiment.simulate(steady=molecule.dimension <= 32)
-    # Means over a line keep the threads busy by themselves.
-    mapper, parts = (shared_map, helping + 1) if helping and not line_axes(molecule) else (map, 1)
-    robustness, worst, confirmation, sensitivity = verification.checks(
-        experiment, spectrometer, result.reached, mapper, parts
-    )
+    checked = checks(experiment, spectrometer, result.reached, workers)
     return Design(
         simulation=result,
         spectrometer=spectrometer,
-        worst=worst,
         prediction=prediction,
-        budget=verification.loss_budget(result, plan, worst),
-        robustness=robustness,
-        wait_sensitivity=sensitivity,
-        confirmation=confirmation,
-        one_degree=verification.at_one_degree(experiment),
-        band=band(original, sequence),
+        budget=loss_budget(result, ideal, checked.worst),
+        band=band(original, result.sequence),
         goal_fields=goal_fields(result, prediction.goal),
         seed=seed,
         versions={"python": platform.python_version()}
         | {name: version(name) for name in ("nmr-hbac", "numpy", "scipy", "numba", "qutip")},
+        **checked._asdict(),
     )

@@ -1,38 +1,57 @@
-"""Drafts on disk: the core of a design folder, and the checkpoint that lets an interrupted design go on."""
+"""Drafts, also on disk: the core of a design folder, and the checkpoint that lets an interrupted design go on."""
 
 import hashlib
 import shutil
 import time
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
-from nmr_hbac.design.synthesis import Draft
-from nmr_hbac.errors import InputError
+from nmr_hbac.errors import InputError, warn
 from nmr_hbac.formats.folders import output_folder
 from nmr_hbac.formats.inputs import reading_to_update
-from nmr_hbac.formats.molecule_file import load_molecule
+from nmr_hbac.formats.molecule_file import load_molecule, molecule_text, spectrometer_text
 from nmr_hbac.formats.output import write_file
 from nmr_hbac.formats.sequence_file import load_sequence, write_sequence
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Gate, Pulse
+from nmr_hbac.model.sequence import Gate, Pulse, Sequence
+from nmr_hbac.model.spectrometer import Spectrometer
 
 _SECONDS_BETWEEN_SAVES = 5.0
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A sequence of perfect gates, and the pulses that some or all of them have so far."""
+
+    ideal: Sequence
+    pulses: dict[Gate, Pulse] = field(default_factory=dict)
+
+    @property
+    def sequence(self) -> Sequence:
+        """As it is played: with the pulses in place of their gates."""
+        return self.ideal.replacing(self.pulses)
+
+
+def write_inputs(folder: Path, molecule: Molecule, spectrometer: Spectrometer) -> None:
+    write_file(folder / "molecule.toml", molecule_text(molecule))
+    write_file(folder / "spectrometer.toml", spectrometer_text(spectrometer))
 
 
 def write_draft(draft: Draft, folder: Path) -> None:
     """sequence.toml with its shapes, and schedule.toml: the same steps, with a perfect gate for each pulse."""
     write_sequence(draft.sequence, folder / "sequence.toml")
-    write_sequence(replace(draft.plan, resonators={}), folder / "schedule.toml")
+    write_sequence(replace(draft.ideal, resonators={}), folder / "schedule.toml")
 
 
 def read_draft(folder: Path, molecule: Molecule) -> Draft:
-    plan, sequence = (load_sequence(folder / name, molecule) for name in ("schedule.toml", "sequence.toml"))
-    pairs = list(zip(plan.steps, sequence.steps, strict=False))
-    if len(plan.steps) != len(sequence.steps) or any(
-        isinstance(real, Pulse) > isinstance(ideal, Gate) for ideal, real in pairs
-    ):
+    ideal, played = (load_sequence(folder / name, molecule) for name in ("schedule.toml", "sequence.toml"))
+    pulses: dict[Any, Any] = {gate: step for gate, step in zip(ideal.steps, played.steps, strict=False) if step.drives}
+    if len(ideal.steps) != len(played.steps) or not set(pulses) <= set(ideal.gates):
         raise InputError(f"{folder}: schedule.toml and sequence.toml hold different steps. Design afresh.")
-    return Draft(plan, {gate: pulse for gate, pulse in pairs if isinstance(gate, Gate) and isinstance(pulse, Pulse)})
+    return Draft(ideal, pulses)
 
 
 def read_earlier(folder: Path, molecule: Molecule) -> Draft:
@@ -66,10 +85,20 @@ class Checkpoint:
             return None
 
     def offer(self, draft: Draft) -> None:
+        """Note the latest draft. It is written if it has a further pulse, or every few seconds."""
         grown = self._latest is None or len(draft.pulses) > len(self._latest.pulses)
         self._latest = draft
         if grown or time.monotonic() - self._saved > _SECONDS_BETWEEN_SAVES:
             self.flush()
+
+    @contextmanager
+    def kept_on_interrupt(self) -> Iterator[None]:
+        try:
+            yield
+        except KeyboardInterrupt:
+            if self.flush():
+                warn("interrupted. The pulses so far are kept: run the same command again to go on.")
+            raise
 
     def flush(self) -> bool:
         """Write the latest draft, and say whether there is one. An unwritable place only forgoes resuming."""

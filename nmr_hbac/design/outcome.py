@@ -32,7 +32,12 @@ _REMEDIES = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
-    """Its own figures come from the Lindblad equation, run on the files as they were written."""
+    """Its own figures come from the Lindblad equation, run on the files as they were written.
+
+    >>> design = hbac.design_experiment("chloroform", "sketch", effort=0.02)
+    >>> design.worst <= design.reached < design.molecule.limit * 1.001, len(design.sequence.pulses)
+    (True, 1)
+    """
 
     simulation: Simulation
     spectrometer: Spectrometer

@@ -7,197 +7,190 @@ leaders get more iterations.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from nmr_hbac.control.lbfgs import Minimizer
 from nmr_hbac.control.search import polish
-from nmr_hbac.design.gate_pulses import GateBrief, Shape
+from nmr_hbac.design.pulse_problem import Candidate, PulseProblem
 from nmr_hbac.design.refinement import Refinement
+from nmr_hbac.design.settings import PULSES
 from nmr_hbac.design.sizing import wave_size
 from nmr_hbac.model.sequence import Pulse
 from nmr_hbac.model.units import TIME
+from nmr_hbac.runtime.jobs import THREADS, Workers, map_jobs
 from nmr_hbac.runtime.progress import Progress
-from nmr_hbac.runtime.threads import parallel_map
-
-_RUNG = 1.35
-_RUNGS = range(-5, 8)
-_FEWEST_ITERATIONS, _ITERATIONS = 50, 145
-_TURN = 60
-_ROUGH_ERROR = 0.002
-_START_SHARE = 0.5
-# A weak start fails more often, but ends in a pulse that keeps the spins along z for longer.
-_TURNS = (3.0, 1.5, 2.0, 5.0)
-# The leaders that go on, as a share of the starts, and their share of the work.
-_HEATS = ((0.25, 0.18), (0.1, 0.14), (0.0, 0.18))
-# Gradients for a gate that costs the cycle little, that cost, and the most that a costlier gate multiplies them by.
-_GRADIENTS, _SMALL_COST, _MOST_TIMES = 4500, 0.01, 11
-# A long pulse converges sooner but gains less later, so each rung is handicapped by this much.
-_HANDICAP = 0.0025
-_USABLE = 0.85
 
 
-class Entry(NamedTuple):
+@dataclass(frozen=True)
+class Effort:
+    """How a design's optimizations run. `scale` multiplies their work, and `workers` run the starts."""
+
+    scale: float = 1.0
+    seed: int = 0
+    workers: Workers = THREADS
+    progress: Progress = field(default_factory=Progress)
+
+
+class Contender(NamedTuple):
+    """A candidate in the race."""
+
     score: float
     """The cycle's result, as a share of that with the gate as planned."""
-    shape: Shape
-    rung: int = 0
+    candidate: Candidate
+    duration_index: int = 0
 
-
-def _promise(entry: Entry) -> float:
-    return entry.score - _HANDICAP * entry.rung
+    @property
+    def promise(self) -> float:
+        """The score, less a handicap for length."""
+        return self.score - PULSES.handicap * self.duration_index
 
 
 class _Job(NamedTuple):
-    brief: GateBrief
-    shape: Shape
+    """Iterations on one candidate. `guide` is set for a random start, and `progress` unless the job is pickled."""
+
+    problem: PulseProblem
+    candidate: Candidate
     iterations: int
     guide: int | None
-    """Set for a random start."""
     progress: Progress | None
 
 
-def _advance(job: _Job) -> Entry:
-    brief, shape, iterations, guide, progress = job
-    task = brief.task(shape.shaping, guide)
+def _advance(job: _Job) -> Contender:
+    problem, candidate, iterations, guide, progress = job
+    spec = problem.spec(candidate.parametrization, guide)
+    widths: tuple[float, ...] = (1.0,)
     if guide is not None:
-        run = Minimizer(shape.point)
-        run.run(task.problem(0.0, progress), 2 * iterations, _ROUGH_ERROR)
-        shape = replace(shape, point=run.point)
-    widths = (1.0,) if guide is None else task.widths if len(task.widths) > 1 or not brief.cycle else (0.3, 1.0)
+        run = Minimizer(candidate.point)
+        run.run(spec.problem(0.0, progress), 2 * iterations, PULSES.rough_error)
+        candidate = replace(candidate, point=run.point)
+        widths = spec.widths if len(spec.widths) > 1 or not problem.cycle else (0.3, 1.0)
     each = max(iterations // 2, 1) if len(widths) > 1 else iterations
+    if not problem.cycle:
+        for width in widths:
+            control, run = spec.problem(width, progress, candidate.substeps), Minimizer(candidate.point)
+            polish(control, run, each, enough=PULSES.rough_error / 10)
+            candidate = replace(candidate, point=run.point, substeps=control.substeps)
+        shares = problem.shares(candidate.transfers(problem.gates, control.ensemble))
+        return Contender(float(control.weights @ shares) / problem.planned, candidate)
+    candidates, blocks = {problem.gate: candidate}, math.ceil(each / PULSES.block)
     for width in widths:
-        if brief.cycle:
-            members = brief.members(shape.shaping, width)
-            refinement = Refinement(
-                brief.cycle.over(members), {brief.gate: shape}, brief.bounds, progress or Progress()
-            )
-            turns = math.ceil(each / _TURN)
-            for turn in range(turns):
-                # A start keeps the planned waits: a poor pulse would lengthen them, and settle for a plain transfer.
-                if guide is None and turn % 3 == 0:
-                    refinement.cycle.retime(brief.bounds)
-                refinement.turn(each / turns, check=width == 1 and turn % 6 == 0)
-            shape = refinement.shapes[brief.gate]
-        else:
-            problem, run = task.problem(width, progress, shape.repeat), Minimizer(shape.point)
-            polish(problem, run, each, enough=_ROUGH_ERROR / 10)
-            shape = Shape(shape.shaping, run.point, problem.repeat)
-    if brief.cycle:
-        return Entry(refinement.cycle.retime(brief.bounds) / brief.planned, shape)
-    return Entry(brief.result(shape, problem.training) / brief.planned, shape)
+        cycle = problem.cycle.over(problem.ensemble(candidate.parametrization, width))
+        refinement = Refinement(cycle, candidates, problem.wait_bounds, progress or Progress())
+        for block in range(blocks):
+            # A start keeps the planned waits: a poor pulse would lengthen them, and settle for a plain transfer.
+            if guide is None and block % 3 == 0:
+                cycle.retime(problem.wait_bounds)
+            refinement.improve_pulses(each / blocks, check_time_step=width == 1 and block % 6 == 0)
+    return Contender(cycle.retime(problem.wait_bounds) / problem.planned, candidates[problem.gate])
 
 
 class PulseSearch:
-    """`work` is the most to spend, in vector operations; `effort` scales the need, and `mapper` runs the starts."""
+    """The race for one gate. Its `work`, in vector operations, is what the gate needs, up to what is offered."""
 
     def __init__(
-        self,
-        brief: GateBrief,
-        progress: Progress,
-        report: Callable[[str, float], None],
-        *,
-        seed: int,
-        work: float,
-        effort: float,
-        mapper: Callable | None,
+        self, problem: PulseProblem, effort: Effort, work: float, report: Callable[[str, float], None]
     ) -> None:
-        self.brief, self.progress, self.report, self.mapper, self.seed = brief, progress, report, mapper, seed
+        self._problem, self._effort, self._report, self._spent = problem, effort, report, 0.0
         self._prices: dict[tuple[float, int], float] = {}
-        times = float(np.clip(brief.cost / _SMALL_COST, 1, _MOST_TIMES))
-        self.work, self.spent = min(work, effort * times * _GRADIENTS * self._price(self._full(self._start(1, 0)))), 0.0
-        self._wave, self._iterations = wave_size(effort), _ITERATIONS * math.sqrt(times)
+        need = float(np.clip(problem.cost / PULSES.small_cost, 1, PULSES.most_gradients))
+        self.work = min(work, effort.scale * need * PULSES.gradients * self._price(self._full(self._start(1, 0))))
+        self._most_iterations = PULSES.start_iterations[1] * math.sqrt(need)
 
-    def _start(self, rung: int, number: int) -> Shape:
-        shaping = self.brief.shaping(float(f"{self.brief.usual_time * _RUNG**rung:.2g}"), rough=True)
-        return Shape(shaping, self.brief.task(shaping).start(self.seed, number, _TURNS))
+    def fresh(self) -> Contender:
+        """From random starts. The two best are refined last, at full field and full time resolution."""
+        contenders = self._starts()
+        starts = len(contenders)
+        for kept, share in PULSES.heats:
+            contenders = sorted(contenders, key=lambda one: -one.promise)[: 2 * max(1, round(kept * starts / 2))]
+            if not kept:
+                contenders = [Contender(-math.inf, self._full(one.candidate)) for one in contenders]
+            self._report(f"improving the best {len(contenders)}", self._spent / self.work)
+            contenders = self._improved(contenders, share * self.work)
+        return max(contenders, key=lambda one: one.score)
 
-    def _full(self, shape: Shape) -> Shape:
-        """The same pulse, free to use all the field that helps."""
-        shaping = self.brief.shaping(shape.shaping.duration)
-        if (shaping.limits <= shape.shaping.limits).all():
-            return shape
-        return Shape(shaping, shaping.fitted(shape.shaping.fields(shape.point)[0]))
+    def continued(self, pulse: Pulse, *, trusted: bool) -> Candidate:
+        """From an earlier pulse. Unless `trusted` it is improved, and if it stays poor it competes with fresh ones."""
+        parametrization = self._problem.parametrization(pulse.duration)
+        candidate = Candidate(parametrization, parametrization.continue_from(pulse))
+        if trusted:
+            return candidate
+        self._report("adapting the earlier pulse", 0.0)
+        (best,) = self._improved([Contender(-math.inf, candidate)], 0.15 * self.work)
+        return (best if best.score > PULSES.usable else max(best, self.fresh(), key=lambda one: one.score)).candidate
 
-    def _price(self, shape: Shape) -> float:
-        """The work of one gradient over the ensemble."""
-        key = shape.shaping.duration, shape.shaping.slices
-        if key not in self._prices:
-            self._prices[key] = self.brief.gradient_work(shape.shaping)
-        return self._prices[key]
-
-    def _start_price(self, shape: Shape) -> float:
-        """The work of a start, for each of its iterations."""
-        widths = self.brief.task(shape.shaping).widths
-        return self._price(shape) * (0.6 + max(sum(widths) / 2, 1))
-
-    def _run(self, shapes: list[Shape], iterations: list[int], guides: list[int | None]) -> list[Entry]:
-        progress = None if self.mapper else self.progress
-        jobs = [_Job(self.brief, *own, progress) for own in zip(shapes, iterations, guides, strict=True)]
-        entries = (self.mapper or parallel_map)(_advance, jobs)
-        # A shape that was on a cluster holds a copy of the system.
-        return [e._replace(shape=replace(e.shape, shaping=s.shaping)) for e, s in zip(entries, shapes, strict=True)]
-
-    def _next_rungs(self, entries: list[Entry]) -> list[int]:
-        if not entries:
-            return [2, 1, 0, -1]
-        best = max(entries, key=_promise)
-        lowest, highest = min(entry.rung for entry in entries), max(entry.rung for entry in entries)
-        # Where no length works yet the scores say nothing, and a longer pulse is the remedy.
-        if best.score < _USABLE and highest < 3:
-            return [highest + 2, highest + 1, highest + 1, highest]
-        steps = (2, 1, 1, 0) if best.rung == highest else (0, 0, -1, -2) if best.rung == lowest else (1, 0, 0, -1)
-        return [int(np.clip(best.rung + step, _RUNGS[0], _RUNGS[-1])) for step in steps]
-
-    def _starts(self) -> list[Entry]:
-        entries: list[Entry] = []
-        budget, price = _START_SHARE * self.work, self._start_price(self._start(1, 0))
-        iterations = int(np.clip(budget / (3 * self._wave * price), _FEWEST_ITERATIONS, self._iterations))
-        while not entries or self.spent + 0.5 * self._wave * price * iterations < budget:
-            rungs = sorted(self._next_rungs(entries) * (self._wave // 4), reverse=True)
+    def _starts(self) -> list[Contender]:
+        """Waves of random starts, until their share of the work is spent."""
+        found: list[Contender] = []
+        wave, fewest = wave_size(self._effort.scale), PULSES.start_iterations[0]
+        budget, price = PULSES.start_share * self.work, self._start_price(self._start(1, 0))
+        iterations = int(np.clip(budget / (3 * wave * price), fewest, self._most_iterations))
+        while not found or self._spent + 0.5 * wave * price * iterations < budget:
+            indices = sorted(_next_durations(found) * (wave // 4), reverse=True)
             # Each place in a wave sees every kind of start in turn.
-            numbers = [len(entries) + (k + len(entries) // self._wave) % self._wave for k in range(self._wave)]
-            shapes = [self._start(rung, number) for rung, number in zip(rungs, numbers, strict=True)]
-            longest, shortest = (TIME.format(shapes[k].shaping.duration, 2) for k in (0, -1))
-            self.report(f"trying {shortest} to {longest}", self.spent / self.work)
-            price = sum(map(self._start_price, shapes)) / len(shapes)
-            count = int(np.clip((1.2 * budget - self.spent) / price / len(shapes), _FEWEST_ITERATIONS, iterations))
-            self.spent += price * len(shapes) * count
-            found = self._run(shapes, [count] * len(shapes), [number + number // 4 for number in numbers])
-            entries += [entry._replace(rung=rung) for entry, rung in zip(found, rungs, strict=True)]
-        return entries
+            numbers = [len(found) + (k + len(found) // wave) % wave for k in range(wave)]
+            starts = list(map(self._start, indices, numbers))
+            longest, shortest = (TIME.format(starts[k].parametrization.duration, 2) for k in (0, -1))
+            self._report(f"trying {shortest} to {longest}", self._spent / self.work)
+            price = sum(map(self._start_price, starts)) / wave
+            count = int(np.clip((1.2 * budget - self._spent) / price / wave, fewest, iterations))
+            self._spent += price * wave * count
+            results = self._run(starts, [count] * wave, [number + number // 4 for number in numbers])
+            found += [one._replace(duration_index=index) for one, index in zip(results, indices, strict=True)]
+        return found
 
-    def _improved(self, entries: list[Entry], work: float) -> list[Entry]:
+    def _improved(self, contenders: list[Contender], work: float) -> list[Contender]:
         """Equal work for each, so that the threads end together."""
-        shapes = [entry.shape for entry in entries]
-        counts = [max(20, int(work / len(shapes) / self._price(shape))) for shape in shapes]
-        self.spent += work
-        found = self._run(shapes, counts, [None] * len(shapes))
+        candidates = [one.candidate for one in contenders]
+        counts = [max(20, int(work / len(candidates) / self._price(candidate))) for candidate in candidates]
+        self._spent += work
+        pairs = zip(self._run(candidates, counts, [None] * len(counts)), contenders, strict=True)
+        return [new._replace(duration_index=old.duration_index) if new.score > old.score else old for new, old in pairs]
+
+    def _run(self, candidates: list[Candidate], iterations: list[int], guides: list[int | None]) -> list[Contender]:
+        workers = self._effort.workers
+        progress = self._effort.progress if workers.shares_memory else None
+        jobs = [_Job(self._problem, *own, progress) for own in zip(candidates, iterations, guides, strict=True)]
+        # A candidate that was in another process holds a copy of the system.
         return [
-            new._replace(rung=old.rung) if new.score > old.score else old
-            for new, old in zip(found, entries, strict=True)
+            new._replace(candidate=replace(new.candidate, parametrization=old.parametrization))
+            for new, old in zip(map_jobs(_advance, jobs, workers), candidates, strict=True)
         ]
 
-    def first(self) -> Entry:
-        entries = self._starts()
-        starts = len(entries)
-        for kept, share in _HEATS:
-            entries.sort(key=_promise, reverse=True)
-            entries = entries[: 2 * max(1, round(kept * starts / 2))]
-            if not kept:
-                entries = [Entry(-math.inf, self._full(entry.shape), entry.rung) for entry in entries]
-            self.report(f"improving the best {len(entries)}", self.spent / self.work)
-            entries = self._improved(entries, share * self.work)
-        return max(entries, key=lambda entry: entry.score)
+    def _start(self, duration_index: int, number: int) -> Candidate:
+        duration = float(f"{self._problem.usual_time * PULSES.duration_ratio**duration_index:.2g}")
+        rough = self._problem.parametrization(duration, rough=True)
+        return Candidate(rough, self._problem.spec(rough).start(self._effort.seed, number, PULSES.start_nutations))
 
-    def continued(self, pulse: Pulse, *, trusted: bool) -> Shape:
-        """From an earlier pulse. Unless `trusted` it is improved, and if it stays poor it competes with fresh ones."""
-        shaping = self.brief.shaping(pulse.duration)
-        shape = Shape(shaping, shaping.continue_from(pulse))
-        if trusted:
-            return shape
-        self.report("adapting the earlier pulse", 0.0)
-        entry = self._improved([Entry(-math.inf, shape)], 0.15 * self.work)[0]
-        return entry.shape if entry.score > _USABLE else max(entry, self.first(), key=lambda entry: entry.score).shape
+    def _full(self, candidate: Candidate) -> Candidate:
+        """The same pulse, free to use all the field that helps."""
+        rough, full = candidate.parametrization, self._problem.parametrization(candidate.parametrization.duration)
+        if (full.limits <= rough.limits).all():
+            return candidate
+        return Candidate(full, full.fitted(rough.fields(candidate.point)[0]))
+
+    def _price(self, candidate: Candidate) -> float:
+        """The work of one gradient over the ensemble."""
+        own = candidate.parametrization
+        if (own.duration, own.slices) not in self._prices:
+            self._prices[own.duration, own.slices] = self._problem.gradient_work(own)
+        return self._prices[own.duration, own.slices]
+
+    def _start_price(self, candidate: Candidate) -> float:
+        """The work of a start, for each of its iterations."""
+        return self._price(candidate) * (0.6 + max(sum(self._problem.spec(candidate.parametrization).widths) / 2, 1))
+
+
+def _next_durations(found: list[Contender]) -> list[int]:
+    """Four values of `duration_index`, around the best so far."""
+    if not found:
+        return [2, 1, 0, -1]
+    best, tried = max(found, key=lambda one: one.promise), [one.duration_index for one in found]
+    index, highest = best.duration_index, max(tried)
+    # Where no length works yet the scores say nothing, and a longer pulse is the remedy.
+    if best.score < PULSES.usable and highest < 3:
+        return [highest + 2, highest + 1, highest + 1, highest]
+    steps = (2, 1, 1, 0) if index == highest else (0, 0, -1, -2) if index == min(tried) else (1, 0, 0, -1)
+    return [int(np.clip(index + step, *PULSES.duration_indices)) for step in steps]

@@ -4,140 +4,130 @@ It is policy iteration. The cycle gives the state that enters each pulse and the
 the result linear in that pulse's map; GRAPE improves each pulse against them; then the cycle is solved again.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from nmr_hbac.control.grape import Problem
+from nmr_hbac.control.grape import ControlProblem
 from nmr_hbac.control.lbfgs import Minimizer
 from nmr_hbac.control.objectives import Objective, RelaxingTransfer
 from nmr_hbac.design.cycle import Cycle
-from nmr_hbac.design.gate_pulses import OVERHEAD, Shape, costs_of, transfer_objective
+from nmr_hbac.design.pulse_problem import Candidate, costs_of, transfer_objective
+from nmr_hbac.design.settings import PULSES, REFINEMENT
 from nmr_hbac.design.sizing import is_large
 from nmr_hbac.model.sequence import Crush, Gate, Step
 from nmr_hbac.physics.sample import line_axes
+from nmr_hbac.runtime.jobs import SERIAL, THREADS, map_jobs
 from nmr_hbac.runtime.progress import Progress
-from nmr_hbac.runtime.threads import parallel_map
-
-_MOST_COLUMNS = 3
-_MINOR = 5e-3
-_GONE = 0.003
-_RIPPLE_SCALE = 0.01
-_ITERATIONS = 12000
-_TURN = 50
-_STALLED = 1e-4
 
 
 class Refinement:
+    """Improves the `candidates` and the waits of the `cycle` in place."""
+
     def __init__(
-        self, cycle: Cycle, shapes: dict[Gate, Shape], bounds: tuple[float, float] | None, progress: Progress
+        self, cycle: Cycle, candidates: dict[Gate, Candidate], bounds: tuple[float, float] | None, progress: Progress
     ) -> None:
-        self.cycle, self.shapes, self.bounds, self.progress = cycle, shapes, bounds, progress
-        self.system, self.members = cycle.gates.model.system, cycle.members
-        self.ripple_scale = _RIPPLE_SCALE
-        """A ripple of this share of the result, as the waits vary, costs as much as losing that share."""
-        self._runs = {gate: Minimizer(shape.point) for gate, shape in shapes.items()}
-        self._problems: dict[Gate, Problem] = {}
-        for gate in shapes:
-            self._measure(gate)
+        self._cycle, self._candidates, self._bounds, self._progress = cycle, candidates, bounds, progress
+        self._system, self._ensemble, self.ripple_scale = cycle.system, cycle.ensemble, REFINEMENT.ripple_scale
+        self._minimizers = {gate: Minimizer(candidate.point) for gate, candidate in candidates.items()}
+        self._problems: dict[Gate, ControlProblem] = {}
+        for gate, candidate in candidates.items():
+            self._adopt(gate, candidate)
 
-    def _measure(self, gate: Gate) -> None:
-        """Put the gate's present pulse into the cycle."""
-        shape = self.shapes[gate]
-        self.cycle.transfers[gate] = shape.transfers(self.cycle.gates, self.members)
-        self.cycle.durations[gate] = shape.shaping.duration
+    def run(self, work: float, report: Callable[[float, float], None], effort: float) -> None:
+        """Spend up to `work` vector operations, and keep the best. `report` gets the polarization and the part done."""
+        cycle, scores = self._cycle, [self._cycle.retime(self._bounds)]
+        best, best_candidates, best_ideal = -np.inf, dict(self._candidates), cycle.ideal
+        spent, blocks = 0.0, max(2, round(effort * REFINEMENT.iterations / REFINEMENT.block))
+        for block in range(blocks):
+            report(cycle.mean() / self._system.scale, max(block / blocks, spent / work))
+            spent += self.improve_pulses(REFINEMENT.block, check_time_step=block % 4 == 0, most=work / 6)
+            scores.append(score := cycle.retime(self._bounds))
+            # A small loss is accepted, because the score does not show the cost of coherence that was removed.
+            if score > best - 2e-3 * abs(score):
+                best, best_candidates, best_ideal = max(score, best), dict(self._candidates), cycle.ideal
+            stalled = block >= 3 and max(scores[-3:]) - max(scores[1:-3]) < REFINEMENT.stalled / effort * abs(score)
+            if spent > work or stalled:
+                break
+        cycle.ideal = best_ideal
+        for gate, candidate in best_candidates.items():
+            if candidate is not self._candidates[gate]:
+                self._minimizers[gate] = Minimizer(candidate.point)
+                self._adopt(gate, candidate)
 
-    def _survivals(self, gate: Gate) -> dict[Step, np.ndarray]:
-        """For each pulse that follows this gate's across a wait, the share of each coherence that lasts until then."""
-        plan, model = self.cycle.plan, self.cycle.gates.model
-        steps = [*plan.before, *plan.round, *plan.round, *plan.after]
-        shares: dict[Step, np.ndarray] = {}
-        for place in (k for k, step in enumerate(steps) if step == gate):
-            until = next((k for k in range(place + 1, len(steps)) if isinstance(steps[k], Gate)), place)
-            if steps[until] in self.shapes and until > place:
-                between = steps[place + 1 : until]
-                left = np.exp(-model.coherence_rates * sum(map(self.cycle.time, between))) * (1 - np.eye(model.size))
-                left = left * self.system.crush_mask if Crush() in between else left
-                shares[steps[until]] = np.maximum(shares.get(steps[until], 0), left)
-        return {step: left for step, left in shares.items() if left.max() > _GONE}
-
-    def _objective(self, gate: Gate) -> Objective:
-        value, flow = self.cycle.flows_at(gate)
-        worth = flow._replace(costate=(flow.costate - flow.costate.mean(axis=1, keepdims=True)) / abs(value)).worth
-        if is_large(self.system.molecule):
-            isotopes = self.shapes[gate].shaping.isotopes
-            return transfer_objective(np.array([costs_of(self.system, isotopes, own) for own in worth]), self.members)
-        # A pulse that is played on many states needs only their principal components.
-        left, sizes, right = np.linalg.svd(worth)
-        rank = min(int((sizes > _MINOR * sizes[:, :1]).sum(axis=1).max()), _MOST_COLUMNS)
-        norms = np.linalg.norm(flow.state, axis=1).mean() * np.where(
-            right[:, :rank].sum(axis=2, keepdims=True) < 0, -1, 1
-        )
-        states, costates = right[:, :rank] * norms, (left * sizes[:, None]).swapaxes(1, 2)[:, :rank] / norms
-        return RelaxingTransfer(
-            self.members.bases, states, costates, (np.sort(states) * np.sort(costates)).sum(axis=(1, 2))
-        )
-
-    def _aim(self) -> None:
-        """Point each pulse at the cycle as it now stands."""
-        problems, bases, size = self._problems, self.members.bases, self.system.size
-        for gate, shape in self.shapes.items():
-            if gate in problems:
-                problems[gate].aim(self._objective(gate))
-            else:
-                problems[gate] = Problem(
-                    shape.shaping, self.members, self._objective(gate), self.progress, shape.repeat
-                )
-        survivals = {gate: self._survivals(gate) for gate in self.shapes}
-        aims = {gate: p.objective for gate, p in problems.items() if isinstance(p.objective, RelaxingTransfer)}
-        entering: dict[Step, np.ndarray] = {}
-        for gate in (gate for gate in aims if any(gate in shares for shares in survivals.values())):
-            costates = problems[gate].carried_back(self.shapes[gate].point, aims[gate].observables)
-            entering[gate] = bases.swapaxes(1, 2) @ costates[:, 0].reshape(-1, size, size) @ bases
-        for gate in (gate for gate in aims if survivals[gate]):
-            ripple = np.stack([entering[step] * left for step, left in survivals[gate].items()], axis=1)
-            pooled = self.members.weights if line_axes(self.system.molecule) else None
-            problems[gate].aim(replace(aims[gate], ripple=ripple / self.ripple_scale**0.5, pooled=pooled))
-
-    def turn(self, iterations: float, *, check: bool, most: float = np.inf) -> float:
-        """Improve every pulse once, within the work `most`, and return the work. `check` tests the splitting error."""
-        self._aim()
-        works = {gate: problem.work + OVERHEAD for gate, problem in self._problems.items()}
+    def improve_pulses(self, iterations: float, *, check_time_step: bool, most: float = np.inf) -> float:
+        """One block of iterations on every pulse, within the work `most`. Returns the work spent."""
+        self._update_objectives()
+        works = {gate: problem.work + PULSES.overhead for gate, problem in self._problems.items()}
         # Equal work for each pulse keeps the threads evenly loaded.
         each = min(iterations * sum(works.values()), most) / len(works)
 
         def advance(gate: Gate) -> float:
-            problem, run = self._problems[gate], self._runs[gate]
-            if check:
-                problem.sharpen(run.point, lambda loss: max(3e-4, 0.02 * loss))
+            problem, minimizer = self._problems[gate], self._minimizers[gate]
+            if check_time_step:
+                problem.refine_time_step(minimizer.point, lambda loss: max(3e-4, 0.02 * loss))
             count = int(np.clip(each / works[gate], 6, 3 * iterations))
-            run.run(problem, count)
-            self.shapes[gate] = replace(self.shapes[gate], point=run.point, repeat=problem.repeat)
-            self._measure(gate)
+            minimizer.run(problem, count)
+            self._adopt(gate, replace(self._candidates[gate], point=minimizer.point, substeps=problem.substeps))
             return 1.15 * count * works[gate]
 
-        side_by_side = len(works) % 2 == 0 and len(self.members.weights) <= 16 and not is_large(self.system.molecule)
-        return sum(parallel_map(advance, works) if side_by_side else map(advance, works))
+        side_by_side = len(works) % 2 == 0 and len(self._ensemble.weights) <= 16 and not is_large(self._system)
+        return sum(map_jobs(advance, works, THREADS if side_by_side else SERIAL))
 
-    def run(self, work: float, report: Callable[[float, float], None], share: float = 1.0) -> None:
-        """Spend up to `work` vector operations, and leave the best pulses and waits in `shapes` and the cycle."""
-        gates, scores = list(self.shapes), [self.cycle.retime(self.bounds)]
-        best = (-np.inf, dict(self.shapes), self.cycle.plan)
-        spent, turns = 0.0, max(2, round(share * _ITERATIONS / _TURN))
-        for turn in range(turns):
-            report(float(self.cycle.weights @ self.cycle.run()[0]) / self.system.scale, max(turn / turns, spent / work))
-            spent += self.turn(_TURN, check=turn % 4 == 0, most=work / 6)
-            scores.append(self.cycle.retime(self.bounds))
-            # A small loss is accepted, because the score does not show the cost of coherence that was removed.
-            if scores[-1] > best[0] - 2e-3 * abs(scores[-1]):
-                best = (max(scores[-1], best[0]), dict(self.shapes), self.cycle.plan)
-            if spent > work or (
-                turn >= 3 and max(scores[-3:]) - max(scores[1:-3]) < _STALLED / share * abs(scores[-1])
-            ):
-                break
-        self.cycle.plan = best[2]
-        for gate in (gate for gate in gates if self.shapes[gate] is not best[1][gate]):
-            self.shapes[gate] = best[1][gate]
-            self._runs[gate] = Minimizer(self.shapes[gate].point)
-            self._measure(gate)
+    def _adopt(self, gate: Gate, candidate: Candidate) -> None:
+        """Put this pulse into the cycle."""
+        self._candidates[gate], self._cycle.durations[gate] = candidate, candidate.parametrization.duration
+        self._cycle.transfers[gate] = candidate.transfers(self._cycle.gates, self._ensemble)
+
+    def _update_objectives(self) -> None:
+        """Point each pulse at the cycle as it now stands, with a cost for coherence that the next pulse would read."""
+        problems, ensemble = self._problems, self._ensemble
+        for gate, own in self._candidates.items():
+            objective = self._objective(gate)
+            if gate in problems:
+                problems[gate].set_objective(objective)
+            else:
+                problems[gate] = ControlProblem(own.parametrization, ensemble, objective, self._progress, own.substeps)
+        relaxing = {gate: p.objective for gate, p in problems.items() if isinstance(p.objective, RelaxingTransfer)}
+        survivals, entering = {gate: self._survivals(gate) for gate in relaxing}, {}
+        for gate in (gate for gate in relaxing if any(gate in shares for shares in survivals.values())):
+            costates = problems[gate].costates_before(self._candidates[gate].point, relaxing[gate].observables)
+            entering[gate] = ensemble.in_eigenbasis(costates[:, 0])
+        for gate in (gate for gate in relaxing if survivals[gate]):
+            ripple = np.stack([entering[later] * left for later, left in survivals[gate].items()], axis=1)
+            pooled = ensemble.weights if line_axes(self._system) else None
+            problems[gate].set_objective(replace(relaxing[gate], ripple=ripple / self.ripple_scale**0.5, pooled=pooled))
+
+    def _objective(self, gate: Gate) -> Objective:
+        """The cycle's result to first order in this gate's map."""
+        value, flow = self._cycle.flow_at(gate)
+        costate = (flow.costate - flow.costate.mean(axis=1, keepdims=True)) / abs(value)
+        sensitivity = flow._replace(costate=costate).sensitivity
+        if is_large(self._system):
+            isotopes = self._candidates[gate].parametrization.isotopes
+            costs = np.array([costs_of(self._system, isotopes, own) for own in sensitivity])
+            return transfer_objective(costs, self._ensemble)
+        # A pulse that is played on many states needs only their principal components.
+        left, sizes, right = np.linalg.svd(sensitivity)
+        rank = min(int((sizes > REFINEMENT.minor * sizes[:, :1]).sum(axis=1).max()), REFINEMENT.most_states)
+        signs = np.where(right[:, :rank].sum(axis=2, keepdims=True) < 0, -1, 1)
+        norms = np.linalg.norm(flow.state, axis=1).mean() * signs
+        states, costates = right[:, :rank] * norms, (left * sizes[:, None]).swapaxes(1, 2)[:, :rank] / norms
+        ceiling = (np.sort(states) * np.sort(costates)).sum(axis=(1, 2))
+        return RelaxingTransfer(self._ensemble.bases, states, costates, ceiling)
+
+    def _survivals(self, gate: Gate) -> dict[Any, np.ndarray]:
+        """For each pulse that follows this gate's across a wait, the part of each coherence that lasts until then."""
+        ideal, model = self._cycle.ideal, self._cycle.gates.model
+        steps, gates = [*ideal.before, *ideal.round, *ideal.round, *ideal.after], set(ideal.gates)
+        shares: dict[Step, np.ndarray] = {}
+        for place, until in itertools.pairwise(k for k, step in enumerate(steps) if step in gates):
+            if steps[place] == gate and steps[until] in self._candidates:
+                between = steps[place + 1 : until]
+                left = np.exp(-model.coherence_rates * sum(map(self._cycle.time, between))) * (1 - np.eye(model.size))
+                left = left * self._system.crush_mask if Crush() in between else left
+                shares[steps[until]] = np.maximum(shares.get(steps[until], 0), left)
+        return {step: left for step, left in shares.items() if left.max() > REFINEMENT.gone}

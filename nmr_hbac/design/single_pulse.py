@@ -1,19 +1,20 @@
 """One pulse for one gate."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nmr_hbac.control.grape import Problem, race
+from nmr_hbac.control.grape import ControlProblem
 from nmr_hbac.control.lbfgs import Minimizer
 from nmr_hbac.control.objectives import FullGate, Objective, permutation_transfer, state_transfer
-from nmr_hbac.control.search import Task, polish
-from nmr_hbac.control.shaping import Shaping
-from nmr_hbac.control.training import Training
+from nmr_hbac.control.parametrization import Parametrization
+from nmr_hbac.control.search import PulseSpec, polish, race_starts
+from nmr_hbac.design.drafts import write_inputs
+from nmr_hbac.design.pulse_problem import channels_for
 from nmr_hbac.dynamics.ensemble import extreme_members
 from nmr_hbac.dynamics.fields import fields, unitary
 from nmr_hbac.errors import InputError, suggest, warn
@@ -23,9 +24,7 @@ from nmr_hbac.formats.molecule_file import (
     MoleculeSource,
     SpectrometerSource,
     as_molecule,
-    molecule_text,
     spectrometer_for,
-    spectrometer_text,
 )
 from nmr_hbac.formats.output import json_text, write_file
 from nmr_hbac.formats.results import PULSE
@@ -34,19 +33,20 @@ from nmr_hbac.formats.steps import StepReader
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import FORMAT_VERSION
 from nmr_hbac.model.sequence import Gate, Pulse, Sequence, describe
-from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import TIME
 from nmr_hbac.physics.assembly import centred_system, spin_system
 from nmr_hbac.physics.gate_times import GateTimes, involved_sites
+from nmr_hbac.physics.operators import adjoint, narrowed
 from nmr_hbac.physics.sample import NOMINAL, Member, line_axes, spread_axes
-from nmr_hbac.physics.symmetry import told_apart
 from nmr_hbac.physics.system import SpinSystem
-from nmr_hbac.runtime.progress import Progress
-from nmr_hbac.runtime.threads import parallel_map
+from nmr_hbac.runtime.jobs import map_jobs
+from nmr_hbac.runtime.progress import Progress, ProgressCallback
 
 OBJECTIVES = ("populations", "state", "gate")
 MAX_STARTS = 1000
+# A lower score gets a warning.
 _GOOD = 0.99
+# A duration of more times what the couplings suggest is taken for a wrong unit.
 _LONGEST = 200
 # Vector operations that a run may take when no iterations are stated: a few minutes.
 _DEFAULT_WORK = 1e12
@@ -95,34 +95,16 @@ def parse_gate(text: str, molecule: Molecule) -> Gate:
     return gate
 
 
-def channels_for(system: SpinSystem, spectrometer: Spectrometer, gate: Gate) -> list[str]:
-    """The channels that a pulse for this gate plays on. A gate that no pulse can do is refused."""
-    molecule, order = system.molecule, gate.permutation(system)
-    if names := told_apart(molecule, order):
-        raise InputError(
-            f"the gate {describe(gate)} tells apart the equivalent spins {', '.join(names)}, which no pulse can do. "
-            "Choose a gate that treats them alike."
-        )
-    sites, times = involved_sites(molecule, order), GateTimes(system, spectrometer)
-    if not sites:
-        raise InputError(f"the gate {describe(gate)} changes nothing. Leave it out.")
-    if times.time(sites) == math.inf:
-        raise InputError(
-            f"the gate {describe(gate)} joins spins that no usable coupling joins. Add the couplings or, for nuclei "
-            "with no pseudo-secular term B, an RF channel for ENDOR."
-        )
-    return times.driven_isotopes(times.with_routes(sites))
-
-
-def _objective(kind: str, systems: list[SpinSystem], order: np.ndarray) -> Objective:
+def _objective(kind: str, order: np.ndarray, systems: list[SpinSystem]) -> Objective:
+    """For a permutation of the register, on each of these systems."""
     system, order = systems[0], systems[0].whole_order(order)
     bases = np.array([own.basis for own in (systems if len(set(systems)) > 1 else systems[:1])])
     if kind == "populations":
         return permutation_transfer(bases, order)
     if kind == "gate":
-        return FullGate(bases @ bases.swapaxes(1, 2)[:, order])
+        return FullGate(bases @ adjoint(bases)[:, order])
     thermal = system.start_populations("thermal")
-    return state_transfer(*((system.basis * p) @ system.basis.T for p in (thermal, thermal[order])))
+    return state_transfer(*(narrowed(system.diagonal_state(populations)) for populations in (thermal, thermal[order])))
 
 
 @guarding_inputs()
@@ -141,7 +123,7 @@ def design_pulse(
     goal: float = 0.9999,
     earlier: Pulse | SequenceSource | None = None,
     force: bool = False,
-    progress: Callable[[str, float], None] | None = None,
+    progress: ProgressCallback | None = None,
     report: Callable[[PulseDesign, Path], object] | None = None,
 ) -> PulseDesign:
     """Find a pulse of this `duration` for a gate, robust over the spectrometer's spreads, and write it to `out`.
@@ -150,6 +132,10 @@ def design_pulse(
     The run ends when the mean score reaches `goal`, or after `iterations`. Ctrl-C keeps the best pulse so far.
     `earlier` is a pulse to start from, or a sequence whose first pulse is. `report` is called with the result and the
     folder before the folder appears.
+
+    >>> result = hbac.design_pulse("chloroform", "swap:target,reset", "8 ms", "swap", iterations=200, starts=2)
+    >>> result.fidelity > 0.99, sorted(result.pulse.shapes)
+    (True, ['13C', '1H'])
     """
     molecule, duration = as_molecule(molecule), TIME.argument("duration", duration)
     earlier = earlier if earlier is None or isinstance(earlier, Pulse) else first_pulse(earlier, molecule)
@@ -168,29 +154,25 @@ def design_pulse(
     gate = parse_gate(gate, molecule) if isinstance(gate, str) else gate
     spectrometer = spectrometer_for(molecule, spectrometer)
     system = centred_system(molecule)
-    isotopes, order = channels_for(system, spectrometer, gate), gate.permutation(molecule)
-    usual = GateTimes(system, spectrometer).time(involved_sites(molecule, order))
+    times, order = GateTimes(system, spectrometer), gate.permutation(system)
+    isotopes, usual = channels_for(system, times, gate), times.time(involved_sites(system, order))
     if duration > _LONGEST * usual:
         raise InputError(
             f"duration is {TIME.format(duration, 4)}, over {_LONGEST} times the {TIME.format(usual, 2)} that the "
             "couplings suggest for this gate. Check the unit."
         )
-    shaping = Shaping(system, spectrometer, isotopes, duration, slices)
+    parametrization = Parametrization(system, spectrometer, isotopes, duration, slices)
     spreads = spread_axes(system, spectrometer, isotopes)
-
-    def aim(members: Training) -> Objective:
-        return _objective(objective, members.systems, order)
-
-    task, tally = Task(shaping, line_axes(molecule) + spreads, aim), Progress(progress)
-    points = [shaping.continue_from(earlier)] if earlier else [task.start(seed, number) for number in range(starts)]
+    spec = PulseSpec(
+        parametrization, line_axes(system) + spreads, lambda own: _objective(objective, order, own.systems)
+    )
+    status = Progress(progress)
+    points = [parametrization.continue_from(earlier)] if earlier else [spec.start(seed, k) for k in range(starts)]
     with output_folder(Path(out), PULSE, force=force) as folder:
-        point, stopped = _optimize(task, points, iterations, 1 - goal, tally, robust_start=earlier is not None)
-        name = describe(gate) if len(describe(gate)) < 30 else "permute"
-        write_sequence(
-            Sequence(round=(shaping.pulse(point, name),), resonators=shaping.resonators), folder / "sequence.toml"
-        )
-        write_file(folder / "molecule.toml", molecule_text(molecule))
-        write_file(folder / "spectrometer.toml", spectrometer_text(spectrometer.completed(molecule)))
+        point, stopped = _optimize(spec, points, iterations, 1 - goal, status, robust_start=earlier is not None)
+        pulse = parametrization.pulse(point, describe(gate) if len(describe(gate)) < 30 else "permute")
+        write_sequence(Sequence(round=(pulse,), resonators=parametrization.resonators), folder / "sequence.toml")
+        write_inputs(folder, molecule, spectrometer.completed(molecule))
         written = load_sequence(folder / "sequence.toml", molecule)
         system = spin_system(molecule, written.carriers(molecule))
         played = fields(system, written.pulses[0], written.resonators)
@@ -198,15 +180,12 @@ def design_pulse(
         def scores(member: Member) -> list[float]:
             own = member.system(system)
             propagator = unitary(own, played, member)
-            aims = (_objective(kind, [own], order) for kind in ("populations", objective))
-            return [1 - float(aim.score(aim.start @ propagator.T)[0][0]) for aim in aims]
+            objectives = (_objective(kind, order, [own]) for kind in ("populations", objective))
+            return [1 - float(one.score(one.start @ propagator.T)[0][0]) for one in objectives]
 
-        (fidelity, score), *others = parallel_map(
-            scores, [NOMINAL, *extreme_members(spreads, 24 if system.size <= 32 else 4)]
-        )
-        result = PulseDesign(
-            written, fidelity, min([fidelity, *(other[0] for other in others)]), score, tally.evaluations, stopped
-        )
+        found = map_jobs(scores, [NOMINAL, *extreme_members(spreads, 24 if system.size <= 32 else 4)])
+        (fidelity, score), worst = found[0], min(fidelity for fidelity, _ in found)
+        result = PulseDesign(written, fidelity, worst, score, status.evaluations, stopped)
         write_file(folder / "result.json", json_text({"format": FORMAT_VERSION} | result.to_dict()))
         if report:
             report(result, folder)
@@ -219,22 +198,29 @@ def design_pulse(
 
 
 def _optimize(
-    task: Task, points: list[np.ndarray], iterations: int | None, enough: float, tally: Progress, *, robust_start: bool
+    spec: PulseSpec,
+    points: list[np.ndarray],
+    iterations: int | None,
+    enough: float,
+    status: Progress,
+    *,
+    robust_start: bool,
 ) -> tuple[np.ndarray, str]:
+    """The best parameters, and why the search ended. Starts race on the nominal system, and the winner is widened."""
     runs = [Minimizer(point) for point in points]
     try:
-        with tally.running():
-            total = iterations or int(np.clip(_DEFAULT_WORK / task.problem(1.0).work / 2, 100, 2000))
+        with status.running():
+            total = iterations or int(np.clip(_DEFAULT_WORK / spec.problem(1.0).work / 2, 100, 2000))
             if not robust_start:
-                tally.report(f"nominal system: {len(runs)} starts", 0.0)
-                share = min(total // 3, 300) if task.axes else total if len(runs) == 1 else total // 2
-                racing = [(task.problem(0.0, tally), run) for run in runs]
-                runs = [race(racing, min(share, 300), max(enough, 2e-3 * bool(task.axes)))]
+                status.report(f"nominal system: {len(runs)} starts", 0.0)
+                share = min(total // 3, 300) if spec.axes else total if len(runs) == 1 else total // 2
+                nominal, rough = partial(spec.problem, 0.0, status), max(enough, 2e-3 * bool(spec.axes))
+                runs = [race_starts(nominal, runs, min(share, 300), rough)]
             used, problem = runs[0].iterations, None
-            for width in task.widths[-1:] if robust_start else task.widths:
-                runs = [Minimizer(runs[0].point)] if task.axes else runs
-                problem = task.problem(width, tally, problem.repeat if problem else 1)
-                share = total - used if width == task.widths[-1] else total // (2 * len(task.widths))
+            for width in spec.widths[-1:] if robust_start else spec.widths:
+                runs = [Minimizer(runs[0].point)] if spec.axes else runs
+                problem = spec.problem(width, status, problem.substeps if problem else 1)
+                share = total - used if width == spec.widths[-1] else total // (2 * len(spec.widths))
                 used += _run_stage(problem, runs[0], share, enough, lambda done: (used + done) / total)  # noqa: B023
     except KeyboardInterrupt:
         return min(runs, key=lambda run: run.value).point, "interrupted"
@@ -244,7 +230,7 @@ def _optimize(
 
 
 def _run_stage(
-    problem: Problem, run: Minimizer, iterations: int, enough: float, fraction: Callable[[int], float]
+    problem: ControlProblem, run: Minimizer, iterations: int, enough: float, fraction: Callable[[int], float]
 ) -> int:
     first = run.iterations
 

@@ -8,16 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmr_hbac.dynamics.engine import CoherentPulseEngine
+from nmr_hbac.dynamics.engine import CoherentPulseEngine, FastEngine
 from nmr_hbac.dynamics.ensemble import extreme_members
 from nmr_hbac.dynamics.qutip_engine import QutipEngine
 from nmr_hbac.dynamics.simulation import Experiment, Simulation
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.physics.sample import Member, line_axes, member_at, spread_axes
-from nmr_hbac.runtime.threads import parallel_map
+from nmr_hbac.physics.sample import Member, line_axes, member_at, spread_axes, tilted_members
+from nmr_hbac.runtime.jobs import Workers, map_jobs
 
+# The most levels for which QuTiP's solver repeats all rounds, and the first.
 _WHOLE_BY_QUTIP = 8
 _START_BY_QUTIP = 32
 # Slices times levels cubed that the members of one check may add up to.
@@ -25,52 +26,38 @@ _CHECK_WORK = 2e9
 
 
 def _affordable(experiment: Experiment, fewest: int, most: int, members_each: int = 1) -> int:
+    """How many points a check may take, if each is a mean over `members_each`."""
     slices = sum(len(next(iter(pulse.shapes.values())).waveform) for pulse in experiment.sequence.pulses)
     return int(
         np.clip(_CHECK_WORK / (max(slices, 1) * (experiment.system.size**3 + 4000) * members_each), fewest, most)
     )
 
 
-def _ends(experiment: Experiment, spectrometer: Spectrometer) -> list[Member]:
-    molecule = experiment.molecule
-    axes = spread_axes(experiment.system, spectrometer, experiment.sequence.channels)
-    return extreme_members(axes, _affordable(experiment, 6, 48, 100 if line_axes(molecule) else 1))
+def _with_longer_waits(experiment: Experiment, factor: float) -> Experiment:
+    return experiment.with_sequence(experiment.sequence.with_waits(factor * time for time in experiment.sequence.waits))
 
 
-def at_one_degree(experiment: Experiment) -> list[float] | None:
-    """The result with the crystal turned by 1°, in four directions."""
-    molecule = experiment.molecule
-    if molecule.orientation is None:
-        return None
-    turned = [molecule.model_copy(update={"orientation": way}) for way in molecule.orientation.tilted(np.radians(1))]
-    return experiment.reached([Member(molecule=one) for one in turned], tolerance=0.005).tolist()
+def wait_sensitivity(experiment: Experiment, reached: float) -> float:
+    """The share by which the result `reached` changes when every wait is 0.01 % longer."""
+    longer = _with_longer_waits(experiment, 1.0001).simulate(whole_line=False).reached
+    return abs(longer - reached) / abs(reached) if reached else 0.0
 
 
-def wait_sensitivity(
-    molecule: Molecule, sequence: Sequence, *, single: bool = False, base: float | None = None
-) -> float:
-    """The share by which the result changes when every wait is 0.01 % longer.
-
-    With `single`, it is the largest change over several such steps, for a fixed sample of the line.
-    """
+def wait_ripple(molecule: Molecule, sequence: Sequence) -> float:
+    """The largest such change over several small steps, on a fixed sample of the T2* lines."""
+    experiment, lines = Experiment(molecule, sequence), line_axes(molecule)
+    members = [member_at(lines, [share] * len(lines)) for share in (np.arange(48 if lines else 1) + 0.5) / 48]
 
     def reached(factor: float) -> float:
-        experiment = Experiment(
-            molecule, sequence.mapped(lambda s: Wait(s.duration * factor) if isinstance(s, Wait) else s)
-        )
-        if not single:
-            return experiment.simulate(whole_line=False).reached
-        lines = line_axes(molecule)
-        members = [member_at(lines, [share] * len(lines)) for share in (np.arange(48 if lines else 1) + 0.5) / 48]
-        return float(np.mean([experiment.run(member).reached for member in members]))
+        return float(np.mean([_with_longer_waits(experiment, factor).run(member).reached for member in members]))
 
-    values = (
-        parallel_map(reached, [1.0, 1.0001, 1.00023, 1.00057]) if single else [base or reached(1.0), reached(1.0001)]
-    )
+    values = map_jobs(reached, [1.0, 1.0001, 1.00023, 1.00057])
     return float(np.ptp(values) / abs(values[0])) if values[0] else 0.0
 
 
 class Confirmation(NamedTuple):
+    """QuTiP's solver beside our own, over so many rounds."""
+
     rounds: int
     difference: float
     """Between the engines, as a share of the largest polarization."""
@@ -82,17 +69,15 @@ def confirm_with_qutip(molecule: Molecule, sequence: Sequence) -> Confirmation |
         return None
     if molecule.dimension > _WHOLE_BY_QUTIP:
         sequence = replace(sequence, rounds=min(sequence.rounds, 1))
-    fast, slow = (
-        np.vstack(run.run()[:2])
-        for run in (Experiment(molecule, sequence), Experiment(molecule, sequence, QutipEngine))
-    )
+    runs = (Experiment(molecule, sequence, engine).run() for engine in (FastEngine, QutipEngine))
+    fast, slow = (np.vstack([run.rounds, run.final]) for run in runs)
     return Confirmation(sequence.rounds, float(np.abs(fast - slow).max() / np.abs(slow).max()))
 
 
-def loss_budget(result: Simulation, plan: Sequence, worst: float) -> dict[str, float]:
+def loss_budget(result: Simulation, ideal: Sequence, worst: float) -> dict[str, float]:
     """What each cause takes on the way from ε∞ to the worst case. The entries add up, and depend on their order."""
     molecule, sequence = result.molecule, result.sequence
-    perfect = Experiment(molecule, replace(plan, rounds=sequence.rounds)).simulate(steady=True, whole_line=False)
+    perfect = Experiment(molecule, replace(ideal, rounds=sequence.rounds)).simulate(steady=True, whole_line=False)
     coherent = Experiment(molecule, sequence, CoherentPulseEngine).simulate(whole_line=False).reached
     steady = perfect.steady_state[molecule.target] if perfect.steady_state else perfect.reached
     return {
@@ -115,14 +100,12 @@ class RobustnessMap:
 
 def _grid(experiment: Experiment, spectrometer: Spectrometer) -> tuple[np.ndarray, np.ndarray, list[Member]]:
     """Over twice the spreads, or a little more than the T2* line within its cut."""
-    molecule = experiment.molecule
-    shaped = [
-        isotope for isotope in experiment.sequence.channels if isotope not in molecule.laboratory_isotopes
-    ] or experiment.sequence.channels
-    names = [name for name, spin in molecule.spins.items() if spin.isotope in shaped]
+    system, driven = experiment.system, experiment.sequence.channels
+    shaped = [isotope for isotope in driven if system.channels[isotope].rotating] or driven
+    names = system.with_isotope(*shaped)
     field = max(2 * spectrometer.channel(isotope).b1_spread for isotope in shaped) or 0.1
     reach = max(2 * spectrometer.channel(isotope).offset_spread for isotope in shaped)
-    line = max(1.2 * molecule.spins[name].half_width * min(molecule.spins[name].line_cut, 5) for name in names)
+    line = max(1.2 * system.spins[name].half_width * min(system.spins[name].line_cut, 5) for name in names)
     reach = max(reach, line) or 0.05 / max(pulse.duration for pulse in experiment.sequence.pulses)
     points = _affordable(experiment, 0, 400)
     rows, columns = (5, 61) if line and points >= 305 else (9, 7) if points >= 63 else (5, 5) if points >= 8 else (5, 2)
@@ -134,36 +117,41 @@ def _grid(experiment: Experiment, spectrometer: Spectrometer) -> tuple[np.ndarra
 
 
 def _singly(experiment: Experiment, members: list[Member]) -> list[float]:
-    return parallel_map(lambda member: experiment.run(member).reached, members)
+    return map_jobs(lambda member: experiment.run(member).reached, members)
 
 
 class Checks(NamedTuple):
+    """The costly checks of a design. Its fields are those of `Design`."""
+
     robustness: RobustnessMap
     worst: float
-    """The lowest result over the spreads."""
     confirmation: Confirmation | None
     wait_sensitivity: float
+    one_degree: list[float] | None
 
 
-def checks(experiment: Experiment, spectrometer: Spectrometer, nominal: float, mapper: Callable, parts: int) -> Checks:
-    """The costly checks, as jobs for `mapper`. Those over many members come in this many `parts`."""
+def checks(experiment: Experiment, spectrometer: Spectrometer, nominal: float, workers: Workers) -> Checks:
+    """For an experiment that reaches `nominal`. A check over many members is cut into a job for each worker."""
 
     def jobs(function: Callable, members: list[Member]) -> list[Callable]:
-        each = max(1, -(-len(members) // parts))
+        each = max(1, -(-len(members) // workers.count))
         return [partial(function, members[first : first + each]) for first in range(0, len(members), each)]
 
-    molecule, sequence = experiment.molecule, experiment.sequence
+    system, sequence = experiment.system, experiment.sequence
     b1, offsets, members = _grid(experiment, spectrometer)
+    most = _affordable(experiment, 6, 48, 100 if line_axes(system) else 1)
     mapping = jobs(partial(_singly, experiment), members)
-    confirmation, *found, sensitivity = mapper(
-        operator.call,
-        [
-            partial(confirm_with_qutip, molecule, sequence),
-            *mapping,
-            *jobs(experiment.reached, _ends(experiment, spectrometer)),
-            partial(wait_sensitivity, molecule, sequence, base=nominal),
-        ],
+    ends = jobs(experiment.reached, extreme_members(spread_axes(system, spectrometer, sequence.channels), most))
+    first, last = (
+        partial(confirm_with_qutip, experiment.molecule, sequence),
+        partial(wait_sensitivity, experiment, nominal),
     )
-    robustness = RobustnessMap(b1, offsets, np.concatenate(found[: len(mapping)]).reshape(len(b1), -1))
-    worst = float(np.concatenate([[nominal], *found[len(mapping) :]]).min())
-    return Checks(robustness, worst, confirmation, sensitivity)
+    everything: list[Callable] = [first, *mapping, *ends, last]
+    confirmation, *found, sensitivity = map_jobs(operator.call, everything, workers)
+    return Checks(
+        robustness=RobustnessMap(b1, offsets, np.concatenate(found[: len(mapping)]).reshape(len(b1), -1)),
+        worst=float(np.concatenate([[nominal], *found[len(mapping) :]]).min()),
+        confirmation=confirmation,
+        wait_sensitivity=sensitivity,
+        one_degree=experiment.reached(tilted_members(system, np.radians(1)), tolerance=0.005).tolist() or None,
+    )

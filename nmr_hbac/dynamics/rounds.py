@@ -87,6 +87,8 @@ def _by_arnoldi(step: Map, start: np.ndarray, rounds: int, read: Map, steady: bo
     length = float(np.linalg.norm(change))
     if length < _ROUNDING:
         return Trajectory(np.tile(read(start), (rounds, 1)), start, start if steady else None)
+    # A state that is pumped far above the system's scale is judged against its own size.
+    moved = min(length, 1.0)
     remembered = max(min(rounds, 1 / decay.least if decay.least else rounds), 1)
     allowed = max(decay.tolerance / remembered, _ROUNDING)
     vectors, small, next_check = change[None, :] / length, np.zeros((1, 1)), 1
@@ -104,8 +106,8 @@ def _by_arnoldi(step: Map, start: np.ndarray, rounds: int, read: Map, steady: bo
         if len(vectors) >= min(next_check, _MAX_VECTORS):
             # A check costs the cube of the subspace's size, so it comes ever more seldom.
             next_check = len(vectors) + 1 + len(vectors) ** 2 // 1500
-            if (not steady or _holds_limit(small, length, leak, decay)) and (
-                len(vectors) >= rounds or length * leak * _largest_last_sum(small, rounds) < allowed
+            if (not steady or _holds_limit(small, moved, leak, decay)) and (
+                len(vectors) >= rounds or moved * leak * _largest_last_sum(small, rounds) < allowed
             ):
                 break
         if len(vectors) >= _MAX_VECTORS:
@@ -197,12 +199,12 @@ def _one_by_one(step: Map, start: np.ndarray, rounds: int, read: Map, steady: bo
     recent = deque([start], maxlen=_LONGEST_PERIOD)
     # A state that stands still cannot be told from one that drifts by less than the rounding of a round.
     steady = steady and decay.slowest > 1e-11
-    allowed = decay.allowed_change
     for done in range(1, max(rounds, MAX_SEARCHED_ROUNDS * steady) + 1):
         state = step(recent[-1])
         state = state / state.trace().real
         if done <= rounds:
             readings[done - 1], final = read(state), state
+        allowed = decay.allowed_change * max(1.0, np.abs(state).max())
         period = next((k for k in range(1, len(recent) + 1) if np.abs(recent[-k] - state).max() < allowed), 0)
         recent.append(state)
         if period:

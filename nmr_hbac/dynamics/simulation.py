@@ -1,5 +1,6 @@
 """Run a sequence on a molecule with the Lindblad equation."""
 
+import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -117,6 +118,12 @@ class Experiment:
         self.molecule, self.sequence, self.engine = molecule, sequence, engine
         self.system = spin_system(molecule, sequence.carriers(molecule))
         self.longest_pulse = max((pulse.duration for pulse in sequence.pulses if not pulse.frequency), default=0.0)
+
+    def with_sequence(self, sequence: Sequence) -> "Experiment":
+        """Another sequence at the same carriers and with no longer pulses, which shares this one's exponentials."""
+        other = copy.copy(self)
+        other.sequence = sequence
+        return other
 
     def run(self, member: Member = NOMINAL, *, steady: bool = False) -> Run:
         return evaluate(self.engine(self.system, member, self.sequence.resonators), self.sequence, steady=steady)
@@ -237,7 +244,7 @@ def simulate(
             raise InputError(f"b1 is {scale:.15g}, but must be above 0 and at most 10. Give 0.95 for a field 5 % low.")
     experiment = Experiment(molecule, with_resonators(sequence, spectrometer or Spectrometer()), ENGINES[engine])
     for gate in sequence.gates:
-        if names := told_apart(molecule, gate.permutation(molecule)):
+        if names := told_apart(experiment.system, gate.permutation(molecule)):
             warn(
                 f"the gate {describe(gate)} tells apart the equivalent spins {', '.join(names)}, which no pulse can do."
             )

@@ -1,7 +1,7 @@
 """Named spins in their order, and the digits of a level's index that follow from them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -56,6 +56,10 @@ class SpinSet:
     def sites(self) -> tuple[str, ...]:
         """The name of the spin at each site."""
         return tuple(name for name, spin in self.spins.items() for _ in range(spin.count))
+
+    def indices(self, names: Iterable[str]) -> list[int]:
+        """The places of these names among the spins."""
+        return [list(self.spins).index(name) for name in names]
 
     def sites_of(self, *names: str) -> list[int]:
         return [site for site, name in enumerate(self.sites) if name in names]

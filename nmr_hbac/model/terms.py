@@ -108,13 +108,16 @@ def entries_of(matrix: np.ndarray) -> list[tuple[int, int, float, float]]:
 def is_covariant(z: np.ndarray, hamiltonian: np.ndarray, jumps: Iterable[np.ndarray]) -> bool:
     """Whether a rotation exp(−iφ diag(z)) leaves this Lindblad equation as it is, for every φ.
 
-    The Hamiltonian must have coherence order zero. A jump operator may mix orders if the sum over all of them has no
-    cross terms between orders, as with X and Y at equal rates.
+    The Hamiltonian, in Hz, must have coherence order zero. A jump operator may mix orders if the sum over all of them
+    has no cross terms between orders, as with X and Y at equal rates.
     """
     orders = np.subtract.outer(z, z)
-    if hamiltonian[orders != 0].any():
+    mixed = np.array([jump for jump in jumps if np.ptp(orders[jump != 0].tolist() or 0)]).reshape(-1, *orders.shape)
+    # A jump operator L + c acts as L does beside the Hamiltonian i(c* L − c L†)/2.
+    means = mixed.trace(axis1=1, axis2=2) / len(z)
+    mixed, half = mixed - means[:, None, None] * np.eye(len(z)), np.tensordot(means.conj(), mixed, 1) * 0.25j / math.pi
+    if (np.abs(hamiltonian + half + half.conj().T)[orders != 0] > 1e-12 * np.abs(half).max()).any():
         return False
-    mixed = np.array([jump for jump in jumps if len(set(orders[jump != 0])) > 1]).reshape(-1, *orders.shape)
     parts = [mixed[:, orders == order] for order in np.unique(orders)]
     # The cross terms between the parts A and B of two orders are A†B, and R of A† = QR has the same products' norms.
     factors: list[Any] = [np.linalg.qr(part.conj().T, mode="r") for part in parts if part.any()]

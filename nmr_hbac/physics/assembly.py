@@ -22,12 +22,13 @@ def spin_system(molecule: Molecule, carriers: Mapping[str, float] | None = None)
     lattice, own = [narrowed(jump.full()) for jump in lattice_jumps(molecule)], users_jumps(molecule)
     # What the user's jumps make of the identity, in a second.
     pumping = sum((jump @ adjoint(jump) - adjoint(jump) @ jump for jump in own), np.zeros(drift.shape))
+    # A user's pump may take the state far above this scale. That only makes the tolerances tighter than they need be.
     polarizations = [*map(abs, molecule.thermal.values()), *map(math.tanh, molecule.reset_exponents)]
-    scale = 1 / max(*polarizations, _pumped_polarization(molecule, pumping, own), 1e-12)
+    scale = 1 / max(*polarizations, 1e-12)
     excess = scale * _thermal_excess(molecule) / len(drift)
     # The lattice leaves the thermal state alone, so its R(I/D) is −R of the thermal excess. Taken directly, it would be
     # the tiny difference of the rates up and down, and the scale would multiply its rounding.
-    flips = _flip_rates(lattice, len(drift))
+    flips = sum((np.abs(jump) ** 2 for jump in lattice), np.zeros(drift.shape)) * (1 - np.eye(len(drift)))
     source = np.diag((1 / scale - 1) * (flips @ excess - flips.sum(axis=0) * excess))
     return SpinSystem(
         name=molecule.name,
@@ -68,17 +69,6 @@ def _thermal_excess(molecule: Molecule) -> np.ndarray:
         own = (weights - weights.mean()) / (1 + weights.mean())
         total = (np.add.outer(total, own) + np.outer(total, own)).ravel()
     return total
-
-
-def _flip_rates(jumps: list[np.ndarray], size: int) -> np.ndarray:
-    """The rates (to, from) between different product states."""
-    return sum((np.abs(jump) ** 2 for jump in jumps), np.zeros((size, size))) * (1 - np.eye(size))
-
-
-def _pumped_polarization(molecule: Molecule, pumping: np.ndarray, jumps: list[np.ndarray]) -> float:
-    """About the polarization that a user's jumps build up against all flips. Too low a guess only costs time."""
-    rate = _flip_rates(jumps, len(pumping)).sum(axis=0).max() + min(1 / spin.T1 for spin in molecule.spins.values())
-    return min(float(np.abs(pumping).max() / rate), 1.0) if rate else 0.0
 
 
 def written_carrier(system: SpinSystem, isotope: str) -> Shift:

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
 
 from nmr_hbac.model.isotopes import ELECTRON
 from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.model.rules import linked
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.spin_set import SpinSet
 from nmr_hbac.model.terms import coupling_between
@@ -48,6 +49,14 @@ def uses_circuits(molecule: Molecule, spectrometer: Spectrometer) -> bool:
     """Whether gates are ENDOR circuits: every register nucleus with a hyperfine coupling has an RF channel."""
     nuclei = {molecule.spins[name].isotope for name in molecule.register} & molecule.laboratory_isotopes
     return bool(nuclei) and nuclei <= set(spectrometer.channels)
+
+
+def uncoupled(molecule: Molecule) -> list[str]:
+    """The spins that no path of coherent couplings joins to the target."""
+    pairs = [c.spins for c in molecule.couplings if c.J or c.D or c.hyperfine]
+    pairs += [(molecule.sites[one], molecule.sites[other]) for one, other in term_couplings(molecule)]
+    joined = linked(molecule.target, pairs)
+    return [name for name in molecule.spins if name not in joined]
 
 
 class GateTimes:

@@ -56,15 +56,17 @@ def _classes(items: Iterable[Any], alike: Callable[[Any, Any], bool]) -> list[li
     return classes
 
 
-def told_apart(molecule: Molecule, order: np.ndarray) -> list[str]:
+def told_apart(system: SpinSystem | Molecule, order: np.ndarray) -> list[str]:
     """The names of equivalent spins that this permutation of the register treats differently."""
-    whole = molecule.whole_order(order)
-    states = np.arange(molecule.dimension).reshape(molecule.dims)
+    whole = system.whole_order(order)
+    states = np.arange(system.dimension).reshape(system.dims)
     names = []
-    for sites in equivalent_sites(molecule):
+    for sites in (
+        system.equivalent_sites if isinstance(system, SpinSystem) else equivalent_sites(system)
+    ):  # TRANSITIONAL
         exchanges = (states.swapaxes(*pair).ravel() for pair in itertools.pairwise(sites))
         if any((whole[exchange] != exchange[whole]).any() for exchange in exchanges):
-            names += [molecule.sites[site] for site in sites]
+            names += [system.sites[site] for site in sites]
     return list(dict.fromkeys(names))
 
 

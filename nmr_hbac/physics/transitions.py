@@ -33,6 +33,12 @@ class TransitionTable(NamedTuple):
     def where(self, wanted: np.ndarray) -> "TransitionTable":
         return TransitionTable(*(column[wanted] for column in self))
 
+    def as_matrix(self, size: int) -> np.ndarray:
+        """|moment| between each two of so many levels."""
+        matrix = np.zeros((size, size))
+        matrix[self.upper, self.lower] = matrix[self.lower, self.upper] = np.abs(self.moment)
+        return matrix
+
     def driven(self, sites: list[int] | None = None) -> "TransitionTable":
         """The lines that a pulse has to reckon with: all, or those of these sites."""
         return self.where(np.abs(self.moment if sites is None else self.by_site[:, sites].sum(axis=1)) > _DRIVEN)

@@ -9,9 +9,10 @@ import numpy as np
 
 from nmr_hbac.dynamics.simulation import SETTLED, Simulation, not_settled
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.rules import linked
 from nmr_hbac.model.units import TIME
+from nmr_hbac.physics.gate_times import uncoupled
 from nmr_hbac.physics.symmetry import told_apart
+from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.scheduling.goal import Goal
 from nmr_hbac.scheduling.real_gates import CAUTION_BELOW, RealGates
 from nmr_hbac.scheduling.schedule import quick_estimate
@@ -21,6 +22,7 @@ from nmr_hbac.theory.bounds import shannon, sorensen
 WORTHWHILE = 1.02
 """Cooling counts as beating a plain transfer from this ratio on."""
 _BONDED = 100.0
+"""A J from this many Hz on joins a carbon to its own proton."""
 
 
 def bounds(molecule: Molecule) -> dict[str, float]:
@@ -49,13 +51,8 @@ def sensitivities(molecule: Molecule, polarization: Callable[[Molecule], float])
     return dict(sorted(effects.items(), key=lambda item: -abs(item[1])))
 
 
-def uncoupled(molecule: Molecule) -> list[str]:
-    """The spins that no path of coherent couplings joins to the target."""
-    joined = linked(molecule.target, [c.spins for c in molecule.couplings if c.J or c.D or c.hyperfine])
-    return [name for name in molecule.spins if name not in joined]
-
-
 def cautions(molecule: Molecule) -> list[str]:
+    """What in a molecule may make its prediction mislead."""
     spins, found = molecule.spins, []
     for coupling in molecule.couplings:
         by_isotope = {spins[name].isotope: name for name in coupling.spins}
@@ -74,10 +71,15 @@ def cautions(molecule: Molecule) -> list[str]:
             )
     if apart := [name for name in uncoupled(molecule) if spins[name].role != "spectator"]:
         found.append(f"no coupling joins {', '.join(apart)} to the target, so no pulse can do a gate between them.")
+    if molecule.terms:
+        found.append(
+            "the molecule has terms of its own. The result includes them, but ε∞, the bounds and a plain transfer do "
+            "not, and the figures for sensitivity and real gates leave out the coherences that they make."
+        )
     return found
 
 
-def schedule_cautions(result: Simulation, real: RealGates, goal: Goal) -> list[str]:
+def schedule_cautions(system: SpinSystem, result: Simulation, real: RealGates, goal: Goal) -> list[str]:
     """Why the figure for perfect gates may be more than an experiment gives."""
     molecule, found = result.molecule, []
     transfer, thermal = bounds(molecule)["transfer"], molecule.thermal[molecule.target]
@@ -89,7 +91,7 @@ def schedule_cautions(result: Simulation, real: RealGates, goal: Goal) -> list[s
             f"{real.share:.0%} of it{size}{', less than a plain transfer' * loses_gain}. {real.cause} "
             "Run design for the real figure."
         )
-    if names := [name for gate in result.sequence.gates for name in told_apart(molecule, gate.permutation(molecule))]:
+    if names := [name for gate in result.sequence.gates for name in told_apart(system, gate.permutation(system))]:
         found.append(f"even a plain transfer must tell apart {', '.join(names)}, which no pulse can do.")
     steady = (result.steady_state or {}).get(molecule.target, result.reached)
     if goal.rounds is None and not goal.timed and abs(result.reached - steady) > 1.5 * SETTLED * abs(steady):

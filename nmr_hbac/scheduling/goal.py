@@ -9,11 +9,10 @@ import numpy as np
 from scipy.optimize import minimize
 
 from nmr_hbac.errors import InputError
-from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import MAX_ROUNDS
+from nmr_hbac.model.spin_set import SpinSet
+from nmr_hbac.model.spins import ROLES
 from nmr_hbac.model.units import TIME
-
-_COUNTED_ROUNDS = 300
 
 
 @dataclass(frozen=True)
@@ -51,31 +50,31 @@ class Goal:
     def start(self) -> str:
         return "mixed" if self.snr else "thermal"
 
-    def spins(self, molecule: Molecule) -> list[str]:
+    def cooled(self, spins: SpinSet) -> list[str]:
+        """The names of the spins whose mean polarization counts."""
         try:
-            names = list(dict.fromkeys(map(molecule.resolve, self.cool))) or [molecule.target]
+            names = list(dict.fromkeys(map(spins.resolve, self.cool))) or [spins.target]
         except InputError as error:
             raise InputError(f"cool {error}") from None
         for name in names:
-            if molecule.spins[name].role not in ("target", "scratch"):
-                raise InputError(f"cool names the {molecule.spins[name].role} spin {name}. Give it the role scratch.")
+            if (role := spins.spins[name].role) not in ("target", "scratch"):
+                raise InputError(f"cool names the {role} spin {name}. Give it the role scratch.")
         return names
 
 
-def counted(rounds: int | None) -> int | None:
-    """So many rounds are optimized as the steady state."""
-    return rounds if rounds is not None and rounds <= _COUNTED_ROUNDS else None
+def finite_t1s(spins: SpinSet, *roles: str) -> list[float]:
+    """Of the spins with these roles, or of all."""
+    return [spin.T1 for spin in spins.spins.values() if spin.role in (roles or ROLES) and math.inf > spin.T1]
 
 
-def reset_time(molecule: Molecule) -> float:
+def reset_time(spins: SpinSet) -> float:
     """The time scale of a wait: the shortest T1 of a reset spin, or failing that of any."""
-    resets = [spin.T1 for spin in molecule.spins.values() if spin.role == "reset" and math.inf > spin.T1]
-    return min(resets or [spin.T1 for spin in molecule.spins.values() if math.inf > spin.T1] or [1.0])
+    return min(finite_t1s(spins, "reset") or finite_t1s(spins) or [1.0])
 
 
-def slowest_reset(molecule: Molecule) -> float:
-    """The longest finite T1 of a reset spin, or 0."""
-    return max((spin.T1 for spin in molecule.spins.values() if spin.role == "reset" and math.inf > spin.T1), default=0)
+def pumped_resets(spins: SpinSet) -> list[bool]:
+    """For each reset spin, whether it has a pump."""
+    return [spins.spins[name].pump is not None for name in spins.with_role("reset")]
 
 
 def best_waits(

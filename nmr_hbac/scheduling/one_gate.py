@@ -6,14 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from nmr_hbac.dynamics.engine import FastEngine
-from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Crush, Permute, Repolarize, Sequence, Wait
+from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.scheduling.gates import Order, PerfectGates
 from nmr_hbac.scheduling.goal import Goal
 
 _MOST_PUMPS = 100
 # A gate or a further pump has to add this share to be played.
-_WORTH = 1e-9
+_LEAST_GAIN = 1e-9
 
 
 def best_single_gate(gates: PerfectGates, goal: Goal, *, crush: bool) -> Sequence:
@@ -21,40 +21,39 @@ def best_single_gate(gates: PerfectGates, goal: Goal, *, crush: bool) -> Sequenc
 
     The gate stands in `before`, because a second one would undo it. The rounds do nothing.
     """
-    system, molecule = gates.model.system, gates.molecule
-    names = [list(molecule.spins).index(name) for name in goal.spins(molecule)]
-    observable = system.readout[names].mean(axis=0).reshape(gates.size, -1)[:, 0]
+    system = gates.system
+    observable = system.readout[system.indices(goal.cooled(system))].mean(axis=0).reshape(gates.size, -1)[:, 0]
     pump, state = FastEngine(system).run([Repolarize()]), system.start("thermal")
     best, pumps, order = -math.inf, 0, tuple(range(gates.size))
-    for count in range(_most_pumps(molecule, goal) + 1):
+    for count in range(_most_pumps(system, goal) + 1):
         state = pump(state) if count else state
         populations = system.populations(state).reshape(gates.size, -1).sum(axis=1)
         populations -= populations.mean()
         options = [tuple(range(gates.size)), *gates.assigned(np.outer(observable, populations))]
-        for option in [*options, *_plain_transfers(molecule, populations)]:
+        for option in [*options, *_plain_transfers(system, populations)]:
             value = float(observable @ populations[list(option)])
-            if value - _WORTH * abs(value) > best:
+            if value - _LEAST_GAIN * abs(value) > best:
                 best, pumps, order = value, count, option
     return Sequence(
         before=(*[Repolarize()] * pumps, Permute(order)),
         round=(Crush() if crush else Wait(0.0),),
         rounds=goal.rounds or 1,
-        name=f"one gate for {molecule.target}",
+        name=f"one gate for {system.target}",
     )
 
 
-def _most_pumps(molecule: Molecule, goal: Goal) -> int:
+def _most_pumps(system: SpinSystem, goal: Goal) -> int:
     """Enough to complete every pump's reset, as far as the time allows."""
-    shares = [spin.pump.efficiency for spin in molecule.spins.values() if spin.pump]
+    shares = [spin.pump.efficiency for spin in system.spins.values() if spin.pump]
     needed = max((1 if share == 1 else math.ceil(math.log(1e-6) / math.log1p(-share)) for share in shares), default=0)
-    duration = Repolarize().time(molecule)
+    duration = Repolarize().time(system)
     return int(min(needed, _MOST_PUMPS, goal.time / duration if goal.time and duration else math.inf))
 
 
-def _plain_transfers(molecule: Molecule, populations: np.ndarray) -> Iterator[Order]:
+def _plain_transfers(system: SpinSystem, populations: np.ndarray) -> Iterator[Order]:
     """For each reset spin, the gate that sorts its levels and the target's, and leaves the other spins alone."""
-    dims = molecule.register_dims
-    for site in (molecule.sites.index(name) for name in molecule.with_role("reset")):
+    dims = system.register_dims
+    for site in (system.sites.index(name) for name in system.with_role("reset")):
         states = np.moveaxis(np.arange(len(populations)).reshape(dims), site, 1).reshape(2 * dims[site], -1)
         order = np.empty(len(populations), int)
         order[states] = states[np.argsort(-populations[states].sum(axis=1), kind="stable")]

@@ -1,40 +1,47 @@
-"""A cooling cycle on populations alone: one matrix for each step, a state forwards and a costate backwards.
+"""The evaluator on populations: one matrix for each step, a state forwards and a costate backwards.
 
 Populations are those of the drift's eigenstates, scaled as the engines scale them. Leaving the coherences out is the
 same as averaging over their phases, so an optimizer cannot lean on them; the exchange that dephasing drives between
-strongly coupled spins stays in.
+strongly coupled spins stays in. A transfer matrix is indexed (to, from).
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+import math
+from collections.abc import Iterable, Iterator
+from functools import cached_property, lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import expm
 
 from nmr_hbac.dynamics.engine import FastEngine
-from nmr_hbac.model.sequence import Step
+from nmr_hbac.model.sequence import Crush, Gate, Permute, Sequence, Step, Wait
+from nmr_hbac.physics.operators import adjoint, diagonal_in
 from nmr_hbac.physics.sample import NOMINAL, Member
 from nmr_hbac.physics.system import SpinSystem
+from nmr_hbac.scheduling.settings import SCHEDULE
 
 # The steady state is taken as a mean over about 1e5 rounds, which also defines it where conserved quantities exist.
 _FORGETTING = 1e-5
 
 
 class PopulationModel:
+    """The transfer matrices of a system's steps. During a wait, dp/dt = `rates` p."""
+
     def __init__(self, system: SpinSystem) -> None:
-        self.system, self.size = system, system.size
-        self.vectors = system.eigenbasis
-        self._into_basis = system.basis.T @ self.vectors
-        self.overlaps = self._into_basis**2
-        """The population of each basis state (rows) in each eigenstate."""
-        jumps = sum(((self.vectors.T @ jump @ self.vectors) ** 2 for jump in system.jumps), np.zeros((1, 1)))
-        rates = jumps - np.diag(np.broadcast_to(jumps.sum(axis=0), self.size))
-        self.rates = rates + (system.source.diagonal() @ self.vectors**2)[:, None]
+        self.system, self.size, self.vectors = system, system.size, system.eigenbasis
+        self._into_basis = adjoint(system.basis) @ self.vectors
+        self.overlaps = np.abs(self._into_basis) ** 2
+        """The population of each of the system's basis states (rows) in each eigenstate."""
+        flips = sum((np.abs(jump) ** 2 for jump in self._jumps()), np.zeros((self.size, self.size)))
+        self.rates = flips - np.diag(flips.sum(axis=0)) + diagonal_in(self.vectors, system.source)[:, None]
+
+    def _jumps(self) -> Iterator[np.ndarray]:
+        return (adjoint(self.vectors) @ jump @ self.vectors for jump in self.system.jumps)
 
     @cached_property
     def _modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """The eigenvalues of the rates and their right and left vectors, unless those are ill-conditioned."""
         values, right = np.linalg.eig(self.rates)
         if not np.linalg.cond(right) < 1e4:
             return None
@@ -47,34 +54,53 @@ class PopulationModel:
         return ((right * np.exp(values * time)) @ left).real
 
     def gate(self, order: np.ndarray) -> np.ndarray:
-        """The transfer matrix of a perfect permutation of the register."""
-        return (self._into_basis.T @ self._into_basis[self.system.whole_order(order)]) ** 2
+        """Of a perfect permutation of the register."""
+        return np.abs(adjoint(self._into_basis) @ self._into_basis[self.system.whole_order(order)]) ** 2
 
     def step(self, step: Step, member: Member = NOMINAL) -> np.ndarray:
-        """The transfer matrix of any linear step, from the Lindblad engine."""
-        apply = FastEngine(self.system, member).run([step])
-        states = (apply(np.outer(vector, vector).astype(complex)) for vector in self.vectors.T)
-        return np.array([np.einsum("ij,ij->j", self.vectors, state.real @ self.vectors) for state in states]).T
+        """Of any linear step. Those without a closed form are played by the Lindblad engine."""
+        match step:
+            case Wait(duration):
+                return self.wait(duration)
+            case Gate():
+                return self.gate(step.permutation(self.system))
+            case Crush() if self.system.static is self.system:
+                return np.eye(self.size)
+        play = FastEngine(self.system, member).run([step])
+        states = (play(np.outer(vector, vector.conj()).astype(complex)) for vector in self.vectors.T)
+        return np.array([diagonal_in(self.vectors, state) for state in states]).T
 
     @cached_property
     def coherence_rates(self) -> np.ndarray:
         """How fast the coherence between each two eigenstates decays, in 1/s."""
         rates = np.zeros((self.size, self.size))
-        for jump in self.system.jumps:
-            matrix = self.vectors.T @ jump @ self.vectors
-            leaving = (matrix**2).sum(axis=0)
-            rates += np.add.outer(leaving, leaving) / 2 - np.outer(matrix.diagonal(), matrix.diagonal())
+        for jump in self._jumps():
+            leaving = (np.abs(jump) ** 2).sum(axis=0)
+            rates += np.add.outer(leaving, leaving) / 2 - np.outer(jump.diagonal(), jump.diagonal().conj()).real
         return rates
 
     def start(self, start: str = "thermal") -> np.ndarray:
         return self.system.start_populations(start) @ self.overlaps
 
-    def observable(self, names: Sequence[str]) -> np.ndarray:
-        """The mean polarization of these spins, times the system's scale."""
-        spins = list(self.system.molecule.spins)
-        return (
-            self.system.readout[[spins.index(name) for name in names]].mean(axis=0) @ self.overlaps * self.system.scale
+    def observable(self, names: Iterable[str]) -> np.ndarray:
+        """The row that gives the mean polarization of these spins, times the system's scale."""
+        return self.system.readout[self.system.indices(names)].mean(axis=0) @ self.overlaps * self.system.scale
+
+    def build_up(self, sequence: Sequence, observable: np.ndarray) -> np.ndarray:
+        """The result of a sequence that stops after 0, 1, 2, ... of its rounds. It may hold `sort`."""
+        matrix = lru_cache(maxsize=200)(self.step)
+
+        def play(state: np.ndarray, step: Step) -> np.ndarray:
+            if not step.linear:
+                register = (self.overlaps @ state).reshape(math.prod(self.system.register_dims), -1).sum(axis=1)
+                step = Permute(tuple(np.argsort(-register.round(10), kind="stable").tolist()))
+            return matrix(step) @ state
+
+        parts = [sequence.before, *[sequence.round] * sequence.rounds]
+        _, *states = itertools.accumulate(
+            parts, lambda s, steps: reduce(play, steps, s), initial=self.start(sequence.start)
         )
+        return np.array([observable @ reduce(play, sequence.after, state) for state in states])
 
 
 class Flow(NamedTuple):
@@ -88,55 +114,62 @@ class Flow(NamedTuple):
     costate: np.ndarray
 
     @property
-    def worth(self) -> np.ndarray:
-        """What each entry of the step's matrix is worth."""
+    def sensitivity(self) -> np.ndarray:
+        """The derivative of the result by each entry of the step's matrix."""
         return self.costate @ self.state.swapaxes(-1, -2)
 
 
-Parts = tuple[Sequence[np.ndarray], Sequence[np.ndarray], Sequence[np.ndarray]]
+class CycleResult(NamedTuple):
+    """The observable at the end, and the flow at each step in the order before, round, after."""
+
+    value: np.ndarray
+    flows: list[Flow]
+
+
+Matrices = list[np.ndarray]
 
 
 def run_cycle(
-    parts: Parts, start: np.ndarray, observable: np.ndarray, rounds: int | None
-) -> tuple[np.ndarray, list[Flow]]:
-    """The result of (before, round, after), in the steady state if `rounds` is None, and the flow at each step.
+    parts: tuple[Matrices, Matrices, Matrices], start: np.ndarray, observable: np.ndarray, rounds: int | None
+) -> CycleResult:
+    """Play the transfer matrices (before, round, after), to the steady state if `rounds` is None or very many.
 
-    Matrices may carry a leading axis over the members of an ensemble.
+    The matrices and the start may carry a leading axis over the members of an ensemble.
     """
     before, middle, after = parts
     size = start.shape[-1]
-    shape = (*np.broadcast_shapes((), *(matrix.shape[:-2] for part in parts for matrix in part)), size, 1)
-    whole = np.broadcast_to(np.eye(size), (*shape[:-1], size))
-    for matrix in middle:
-        whole = matrix @ whole
-    entering = _through(before, np.broadcast_to(start[..., None], shape), lambda matrix: matrix)
-    leaving = _through(after[::-1], np.broadcast_to(observable[..., None], shape), _transposed)
-    if rounds is None:
+    shape = (*np.broadcast_shapes(start.shape[:-1], *(matrix.shape[:-2] for part in parts for matrix in part)), size, 1)
+    whole = _forwards(middle, np.broadcast_to(np.eye(size), (*shape[:-1], size)))[-1]
+    entering = _forwards(before, np.broadcast_to(start[..., None], shape))[-1]
+    end_costate = np.broadcast_to(observable[..., None], shape)
+    leaving = _backwards(after, end_costate)[0]
+    if rounds is None or rounds > SCHEDULE.counted_rounds:
         resolvent = np.linalg.inv(np.eye(size) - (1 - _FORGETTING) * whole)
-        states, costates = _FORGETTING * resolvent @ entering[-1], _transposed(resolvent) @ leaving[-1]
+        states, costates = _FORGETTING * resolvent @ entering, resolvent.swapaxes(-1, -2) @ leaving
         costates = costates - costates.mean(axis=-2, keepdims=True)
-        end, first = whole @ states, _FORGETTING * _transposed(whole) @ costates
+        end, first = whole @ states, _FORGETTING * whole.swapaxes(-1, -2) @ costates
     else:
-        forwards = _through([whole] * rounds, entering[-1], lambda matrix: matrix)
-        backwards = _through([whole] * rounds, leaving[-1], _transposed)
-        states, costates = (
-            np.concatenate(forwards, axis=-1)[..., :-1],
-            np.concatenate(backwards[::-1], axis=-1)[..., 1:],
-        )
-        end, first = forwards[-1], backwards[-1]
-    flows = [*_flows(before, entering[0], first), *_flows(middle, states, costates), *_flows(after, end, leaving[0])]
-    return (leaving[-1] * end).sum(axis=(-1, -2)), flows
+        forwards, backwards = _forwards([whole] * rounds, entering), _backwards([whole] * rounds, leaving)
+        states, costates = np.concatenate(forwards, axis=-1)[..., :-1], np.concatenate(backwards, axis=-1)[..., 1:]
+        end, first = forwards[-1], backwards[0]
+    flows = [
+        *_flows(before, np.broadcast_to(start[..., None], shape), first),
+        *_flows(middle, states, costates),
+        *_flows(after, end, end_costate),
+    ]
+    return CycleResult((leaving * end).sum(axis=(-1, -2)), flows)
 
 
-def _transposed(matrix: np.ndarray) -> np.ndarray:
-    return matrix.swapaxes(-1, -2)
+def _forwards(matrices: Matrices, state: np.ndarray) -> Matrices:
+    """The state before each matrix, and after the last."""
+    return list(itertools.accumulate(matrices, lambda vector, matrix: matrix @ vector, initial=state))
 
 
-def _through(matrices: Sequence[np.ndarray], first: np.ndarray, form: Callable) -> list[np.ndarray]:
-    return list(itertools.accumulate(matrices, lambda vector, matrix: form(matrix) @ vector, initial=first))
+def _backwards(matrices: Matrices, costate: np.ndarray) -> Matrices:
+    """The costate before each matrix, and after the last."""
+    return _forwards([matrix.swapaxes(-1, -2) for matrix in matrices[::-1]], costate)[::-1]
 
 
-def _flows(matrices: Sequence[np.ndarray], state: np.ndarray, costate: np.ndarray) -> Iterator[Flow]:
-    states = _through(matrices, state, lambda matrix: matrix)
-    costates = _through(matrices[:0:-1], costate, _transposed)[::-1]
-    return map(Flow, states[:-1], states[1:], costates)
+def _flows(matrices: Matrices, state: np.ndarray, costate: np.ndarray) -> Iterator[Flow]:
+    states = _forwards(matrices, state)
+    return map(Flow, states[:-1], states[1:], _backwards(matrices[1:], costate))

@@ -1,8 +1,7 @@
 """What a molecule will really give with perfect gates, and why."""
 
-import copy
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -19,8 +18,8 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import FORMAT_VERSION
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.physics.assembly import spin_system
-from nmr_hbac.runtime.threads import parallel_map
+from nmr_hbac.physics.gate_times import uncoupled
+from nmr_hbac.runtime.jobs import map_jobs
 from nmr_hbac.scheduling import advice
 from nmr_hbac.scheduling.gates import PerfectGates
 from nmr_hbac.scheduling.goal import Goal
@@ -28,18 +27,21 @@ from nmr_hbac.scheduling.one_gate import best_single_gate
 from nmr_hbac.scheduling.populations import PopulationModel
 from nmr_hbac.scheduling.real_gates import RealGates, with_real_gates
 from nmr_hbac.scheduling.roles import best_roles
-from nmr_hbac.scheduling.schedule import Schedule, Search, fewest_gates
+from nmr_hbac.scheduling.schedule import Schedule, Search, fewest_gates, perfect_search
+from nmr_hbac.scheduling.settings import SCHEDULE
 from nmr_hbac.scheduling.signal_to_noise import signal_to_noise
 
 MAX_GATES = 8
-# Each further distinct gate has to be calibrated, so it must add at least this share.
-_GATE_WORTH = 0.0003
-_THOROUGH_DIMENSION = 48
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Prediction:
-    """The best schedule of perfect gates, simulated with the Lindblad equation."""
+    """The best schedule of perfect gates, simulated with the Lindblad equation.
+
+    >>> prediction = hbac.predict("trichloroethylene", max_gates=2)
+    >>> round(prediction.simulation.gain, 1), prediction.reached > prediction.bounds["sorensen"]
+    (5.4, True)
+    """
 
     simulation: Simulation
     goal: Goal
@@ -48,6 +50,7 @@ class Prediction:
     by_gates: dict[int, float]
     """What is reached with so many distinct gates, where a further gate helps."""
     sensitivity: dict[str, float]
+    """The percent gained for each percent that a relaxation time grows."""
     verdict: str
     cautions: tuple[str, ...]
     real_gates: RealGates
@@ -92,7 +95,7 @@ class Prediction:
 def goal_fields(result: Simulation, goal: Goal) -> dict[str, Any]:
     """Each cooled spin beside its own limit and, for that goal, the signal-to-noise of repeated scans."""
     molecule = result.molecule
-    cooled = {name: {"reached": result.final[name], "limit": molecule.limit_of(name)} for name in goal.spins(molecule)}
+    cooled = {name: {"reached": result.final[name], "limit": molecule.limit_of(name)} for name in goal.cooled(molecule)}
     return {"cooled": cooled} | ({"snr": signal_to_noise(molecule, result.sequence)} if goal.snr else {})
 
 
@@ -125,17 +128,15 @@ def predict(
     options = [molecule]
     if roles.lower() == "auto":
         chosen = best_roles(molecule, goal)
-        valid = all(molecule.spins[name].role == "spectator" for name in advice.uncoupled(molecule))
+        valid = all(molecule.spins[name].role == "spectator" for name in uncoupled(molecule))
         options = [chosen, molecule] if valid and chosen.spins != molecule.spins else [chosen]
-    searches = [Search(PerfectGates(PopulationModel(spin_system(option))), goal) for option in options]
-    thorough = molecule.dimension <= _THOROUGH_DIMENSION
-    found = [
-        (search, search.run(max_gates or (MAX_GATES if thorough else 3), thorough=thorough)) for search in searches
-    ]
-    search, frontier = max(found, key=lambda pair: pair[1][-1].score / pair[0].model.system.scale)
-    choice = _best_rounds(search, frontier, spectrometer, thorough)
-    singles = [] if goal.snr else [_single_gate(search, spectrometer) for search in searches]
-    prediction = _explained(_at_least(choice, singles), spectrometer)
+    thorough = molecule.dimension <= SCHEDULE.thorough_levels
+    searches = [_Option(option, goal, spectrometer) for option in options]
+    most = max_gates or (MAX_GATES if thorough else 3)
+    frontiers = {option: option.search.run(most, thorough=thorough) for option in searches}
+    best = max(frontiers, key=lambda option: frontiers[option][-1].score / option.search.system.scale)
+    singles = [] if goal.snr else [option.single_gate() for option in frontiers]
+    prediction = _explained(_at_least(best.rounds(frontiers[best], thorough), singles), spectrometer)
     for caution in prediction.cautions:
         warn(caution)
     return prediction
@@ -156,34 +157,58 @@ class _Choice:
         """What the goal counts: the mean of the cooled spins, from the goal's start."""
         if self.schedule and self.search.goal.snr:
             return self.search.polarization(self.schedule)
-        return float(np.mean([self.result.final[name] for name in self.search.goal.spins(self.result.molecule)]))
+        return float(np.mean([self.result.final[name] for name in self.search.goal.cooled(self.result.molecule)]))
 
 
-def _best_rounds(
-    search: Search, frontier: list[Schedule], spectrometer: Spectrometer, thorough: bool
-) -> _Choice | None:
-    """The best of the search's schedules, or None if none of them settles."""
-    molecule, goal = search.molecule, search.goal
-    crush = spectrometer.uses_gradients(molecule)
-    if goal.snr:
-        frontier = _improving([search.plain_scan(), *frontier])
-    if thorough and not goal.timed:
-        frontier = _confirmed(search, frontier, crush)
-        by_gates = {schedule.distinct: float(schedule.score) for schedule in frontier}
-    else:
-        by_gates = {schedule.distinct: search.polarization(schedule) for schedule in frontier}
-    if not frontier:
-        return None
-    best = fewest_gates(frontier, _GATE_WORTH)
-    experiment = Experiment(molecule, search.sequence(best, crush=crush))
-    if best.rounds is None:
-        experiment.settle()
-    return _Choice(search, experiment.simulate(steady=thorough or best.rounds is None), by_gates, best)
+class _Option:
+    """One assignment of roles, whose schedules are found on populations and judged by the Lindblad equation."""
 
+    def __init__(self, molecule: Molecule, goal: Goal, spectrometer: Spectrometer) -> None:
+        self.experiment, self.crush = Experiment(molecule, Sequence()), spectrometer.uses_gradients(molecule)
+        self.search = Search(PerfectGates(PopulationModel(self.experiment.system)), goal)
 
-def _single_gate(search: Search, spectrometer: Spectrometer) -> _Choice:
-    sequence = best_single_gate(search.gates, search.goal, crush=spectrometer.uses_gradients(search.molecule))
-    return _Choice(search, Experiment(search.molecule, sequence).simulate(steady=True), {}, None)
+    def rounds(self, frontier: list[Schedule], thorough: bool) -> _Choice | None:
+        """The best of the search's schedules, or None if none of them settles."""
+        search = self.search
+        if search.goal.snr:
+            frontier = _improving([search.plain_scan(), *frontier])
+        if thorough and not search.goal.timed:
+            frontier = self._confirmed(frontier)
+            by_gates = {schedule.distinct: float(schedule.score) for schedule in frontier}
+        else:
+            by_gates = {schedule.distinct: search.polarization(schedule) for schedule in frontier}
+        if not frontier:
+            return None
+        best = fewest_gates(frontier, SCHEDULE.least_gain_per_gate)
+        experiment = self.experiment.with_sequence(search.sequence(best, crush=self.crush))
+        if best.rounds is None:
+            experiment.settle()
+        return _Choice(search, experiment.simulate(steady=thorough or best.rounds is None), by_gates, best)
+
+    def single_gate(self) -> _Choice:
+        sequence = best_single_gate(self.search.gates, self.search.goal, crush=self.crush)
+        return _Choice(self.search, self.experiment.with_sequence(sequence).simulate(steady=True), {}, None)
+
+    def _scored(self, schedule: Schedule) -> Schedule:
+        """By the Lindblad equation, which also sees the coherences that gates carry. −∞ if it never settles."""
+        search, steady = self.search, schedule.rounds is None
+        run = self.experiment.with_sequence(search.sequence(schedule, crush=self.crush)).run(steady=steady)
+        value = (run.steady if steady else run.final)[search.system.indices(search.goal.cooled(search.system))].mean()
+        return replace(schedule, score=-math.inf if np.isnan(value) else value)
+
+    def _confirmed(self, frontier: list[Schedule]) -> list[Schedule]:
+        """The schedules that still improve on each other once scored, with two-sort at its truly best wait."""
+        *frontier, two_sort = map_jobs(self._scored, [*frontier, self.search.standard(self.search.goal.rounds)[0]])
+        shortest, longest = self.search.bounds
+
+        def at(logarithm: float) -> Schedule:
+            return self._scored(replace(two_sort, waits=np.exp([logarithm])))
+
+        if two_sort.score > 0.9 * max(schedule.score for schedule in frontier) and shortest < longest:
+            span = np.log(np.clip(two_sort.waits[0] * np.array([0.5, 2]), shortest, longest))
+            found = minimize_scalar(lambda x: -at(x).score, bounds=span, method="bounded", options={"xatol": 0.02})
+            two_sort = max(two_sort, at(found.x), key=lambda schedule: schedule.score)
+        return _improving([two_sort, *frontier])
 
 
 def _at_least(rounds: _Choice | None, singles: list[_Choice]) -> _Choice:
@@ -203,36 +228,14 @@ def _improving(schedules: list[Schedule]) -> list[Schedule]:
     return [s for k, s in enumerate(ranked) if all(s.score > earlier.score for earlier in ranked[:k])]
 
 
-def _confirmed(search: Search, frontier: list[Schedule], crush: bool) -> list[Schedule]:
-    """Score the schedules by the Lindblad equation, which also sees the coherences that gates carry.
-
-    A schedule whose rounds never settle has no steady state, and drops out.
-    """
-    molecule, goal = search.molecule, search.goal
-    names = [list(molecule.spins).index(name) for name in goal.spins(molecule)]
-    experiment = Experiment(molecule, Sequence())
-
-    def exact(schedule: Schedule) -> Schedule:
-        trial = copy.copy(experiment)
-        trial.sequence = search.sequence(schedule, crush=crush)
-        run = trial.run(steady=schedule.rounds is None)
-        value = (run.steady if schedule.rounds is None else run.final)[names].mean()
-        return replace(schedule, score=-math.inf if np.isnan(value) else value)
-
-    *frontier, two_sort = parallel_map(exact, [*frontier, search.standard(goal.rounds)[0]])
-    if two_sort.score > 0.9 * max(schedule.score for schedule in frontier) and search.bounds[0] < search.bounds[1]:
-        two_sort = max(two_sort, _retimed(two_sort, exact, search.bounds), key=lambda schedule: schedule.score)
-    return _improving([two_sort, *frontier])
-
-
 def _explained(choice: _Choice, spectrometer: Spectrometer) -> Prediction:
     result, goal = choice.result, choice.search.goal
     molecule = result.molecule
 
     def polarization(changed: Molecule) -> float:
         if choice.schedule:
-            return Search(PerfectGates(PopulationModel(spin_system(changed))), goal).polarization(choice.schedule)
-        names = [list(molecule.spins).index(name) for name in goal.spins(molecule)]
+            return perfect_search(changed, goal).polarization(choice.schedule)
+        names = molecule.indices(goal.cooled(molecule))
         return float(Experiment(changed, replace(result.sequence, rounds=0)).run().final[names].mean())
 
     effects, fields = advice.sensitivities(molecule, polarization), goal_fields(result, goal)
@@ -244,15 +247,7 @@ def _explained(choice: _Choice, spectrometer: Spectrometer) -> Prediction:
         by_gates=choice.by_gates,
         sensitivity=effects,
         verdict=advice.verdict(result, effects, goal, real, fields.get("snr")),
-        cautions=(*advice.cautions(molecule), *advice.schedule_cautions(result, real, goal)),
+        cautions=(*advice.cautions(molecule), *advice.schedule_cautions(choice.search.system, result, real, goal)),
         real_gates=real,
         goal_fields=fields,
     )
-
-
-def _retimed(schedule: Schedule, exact: Callable[[Schedule], Schedule], bounds: tuple[float, float]) -> Schedule:
-    def at(logarithm: float) -> Schedule:
-        return exact(replace(schedule, waits=np.exp([logarithm])))
-
-    span = np.log(np.clip(schedule.waits[0] * np.array([0.5, 2]), *bounds))
-    return at(minimize_scalar(lambda x: -at(x).score, bounds=span, method="bounded", options={"xatol": 0.02}).x)

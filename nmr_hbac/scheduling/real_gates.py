@@ -41,7 +41,7 @@ def with_real_gates(
     options = _cycles(gates, goal) + ([] if goal.snr else [(one, one) for one in single_gates(gates, goal).values()])
     # Doing nothing is always open. For signal-to-noise that is a plain scan, which `_cycles` includes.
     score, reached = max(options)
-    ideal = perfect / (math.sqrt(sequence.duration(gates.molecule)) if goal.snr else 1)
+    ideal = perfect / (math.sqrt(sequence.duration(gates.system)) if goal.snr else 1)
     share = min(score / ideal, 1.0) if ideal > 0 else 1.0
     return RealGates(reached if goal.snr else min(reached, perfect), share, *_slowest_gate(gates, sequence))
 
@@ -55,28 +55,28 @@ def _cycles(gates: PulsedGates, goal: Goal) -> list[tuple[float, float]]:
         # No gate fits into the goal's time.
         schedules = []
     schedules += [search.plain_scan()] if goal.snr else []
-    return [(schedule.score / gates.model.system.scale, search.polarization(schedule)) for schedule in schedules]
+    return [(schedule.score / gates.system.scale, search.polarization(schedule)) for schedule in schedules]
 
 
 def single_gates(gates: PulsedGates, goal: Goal) -> dict[Order | None, float]:
     """The polarization that the goal counts after each of the best gates on the thermal state, and after none."""
     model = gates.model
-    start, observable = model.start(), model.observable(goal.spins(gates.molecule)) / model.system.scale
+    start, observable = model.start(), model.observable(goal.cooled(gates.system)) / model.system.scale
     orders = [order for order in gates.best(np.outer(observable, start)) if gates.time(order) <= (goal.time or np.inf)]
     states: dict[Order | None, np.ndarray] = {None: start, **{order: gates.matrix(order) @ start for order in orders}}
     return {order: float(observable @ state) for order, state in states.items()}
 
 
 def _slowest_gate(gates: PulsedGates, sequence: Sequence) -> tuple[float, str]:
-    molecule = gates.molecule
-    sites = max((involved_sites(molecule, gate.permutation(molecule)) for gate in sequence.gates), key=gates.times.time)
+    system = gates.system
+    sites = max((involved_sites(system, gate.permutation(system)) for gate in sequence.gates), key=gates.times.time)
     time = gates.times.time(sites)
     if time == math.inf:
         return time, "No coupling that a pulse can use joins the spins of one of its gates."
     if not time:
         return time, ""
-    names = [molecule.sites[site] for site in sorted(sites)]
-    times = {name: molecule.spins[name].t2 for name in (names[0], min(names, key=lambda n: molecule.spins[n].t2))}
+    names = [system.sites[site] for site in sorted(sites)]
+    times = {name: system.spins[name].t2 for name in (names[0], min(names, key=lambda n: system.spins[n].t2))}
     # A conditional flip takes 1/2J across a coupling, and an exchange 1/J.
     cause = f"One gate takes {TIME.format(time / 2, 2)} to {TIME.format(time, 2)}"
     if finite := [f"{TIME.format(t2, 3)} for {name}" for name, t2 in times.items() if t2 < math.inf]:

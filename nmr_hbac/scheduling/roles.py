@@ -1,16 +1,12 @@
 """The best roles for the spins around a given target."""
 
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.physics.assembly import spin_system
+from nmr_hbac.physics.gate_times import uncoupled
 from nmr_hbac.physics.symmetry import equivalent_names
-from nmr_hbac.scheduling.advice import bounds, uncoupled
-from nmr_hbac.scheduling.gates import PerfectGates
+from nmr_hbac.scheduling.advice import bounds
 from nmr_hbac.scheduling.goal import Goal
-from nmr_hbac.scheduling.populations import PopulationModel
-from nmr_hbac.scheduling.schedule import Search
-
-# A spin that adds less than this share is not worth controlling.
-_IDLE = 0.002
+from nmr_hbac.scheduling.schedule import perfect_search
+from nmr_hbac.scheduling.settings import SCHEDULE
 
 
 def _assigned(molecule: Molecule, roles: dict[str, str]) -> Molecule:
@@ -20,17 +16,13 @@ def _assigned(molecule: Molecule, roles: dict[str, str]) -> Molecule:
     return Molecule.model_validate(dict(molecule) | {"spins": spins})
 
 
-def _search(molecule: Molecule, goal: Goal) -> Search:
-    return Search(PerfectGates(PopulationModel(spin_system(molecule))), goal)
-
-
 def best_roles(molecule: Molecule, goal: Goal) -> Molecule:
     """Every coupled spin joins the register, the fastest to relax as resets; then those that add nothing leave it.
 
     The search for a schedule treats scratch and reset spins alike. The line between them is drawn where the
     two-sort gate, which does tell them apart, works best.
     """
-    spins, apart, kept = molecule.spins, uncoupled(molecule), goal.spins(molecule)
+    spins, apart, kept = molecule.spins, uncoupled(molecule), goal.cooled(molecule)
     groups = [[name for name in names if name != molecule.target] for names in equivalent_names(molecule)]
     groups = [names for names in groups if names and names[0] not in apart and not set(names) & set(kept)]
     groups.sort(key=lambda names: 0.0 if spins[names[0]].pump else spins[names[0]].T1)
@@ -48,11 +40,11 @@ def best_roles(molecule: Molecule, goal: Goal) -> Molecule:
             )
             for count in range(max(pumped, 1), len(members) + 1)
         ]
-        return max(options, key=lambda option: _search(option, Goal(cool=goal.cool)).standard(None)[0].score)
+        return max(options, key=lambda option: perfect_search(option, Goal(cool=goal.cool)).standard(None)[0].score)
 
     def score(option: Molecule) -> float:
-        search = _search(option, goal)
-        rounds = search.run(3, thorough=False)[-1].score / search.model.system.scale
+        search = perfect_search(option, goal)
+        rounds = search.run(3, thorough=False)[-1].score / search.system.scale
         # A spin that never recovers adds nothing to the rounds, but may to a single gate.
         return rounds if goal.snr or goal.cool else max(rounds, bounds(option)["sorensen"])
 
@@ -61,6 +53,6 @@ def best_roles(molecule: Molecule, goal: Goal) -> Molecule:
     for names in groups[pumped:][::-1]:
         if fewer := [other for other in members if other != names]:
             trial = split(fewer)
-            if (value := score(trial)) >= top * (1 - _IDLE):
+            if (value := score(trial)) >= top * (1 - SCHEDULE.least_gain_per_spin):
                 members, best, top = fewer, trial, max(top, value)
     return best

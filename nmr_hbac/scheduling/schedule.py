@@ -9,6 +9,7 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,11 +19,9 @@ from nmr_hbac.model.sequence import Crush, Gate, Permute, Repolarize, Sequence, 
 from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.runtime.threads import serial_blas
 from nmr_hbac.scheduling.gates import Order, PerfectGates, named_gates
-from nmr_hbac.scheduling.goal import Goal, best_waits, counted, reset_time, slowest_reset
+from nmr_hbac.scheduling.goal import Goal, best_waits, finite_t1s, pumped_resets, reset_time
 from nmr_hbac.scheduling.populations import Flow, PopulationModel, run_cycle
-
-_LONGEST_ROUND = 10
-_ROUND_LADDER = (1, 2, 3, 4, 5, 6, 8, 11, 15, 20, 28, 40, 60, 100)
+from nmr_hbac.scheduling.settings import SCHEDULE
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +32,7 @@ class Schedule:
     waits: np.ndarray
     rounds: int | None
     score: float = -math.inf
+    """What the goal counts: the scaled polarization, for signal-to-noise over the root of the time."""
 
     @property
     def distinct(self) -> int:
@@ -44,37 +44,39 @@ class Schedule:
         return replace(self, gates=tuple(self.gates[k] for k in positions), waits=self.waits[positions])
 
 
+class _Round(NamedTuple):
+    """A schedule's scaled result, and the flow at each of its waits and gates."""
+
+    value: float
+    at_waits: list[Flow]
+    at_gates: list[Flow]
+
+
 class Search:
+    """The best schedules for a goal, of these gates. Each further step of a round must add the share `least_gain`."""
+
     def __init__(
-        self, gates: PerfectGates, goal: Goal, *, shortest_wait: float = 0.0, step_worth: float = 1e-5
+        self, gates: PerfectGates, goal: Goal, *, shortest_wait: float = 0.0, least_gain: float = 1e-5
     ) -> None:
-        """Each further gate in a round has to add the share `step_worth`."""
-        self._step_worth = step_worth
-        self.gates, self.goal, self.model, self.molecule = gates, goal, gates.model, gates.molecule
-        self._start, self._observable = self.model.start(goal.start), self.model.observable(goal.spins(self.molecule))
-        pumps = [spin.pump is not None for spin in self.molecule.spins.values() if spin.role == "reset"]
+        self.gates, self.goal, self.model, self.system = gates, goal, gates.model, gates.system
+        self._start, self._observable = self.model.start(goal.start), self.model.observable(goal.cooled(self.system))
+        self._least_gain, self._reset_time, pumps = least_gain, reset_time(self.system), pumped_resets(self.system)
         self._pump = [self.model.step(Repolarize())] if any(pumps) else []
-        self._scale = reset_time(self.molecule)
-        self.bounds = (
-            max(1e-3 * self._scale, shortest_wait),
-            min(max(30 * self._scale, 10 * slowest_reset(self.molecule), shortest_wait), 1e6),
-        )
+        longest = max(30 * self._reset_time, 10 * max(finite_t1s(self.system, "reset"), default=0), shortest_wait)
+        self.bounds = max(1e-3 * self._reset_time, shortest_wait), min(longest, 1e6)
+        """Of a wait, in seconds."""
         if all(pumps):
             self.bounds = (max(shortest_wait, 1e-12),) * 2
         self._seen: set[tuple] = set()
 
-    def _run(
-        self, gates: tuple[Order, ...], waits: np.ndarray, rounds: int | None
-    ) -> tuple[float, list[Flow], list[Flow]]:
+    def _run(self, gates: tuple[Order, ...], waits: np.ndarray, rounds: int | None) -> _Round:
         stages = [[*self._pump, self.model.wait(t), self.gates.matrix(g)] for g, t in zip(gates, waits, strict=True)]
-        value, flows = run_cycle(
-            ([], list(itertools.chain(*stages)), []), self._start, self._observable, counted(rounds)
-        )
+        value, flows = run_cycle(([], list(itertools.chain(*stages)), []), self._start, self._observable, rounds)
         width = len(stages[0])
-        return float(value), flows[width - 2 :: width], flows[width - 1 :: width]
+        return _Round(float(value), flows[width - 2 :: width], flows[width - 1 :: width])
 
     def polarization(self, schedule: Schedule) -> float:
-        return self._run(schedule.gates, schedule.waits, schedule.rounds)[0] / self.model.system.scale
+        return self._run(schedule.gates, schedule.waits, schedule.rounds).value / self.system.scale
 
     def timed(self, schedule: Schedule, iterations: int = 40) -> Schedule:
         """With the best waits for its gates."""
@@ -84,34 +86,33 @@ class Search:
             return result, np.array([np.vdot(flow.costate, self.model.rates @ flow.leaving) for flow in flows])
 
         repeats = schedule.rounds or 1
-        busy = repeats * sum(self.gates.time(gate) + Repolarize().time(self.molecule) for gate in schedule.gates)
+        busy = repeats * sum(self.gates.time(gate) + Repolarize().time(self.system) for gate in schedule.gates)
         waits, score = best_waits(
             value, schedule.waits, self.bounds, self.goal, repeats=repeats, busy=busy, iterations=iterations
         )
         return replace(schedule, waits=waits, score=score)
 
-    def _regated(self, schedule: Schedule, groups: list[list[int]]) -> tuple[Order, ...]:
+    def _reassign_gates(self, schedule: Schedule, groups: list[list[int]]) -> tuple[Order, ...]:
         """One pass that gives each group of positions its best common gate."""
-        gates = schedule.gates
-        best, _, flows = self._run(gates, schedule.waits, schedule.rounds)
+        gates, best = schedule.gates, self._run(schedule.gates, schedule.waits, schedule.rounds)
         for group in groups[::-1]:
-            worth = np.sum([flows[k].worth for k in group], axis=0)
-            options = self.gates.best(worth)
-            options.sort(key=lambda order: -np.vdot(worth, self.gates.matrix(order)))
+            sensitivity = np.sum([best.at_gates[k].sensitivity for k in group], axis=0)
+            options = self.gates.best(sensitivity)
+            options.sort(key=lambda order: -np.vdot(sensitivity, self.gates.matrix(order)))
             for order in (order for order in options[:2] if order != gates[group[0]]):
                 trial = tuple(order if k in group else gate for k, gate in enumerate(gates))
-                value, _, trial_flows = self._run(trial, schedule.waits, schedule.rounds)
-                if value > best + 1e-9 * abs(best):
-                    gates, best, flows = trial, value, trial_flows
+                result = self._run(trial, schedule.waits, schedule.rounds)
+                if result.value > best.value + 1e-9 * abs(best.value):
+                    gates, best = trial, result
         return gates
 
-    def improved(self, schedule: Schedule, word: Iterable[object]) -> Schedule:
-        """A local optimum in which positions with the same letter of `word` keep a common gate."""
-        word = list(word)
-        groups = [[k for k, letter in enumerate(word) if letter == one] for one in dict.fromkeys(word)]
-        for turn in range(12):
-            gates = self._regated(schedule, groups)
-            if turn and gates == schedule.gates:
+    def _improved(self, schedule: Schedule, labels: Iterable[object]) -> Schedule:
+        """A local optimum in which positions with the same label keep a common gate."""
+        labels = list(labels)
+        groups = [[k for k, label in enumerate(labels) if label == one] for one in dict.fromkeys(labels)]
+        for iteration in range(12):
+            gates = self._reassign_gates(schedule, groups)
+            if iteration and gates == schedule.gates:
                 break
             schedule = self.timed(replace(schedule, gates=gates), 6)
             if (key := (gates, str(groups), schedule.rounds, round(schedule.score, 4))) in self._seen:
@@ -121,18 +122,23 @@ class Search:
 
     def standard(self, rounds: int | None) -> list[Schedule]:
         """Two-sort, plain transfers and swap with compression, each with its best waits."""
-        molecule, named = self.molecule, named_gates(self.molecule)
-        resets, scratch = molecule.with_role("reset"), molecule.with_role("scratch")
+        system, named = self.system, named_gates(self.system)
+        resets, scratch = system.with_role("reset"), system.with_role("scratch")
         swaps = [gate for gate in named.values() if isinstance(gate, Swap) and gate.spins[1] in resets]
-        words: list[list[Gate]] = [[TwoSort()]]
-        words += [[swap] for swap in swaps if swap.spins[0] == molecule.target]
-        words += [[swap, named["compress"]] for swap in swaps if len(scratch) == 1 and swap.spins[0] in scratch]
-        schedules = (Schedule(tuple(map(self.gates.nearest, w)), np.full(len(w), self._scale), rounds) for w in words)
+        rounds_of_gates: list[list[Gate]] = [[TwoSort()]]
+        rounds_of_gates += [[swap] for swap in swaps if swap.spins[0] == system.target]
+        rounds_of_gates += [
+            [swap, named["compress"]] for swap in swaps if len(scratch) == 1 and swap.spins[0] in scratch
+        ]
+        schedules = (
+            Schedule(tuple(map(self.gates.nearest, w)), np.full(len(w), self._reset_time), rounds)
+            for w in rounds_of_gates
+        )
         return [self.timed(schedule) for schedule in schedules]
 
     def plain_scan(self) -> Schedule:
         """No gate at all, with the wait that suits the goal. It is what plain 90° scans do."""
-        time, search = min(self.molecule.spins[self.molecule.target].T1, self.bounds[1] * 1e6), copy.copy(self)
+        time, search = min(self.system.spins[self.system.target].T1, self.bounds[1] * 1e6), copy.copy(self)
         search.bounds = 0.01 * time, 10 * time
         return search.timed(Schedule((tuple(range(self.gates.size)),), np.array([time]), 1))
 
@@ -141,7 +147,7 @@ class Search:
         register = self.gates.size
         ranks = np.repeat(np.linspace(1, -1, register), self.model.size // register) @ self.gates.overlaps
         for factor in (1.0, 3.0, 0.4, 8.0)[:count]:
-            wait = float(np.clip(factor * self._scale, *self.bounds))
+            wait = float(np.clip(factor * self._reset_time, *self.bounds))
             state, history = self._start, []
             for _ in range(9):
                 for matrix in (*self._pump, self.model.wait(wait)):
@@ -163,22 +169,23 @@ class Search:
         layouts += [(positions, k) for k in positions if schedule.gates.count(schedule.gates[k]) > 1][-2:]
         for layout, free in (entry for entry in layouts if len(entry[0]) <= longest):
             seed = schedule.picked(layout)
-            word: list[object] = list(seed.gates)
-            word[free] = "free"
-            yield seed, word
+            labels: list[object] = list(seed.gates)
+            labels[free] = "free"
+            yield seed, labels
 
     def _for_rounds(self, rounds: int | None, most: int, thorough: bool) -> list[Schedule]:
+        """Local optima with up to `most` distinct gates, each grown from the best with one fewer."""
         # With the number of rounds set, a longer round would only be a way to run more of them.
-        longest = _LONGEST_ROUND if self.goal.rounds is None else most
+        longest = SCHEDULE.longest_round if self.goal.rounds is None else most
         found = self.standard(rounds)
         seeds = {seed.gates: seed for seed in [*self._seeds(rounds, 4 if thorough else 1), *found]}
-        found += [self.improved(seed, range(len(seed.gates))) for seed in seeds.values() if len(seed.gates) <= most]
+        found += [self._improved(seed, range(len(seed.gates))) for seed in seeds.values() if len(seed.gates) <= most]
         for count in range(1, most):
             ranked = sorted((s for s in found if s.distinct <= count), key=lambda schedule: -schedule.score)
             parents = list({schedule.gates: schedule for schedule in ranked[::-1]}.values())
             parents.sort(key=lambda schedule: -schedule.score)
             for parent in parents[: 2 if thorough and count <= 2 else 1]:
-                found += [self.improved(seed, word) for seed, word in self._grown(parent, longest, thorough)]
+                found += [self._improved(seed, labels) for seed, labels in self._grown(parent, longest, thorough)]
             if count >= 4 and max(s.score for s in found) < max(s.score for s in found if s.distinct < count) * 1.0002:
                 break
         return found
@@ -186,7 +193,7 @@ class Search:
     def _best_rounds(self, schedule: Schedule) -> Schedule:
         best = schedule if schedule.rounds else replace(schedule, score=-math.inf)
         scores = []
-        for rounds in _ROUND_LADDER:
+        for rounds in SCHEDULE.rounds_tried:
             trial = self.timed(replace(schedule, rounds=rounds))
             best = max(best, trial, key=lambda schedule: schedule.score)
             scores.append(trial.score)
@@ -208,8 +215,10 @@ class Search:
         return frontier
 
     def _frontier(self, schedules: list[Schedule], most: int) -> list[Schedule]:
+        """The best for each number of distinct gates, where it betters those with fewer."""
+
         def merit(schedule: Schedule) -> float:
-            return schedule.score - abs(schedule.score) * self._step_worth * len(schedule.gates)
+            return schedule.score - abs(schedule.score) * self._least_gain * len(schedule.gates)
 
         frontier: list[Schedule] = []
         for count in range(1, most + 1):
@@ -224,7 +233,7 @@ class Search:
             steps += [Repolarize()] * len(self._pump)
             steps += [Wait(rounded(wait))] if wait > 2e-12 else []
             steps += [Permute(gate), *[Crush()] * crush]
-        return Sequence(round=tuple(steps), rounds=schedule.rounds or 1, name=f"cooling of {self.molecule.target}")
+        return Sequence(round=tuple(steps), rounds=schedule.rounds or 1, name=f"cooling of {self.system.target}")
 
 
 def rounded(wait: float) -> float:
@@ -233,12 +242,16 @@ def rounded(wait: float) -> float:
     return float(f"{math.floor(wait / unit + 1e-6) * unit:.5g}")
 
 
-def fewest_gates(frontier: list[Schedule], worth: float) -> Schedule:
+def fewest_gates(frontier: list[Schedule], least_gain: float) -> Schedule:
     """The best schedule, when each further distinct gate has to earn this share."""
-    return max(frontier, key=lambda schedule: schedule.score - worth * schedule.distinct * abs(frontier[-1].score))
+    return max(frontier, key=lambda schedule: schedule.score - least_gain * schedule.distinct * abs(frontier[-1].score))
+
+
+def perfect_search(molecule: Molecule, goal: Goal) -> Search:
+    return Search(PerfectGates(PopulationModel(spin_system(molecule))), goal)
 
 
 def quick_estimate(molecule: Molecule) -> float:
     """The target's steady polarization after a short search on populations alone."""
-    search = Search(PerfectGates(PopulationModel(spin_system(molecule))), Goal())
+    search = perfect_search(molecule, Goal())
     return search.polarization(search.run(2, thorough=False)[-1])

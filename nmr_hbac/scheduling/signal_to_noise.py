@@ -17,9 +17,9 @@ from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.dynamics.simulation import Experiment
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Repolarize, Saturate, Sequence, Step, Wait
-from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.runtime.threads import serial_blas
+from nmr_hbac.scheduling.goal import finite_t1s
 from nmr_hbac.scheduling.populations import PopulationModel
 
 BASELINES = {"pulse": "plain 90° scans", "noe": "90° scans with the NOE", "transfer": "a plain transfer"}
@@ -32,21 +32,21 @@ def signal_to_noise(molecule: Molecule, sequence: Sequence) -> dict[str, Any]:
     `gain` is the ratio to 90° scans of a lone spin with the target's T1, which neither exchange nor an NOE helps.
     A ratio is None where the other experiment gives no signal.
     """
-    repeated = Experiment(molecule, replace(sequence, start="mixed")).simulate(whole_line=False).reached
+    experiment = Experiment(molecule, replace(sequence, start="mixed"))
+    repeated = experiment.simulate(whole_line=False).reached
     rate = repeated / math.sqrt(sequence.duration(molecule))
-    against = {name: rate / other if other else None for name, other in baseline_rates(molecule).items()}
+    against = {name: rate / other if other else None for name, other in baseline_rates(experiment.system).items()}
     # A lone spin does best at a repetition time of 1.2564 T1.
     recovery = 1.2564 * molecule.spins[molecule.target].T1
     lone = abs(molecule.thermal[molecule.target]) * -math.expm1(-1.2564) / math.sqrt(recovery)
     return {"reached": repeated, "gain": rate / lone if lone else None, "against": against}
 
 
-def baseline_rates(molecule: Molecule) -> dict[str, float]:
+def baseline_rates(system: SpinSystem) -> dict[str, float]:
     """Polarization per root of a second. The time is chosen on populations, and the Lindblad equation then run."""
-    model = PopulationModel(spin_system(molecule))
-    system, target = model.system, molecule.spins[molecule.target]
-    isotopes = {molecule.spins[name].isotope for name in molecule.with_role("reset")} - {target.isotope}
-    saturated = tuple(name for name, spin in molecule.spins.items() if spin.isotope in isotopes)
+    model, spins = PopulationModel(system), system.spins
+    isotopes = {spins[name].isotope for name in system.with_role("reset")} - {spins[system.target].isotope}
+    saturated = tuple(system.with_isotope(*isotopes))
 
     def own(populations: np.ndarray) -> float:
         return abs(float(system.readout[0] @ populations))
@@ -54,7 +54,7 @@ def baseline_rates(molecule: Molecule) -> dict[str, float]:
     def transferred(populations: np.ndarray) -> float:
         """What the best reset spin would give a saturated target: the larger half of their levels less the smaller."""
         table, values = populations.reshape(system.dims), []
-        for site in (molecule.sites.index(name) for name in molecule.with_role("reset")):
+        for site in (system.sites.index(name) for name in system.with_role("reset")):
             levels = np.moveaxis(table, site, 0).reshape(system.dims[site], -1).sum(axis=1)
             smaller, larger = np.sort(np.repeat(levels / 2, 2)).reshape(2, -1)
             values.append(float((larger - smaller).sum()) / system.scale)
@@ -72,8 +72,7 @@ def baseline_rates(molecule: Molecule) -> dict[str, float]:
 def _best_rate(model: PopulationModel, signal: Callable[[np.ndarray], float], saturated: tuple[str, ...]) -> float:
     """For one recovery, during which these spins are held saturated."""
     system, start = model.system, model.start("mixed")
-    times = [spin.T1 for spin in system.molecule.spins.values() if math.inf > spin.T1]
-    if not times:
+    if not (times := finite_t1s(system)):
         return 0.0
     mixing = model.step(Saturate(saturated)) if saturated else np.eye(model.size)
     rates = mixing @ model.rates @ mixing
@@ -92,7 +91,7 @@ def _best_rate(model: PopulationModel, signal: Callable[[np.ndarray], float], sa
 
 def _pumped_rate(system: SpinSystem, signal: Callable[[np.ndarray], float]) -> float:
     """For the best number of runs of the pumps, or 0 if there are none or they take no time."""
-    time, state, best = Repolarize().time(system.molecule), system.start("mixed"), 0.0
+    time, state, best = Repolarize().time(system), system.start("mixed"), 0.0
     pump = FastEngine(system).run([Repolarize()])
     for count in range(1, _MOST_PUMPS + 1) if time else ():
         state = pump(state)

@@ -8,7 +8,7 @@ from oracle import Oracle, system
 from support import REFERENCE, molecule, spin
 
 from nmr_hbac.design.designer import design_experiment
-from nmr_hbac.design.gate_pulses import regret
+from nmr_hbac.design.pulse_problem import regret
 from nmr_hbac.dynamics.simulation import simulate
 from nmr_hbac.errors import HbacWarning, InputError
 from nmr_hbac.formats.molecule_file import load_molecule

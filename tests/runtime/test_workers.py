@@ -4,13 +4,15 @@ import time
 
 import pytest
 
-from nmr_hbac.design.synthesis import Draft, Synthesis
+from nmr_hbac.design.planning import Planner
+from nmr_hbac.design.pulse_search import Effort
+from nmr_hbac.design.stages import find_pulses, refine
 from nmr_hbac.design.verification import checks
 from nmr_hbac.dynamics.simulation import Experiment, simulate
 from nmr_hbac.formats.molecule_file import load_molecule, spectrometer_for
-from nmr_hbac.runtime.jobs import map_jobs
+from nmr_hbac.physics.assembly import centred_system
+from nmr_hbac.runtime.jobs import THREADS, Workers, map_jobs
 from nmr_hbac.runtime.processes import HELPERS, helpers
-from nmr_hbac.runtime.progress import Progress
 from nmr_hbac.scheduling.goal import Goal
 
 
@@ -42,15 +44,21 @@ def test_jobs_are_shared_and_a_lost_one_is_done_at_home(tmp_path, deadly, proces
 def test_starts_give_the_same_pulses_after_a_journey_to_another_process():
     molecule = load_molecule("chloroform")
 
-    def travelled(function, jobs):
-        return [pickle.loads(pickle.dumps(function(pickle.loads(pickle.dumps(job))))) for job in jobs]
+    class Travelling(Workers):
+        shares_memory = False
 
-    def field(mapper):
-        synthesis = Synthesis(molecule, spectrometer_for(molecule, None), Goal(), Progress(), seed=0, effort=0.02)
-        draft = synthesis.pulses(Draft(synthesis.own_plan(1), {}), lambda draft: None, mapper=mapper)
+        def outcomes(self, function, jobs):
+            for index, job in enumerate(jobs):
+                yield index, pickle.loads(pickle.dumps(function(pickle.loads(pickle.dumps(job)))))
+
+    def field(workers):
+        planner = Planner(centred_system(molecule), spectrometer_for(molecule, None), Goal(), crush=True)
+        effort = Effort(0.02, 0, workers)
+        pulses = find_pulses(planner, planner.search(1), effort, lambda draft: None)
+        draft = refine(planner, pulses, effort, lambda draft: None, lambda sequence: 0.0)
         return draft.sequence.pulses[0].shapes["13C"].field
 
-    assert field(travelled) == pytest.approx(field(None), abs=1e-6)
+    assert field(Travelling()) == pytest.approx(field(THREADS), abs=1e-6)
 
 
 def test_without_helpers_the_jobs_run_here():
@@ -58,8 +66,11 @@ def test_without_helpers_the_jobs_run_here():
 
 
 def test_the_checks_do_not_depend_on_how_they_are_cut(small_design):
+    class InFour(Workers):
+        count = 4
+
     experiment = Experiment(small_design.molecule, small_design.sequence)
-    cut = checks(experiment, small_design.spectrometer, small_design.reached, map, 4)
+    cut = checks(experiment, small_design.spectrometer, small_design.reached, InFour())
     assert cut.worst == pytest.approx(small_design.worst, rel=1e-6)
     assert cut.robustness.reached == pytest.approx(small_design.robustness.reached, rel=1e-6)
     low = simulate(small_design.molecule, small_design.sequence, b1=cut.robustness.b1[0]).reached

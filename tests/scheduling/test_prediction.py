@@ -82,7 +82,7 @@ def test_flows_are_the_derivative_of_the_result(rounds):
         change = random.normal(size=(8, 8)) * 1e-6
         change -= change.mean(axis=0)
         up, down = (run([m + way * change * (k == place) for k, m in enumerate(matrices)])[0] for way in (1, -1))
-        assert np.vdot(flow.worth, change) == pytest.approx((up - down) / 2, rel=1e-3, abs=1e-10)
+        assert np.vdot(flow.sensitivity, change) == pytest.approx((up - down) / 2, rel=1e-3, abs=1e-10)
 
 
 @pytest.mark.parametrize(

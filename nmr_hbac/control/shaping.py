@@ -1,1 +1,0 @@
-from nmr_hbac.control.parametrization import Parametrization as Shaping  # noqa: F401  # TRANSITIONAL

@@ -1,0 +1,167 @@
+"""The plan of a design: its waits and perfect gates, from a search, a user's sequence or an earlier design."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nmr_hbac.control.training import nominal_ensemble
+from nmr_hbac.design.circuits import Circuits
+from nmr_hbac.design.cycle import Cycle
+from nmr_hbac.design.drafts import Draft
+from nmr_hbac.design.settings import PLAN
+from nmr_hbac.errors import InputError
+from nmr_hbac.model.sequence import Crush, Gate, Permute, Pulse, Refresh, Repolarize, Sequence, Step, Wait, describe
+from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.physics.gate_times import involved_sites
+from nmr_hbac.physics.system import SpinSystem
+from nmr_hbac.scheduling.gates import PulsedGates
+from nmr_hbac.scheduling.goal import Goal, finite_t1s, pumped_resets, reset_time
+from nmr_hbac.scheduling.populations import PopulationModel
+from nmr_hbac.scheduling.real_gates import single_gates
+from nmr_hbac.scheduling.schedule import Search, fewest_gates
+from nmr_hbac.scheduling.settings import SCHEDULE
+
+MAX_OWN_GATES = 16
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A draft, and what the later stages may change in it."""
+
+    draft: Draft
+    rounds: int | None
+    """None for the steady state."""
+    wait_bounds: tuple[float, float] | None
+    """In seconds. None keeps the waits as they are."""
+    exact_gates: bool = False
+    """Whether each pulse must do its whole gate. Otherwise it need only do what serves the cycle."""
+
+
+class Planner:
+    """What one system and spectrometer offer towards a goal. With `crush`, a gradient follows each gate."""
+
+    def __init__(self, system: SpinSystem, spectrometer: Spectrometer, goal: Goal, *, crush: bool) -> None:
+        self.system, self.spectrometer, self.goal, self.crush = system, spectrometer, goal, crush
+        self.gates = PulsedGates(PopulationModel(system), spectrometer)
+        self.circuits = Circuits(system, spectrometer) if self.gates.times.uses_circuits else None
+        self._search = Search(self.gates, goal, shortest_wait=_pause(system), least_gain=PLAN.least_gain_per_step)
+        # Instrument time is not spent on the last 1e-4 of a reset.
+        (shortest, longest), slowest = self._search.bounds, max(finite_t1s(system, "reset"), default=0)
+        self._search.bounds = shortest, max(shortest, min(longest, max(longest / 3, 9 * slowest)))
+        self._estimates: dict[Gate, np.ndarray] = {}
+
+    def search(self, max_pulses: int | None) -> Plan:
+        """The best schedule once each gate is charged for the pulse that it will need."""
+        system, search = self.system, self._search
+        if all(self.gates.times.time({0, site}) == math.inf for site in system.sites_of(*system.with_role("reset"))):
+            raise InputError(
+                f"{system.name}: couplings holds no path from the target to a reset spin that a pulse can use. "
+                "Add J or D; for a hyperfine coupling add B, or give the spectrometer RF channels for ENDOR."
+            )
+        most = max_pulses or (2 if self.goal.rounds or self.circuits else 3)
+        frontier = search.run(most, thorough=system.size <= SCHEDULE.thorough_levels)
+        schedule = fewest_gates(frontier, PLAN.least_gain_per_pulse / (4 if max_pulses else 1))
+        plan = self._one_gate_beating(search.polarization(schedule)) or self._playable(
+            Plan(Draft(search.sequence(schedule, crush=self.crush)), schedule.rounds, search.bounds)
+        )
+        if max_pulses and (count := len(plan.draft.ideal.gates)) > max_pulses:
+            raise InputError(f"max_pulses is {max_pulses}, but the ENDOR circuits need {count}. Raise it.")
+        return plan
+
+    def _one_gate_beating(self, polarization: float) -> Plan | None:
+        """A single gate on the thermal state, if that does better, as when the resets hardly relax."""
+        if self.goal.snr:
+            return None
+        order, value = max(single_gates(self.gates, self.goal).items(), key=lambda item: item[1])
+        if order is None or value - PLAN.least_gain_per_pulse * abs(value) <= polarization:
+            return None
+        return self.from_sequence(Sequence(before=(Permute(order),), round=(Wait(0.0),)))
+
+    def from_sequence(self, sequence: Sequence) -> Plan:
+        """A user's protocol keeps its gates, rounds and waits. Instant resets become waits, which are optimized."""
+        if sequence.start != "thermal":
+            raise InputError('start is "mixed", which no experiment starts from. Use start = "thermal".')
+        if unfit := [step for step in sequence.steps if step.channels or not step.linear]:
+            raise InputError(
+                f"the sequence holds the step {describe(unfit[0])}, but design takes waits, resets, crushers and fixed "
+                "perfect gates. Write it as permute."
+            )
+        if not 1 <= len(sequence.gates) <= MAX_OWN_GATES:
+            raise InputError(
+                f"the sequence holds {len(sequence.gates)} distinct gates, but design takes 1 to {MAX_OWN_GATES}."
+            )
+        pumps, rounds = pumped_resets(self.system), self.goal.rounds or sequence.rounds
+        reset: list[Step] = [*[Repolarize()] * any(pumps), *[Wait(2 * reset_time(self.system))] * (not all(pumps))]
+        ideal = replace(self._with_crushers(sequence).replacing({Refresh(): reset}), rounds=rounds)
+        bounds = self._search.bounds if Refresh() in sequence.steps else None
+        return self._playable(Plan(Draft(ideal), rounds, bounds, exact_gates=True))
+
+    def from_design(self, earlier: Draft) -> Plan:
+        """An earlier design as the start. A timed goal keeps its rounds."""
+        if not self.circuits and any(pulse.frequency for pulse in earlier.pulses.values()):
+            raise InputError(
+                "the earlier design uses ENDOR, but this spectrometer lists no RF channels. Give its spectrometer."
+            )
+        if self.crush != (Crush() in earlier.ideal.steps):
+            earlier = replace(earlier, ideal=self._with_crushers(earlier.ideal))
+        return Plan(
+            earlier, self.goal.rounds or (earlier.ideal.rounds if self.goal.timed else None), self._search.bounds
+        )
+
+    def _with_crushers(self, sequence: Sequence) -> Sequence:
+        """With one after each gate if there are gradients, and no other."""
+        return sequence.replacing({Crush(): []} | {gate: [gate, *[Crush()] * self.crush] for gate in sequence.gates})
+
+    def _playable(self, plan: Plan) -> Plan:
+        """Without gates that do nothing, and with each other one as the circuit that serves the cycle best."""
+        system, ideal = self.system, plan.draft.ideal
+        ideal = ideal.replacing(
+            {gate: [] for gate in ideal.gates if not involved_sites(system, gate.permutation(system))}
+        )
+        if self.circuits:
+            ideal = self._as_circuits(ideal, plan, self.circuits)
+        if not ideal.gates:
+            raise InputError(f"{system.name}: no gate raises the target above its thermal polarization. Run predict.")
+        return replace(plan, draft=Draft(ideal))
+
+    def _as_circuits(self, whole: Sequence, plan: Plan, circuits: Circuits) -> Sequence:
+        def score(option: Sequence) -> float:
+            return self.estimated_cycle(option, plan.rounds).retime(plan.wait_bounds) if option.gates else -1.0
+
+        counts, spelled = () if plan.exact_gates else (plan.rounds, *PLAN.early_rounds), whole
+        cycles = [Cycle(whole, self.gates, nominal_ensemble(self.system), self.goal, rounds) for rounds in counts]
+        for gate in whole.gates:
+            aims = [self.even_sensitivity(gate), *(cycle.sensitivity(gate) for cycle in cycles)]
+            found = [circuit for aim in aims for circuit in circuits.ranked(aim)][: 1 if plan.exact_gates else None]
+            spelled = max((spelled.replacing({gate: list(circuit)}) for circuit in dict.fromkeys(found)), key=score)
+        return spelled
+
+    def even_sensitivity(self, gate: Gate) -> np.ndarray:
+        """That of a result to which every move (to, from) of the gate adds alike."""
+        return self.gates.ideal(gate.permutation(self.system)) / self.system.size
+
+    def fixed_pulses(self, ideal: Sequence) -> dict[Gate, Pulse]:
+        """The RF pulses of circuits, which are not optimized."""
+        offered = self.circuits.pulses if self.circuits else {}
+        return {gate: offered[gate] for gate in ideal.gates if gate in offered}
+
+    def estimated_cycle(self, ideal: Sequence, rounds: int | None) -> Cycle:
+        """On the nominal system, before any pulse is found. The parts of a circuit have estimates of their own."""
+        cycle, fixed = (
+            Cycle(ideal, self.gates, nominal_ensemble(self.system), self.goal, rounds),
+            self.fixed_pulses(ideal),
+        )
+        for gate in ideal.gates if self.circuits else ():
+            if gate not in self._estimates:
+                lossy = self.gates.lossy(gate.permutation(self.system), PLAN.layer_error)
+                self._estimates[gate] = cycle.exact_transfer(fixed[gate]) if gate in fixed else lossy
+            cycle.transfers[gate] = self._estimates[gate]
+        return cycle
+
+
+def _pause(system: SpinSystem) -> float:
+    """A pumped reset is followed by a pause in which coherences die, where the target can afford one."""
+    spins = system.spins.values()
+    pause = min(6 * max(spin.t2 for spin in spins), 0.01 * min(spin.T1 for spin in spins))
+    return pause if all(pumped_resets(system)) and pause < math.inf else 0.0

@@ -1,0 +1,96 @@
+"""The tuning of a design. It decides how good a design gets, and never enters a reported figure.
+
+Work is counted in the kernels' vector operations, of which a core does about 4e9 a second, so that a design does not
+depend on the machine's speed. A share is of the cycle's result.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class PlanSettings:
+    """The choice of a schedule. The costs are rough, and only rank schedules and circuits."""
+
+    least_gain_per_pulse: float = 0.01
+    """A further distinct pulse takes time to design and to calibrate."""
+    least_gain_per_step: float = 0.0005
+    """A further step of a pulse that exists already only lengthens the round."""
+    layer_error: float = 0.005
+    """Assumed of a circuit's layer of selective flips, until it has a pulse."""
+    layer_cost: float = 0.004
+    """A circuit's layer must add this share, and its RF pulse `rf_cost`."""
+    rf_cost: float = 0.002
+    early_rounds: tuple[int, ...] = (2, 6)
+    """In a steady state that leaks little a gate seems to do nothing, so circuits are sought for these rounds too."""
+    longest_circuit: int = 7
+    """RF pulses in one gate. Each further one loses more to relaxation than it gains."""
+    circuit_starts: int = 1500
+    """Random circuits of each length, which are improved side by side."""
+    selectivity: float = 8
+    """The nearest other line lies at least this many nutation frequencies from an RF pulse."""
+
+
+@dataclass(frozen=True)
+class PulseSettings:
+    """The search for each gate's first pulse."""
+
+    work: float = 1.5e12
+    """The most for a whole design at effort 1, which is a few minutes. A large system gets `large_work`."""
+    large_work: float = 2e12
+    overhead: float = 1e6
+    """What a gradient costs outside the kernel."""
+    gradients: int = 4500
+    """For a gate that costs the cycle the share `small_cost`. A dearer one gets up to `most_gradients` times that."""
+    small_cost: float = 0.01
+    most_gradients: int = 11
+    costly: float = 0.05
+    """If a gate costs more than this share, the nominal B1 and offset get half the weight: robustness takes time."""
+    duration_ratio: float = 1.35
+    """Trial durations are the couplings' estimate times a power of this, the `duration_index`."""
+    duration_indices: tuple[int, int] = (-5, 7)
+    handicap: float = 0.0025
+    """For each step of `duration_index`: a long pulse converges sooner, but gains less later."""
+    start_nutations: tuple[float, ...] = (3.0, 1.5, 2.0, 5.0)
+    """A weak start fails more often, but ends in a pulse that keeps the spins along z for longer."""
+    start_iterations: tuple[int, int] = (50, 145)
+    """The fewest that tell starts apart, and the most that a cheap gate needs."""
+    start_share: float = 0.5
+    """Of a gate's work, for its random starts."""
+    heats: tuple[tuple[float, float], ...] = ((0.25, 0.18), (0.1, 0.14), (0.0, 0.18))
+    """The part of the starts that goes on, which is at least two, and their share of the work."""
+    rough_error: float = 0.002
+    """On the nominal system a start need get no better than this."""
+    block: int = 60
+    """Iterations of a start between two solutions of the cycle."""
+    usable: float = 0.85
+    """A pulse that keeps less of the planned result has not found the gate."""
+    pull: float = 0.5
+    """Towards the planned permutation, for every second start, in units of the mean cost of a move."""
+    rough_slices: float = 0.8
+    """Starts use a weaker field and fewer slices only where that leaves less than this part of them."""
+
+
+@dataclass(frozen=True)
+class RefinementSettings:
+    """All pulses and waits together."""
+
+    share: float = 0.33
+    """The most of a design's work that it takes."""
+    iterations: int = 12000
+    """At effort 1, if the work allows them."""
+    block: int = 50
+    """Iterations between two solutions of the cycle. Over more, the states that enter a pulse go stale."""
+    stalled: float = 1e-4
+    """It ends when three blocks gain less than this share."""
+    most_states: int = 3
+    """A pulse is optimized on this many principal components of its states, or those above `minor` of the first."""
+    minor: float = 5e-3
+    gone: float = 0.003
+    """A coherence of which less than this part lasts until the next pulse is left out."""
+    ripple_scale: float = 0.01
+    """A ripple of this share, as the waits vary, costs as much as losing that share."""
+    allowed_ripple: float = 0.002
+    """Above it, the refinement runs again with a heavier cost. It is well within what `Design.problems` allows."""
+
+
+PLAN, PULSES, REFINEMENT = PlanSettings(), PulseSettings(), RefinementSettings()
