@@ -11,10 +11,10 @@ from functools import lru_cache
 
 import numpy as np
 
+# The numbers of rectangles in half a train that are tried, simplest first.
 _HALF_SIZES = (2, 3, 4, 5, 6, 8, 10, 12)
-_STARTS = 48
-_ITERATIONS = 50
-_ROUNDINGS = 400
+# For each size: random starts, steps of descent from each, and ways to round each of the best to the raster.
+_STARTS, _ITERATIONS, _ROUNDINGS = 48, 50, 400
 # A train this long, in radians, costs as much as an error of the whole accuracy: couplings go on acting during it.
 _LENGTH = 15.0
 

@@ -1,12 +1,22 @@
-"""What a console plays: events that take time, and the experiments made of them."""
+"""What a console plays: events that take time, and the experiments made of them.
 
-from collections.abc import Iterator, Mapping
+Every event has a `duration`, a `kind` by which the writers look it up, and the `steps` that simulate it.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
+from nmr_hbac.model.sequence import Crush, Drive, Pulse, Repolarize, Sequence, Step, Wait
 from nmr_hbac.model.waveform import Waveform
+
+# The names of the experiments. SENSE and GATE begin several.
+COOLING, BUILD_UP, THERMAL, ECHO = "hbac", "hbac_buildup", "hbac_thermal", "hbac_echo"
+SENSE, GATE = "hbac_sense_", "hbac_gate_"
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +41,7 @@ class Tone:
 
 @dataclass(frozen=True, eq=False)
 class Play:
-    """Tones by isotope, centred on each other. `kind` is "shape", "hard" or "cw".
+    """A pulse: tones by isotope, centred on each other. `kind` is "shape", "hard" or "cw".
 
     A `composite` hard pulse is rectangles along its phase and against it, held as slices on the raster.
     The console needs `lead` seconds before it and `tail` after it to switch. `cycle` is a phase cycle, in 90° steps.
@@ -53,6 +63,26 @@ class Play:
     def duration(self) -> float:
         return self.lead + self.length + self.tail
 
+    @cached_property
+    def steps(self) -> list[Step]:
+        """Rectangles of unequal length are cut where one starts or ends. The engines know a pulse by its identity."""
+        drives = {i: Drive(tone.waveform, tone.peak, frequency=tone.frequency) for i, tone in self.tones.items()}
+        pulses = [Pulse(self.length, drives)]
+        if not all(math.isclose(tone.duration, self.length, rel_tol=1e-9) for tone in self.tones.values()):
+            edges = sorted({side * tone.duration / 2 for tone in self.tones.values() for side in (-1, 1)})
+            pulses = [
+                Pulse(end - start, {i: drives[i] for i in drives if self.tones[i].duration > abs(start + end)})
+                for start, end in pairwise(edges)
+            ]
+        return [step for step in (Wait(self.lead), *pulses, Wait(self.tail)) if step != Wait(0.0)]
+
+    def reshaped(self, change: Callable[[Tone], Waveform], step: float | None = None) -> "Play":
+        """A copy with other waveforms: in slices of `step` seconds, or else as long as before."""
+        tones = {isotope: replace(tone, waveform=change(tone)) for isotope, tone in self.tones.items()}
+        if step:
+            tones = {isotope: replace(tone, duration=len(tone.waveform) * step) for isotope, tone in tones.items()}
+        return replace(self, tones=tones)
+
     def pieces(self) -> Iterator[dict[str, Tone]]:
         """A composite pulse, cut into rectangles wherever one of its tones changes. Silent ones are left out."""
         table = np.array([tone.waveform for tone in self.tones.values()])
@@ -68,7 +98,11 @@ class Play:
 
 @dataclass(frozen=True)
 class Delay:
+    """Free evolution."""
+
     duration: float
+    kind = "wait"
+    steps = property(lambda self: [Wait(self.duration)])
 
 
 @dataclass(frozen=True)
@@ -76,6 +110,8 @@ class Gradient:
     """A crusher, with its recovery."""
 
     duration: float
+    kind = "gradient"
+    steps = property(lambda self: [Crush(), Wait(self.duration)])
 
 
 @dataclass(frozen=True)
@@ -83,6 +119,8 @@ class Pump:
     """The time in which the reset spins' pumps run."""
 
     duration: float
+    kind = "pump"
+    steps = (Repolarize(),)
 
 
 @dataclass(frozen=True)
@@ -92,6 +130,8 @@ class Acquire:
     duration: float
     cycle: tuple[int, ...]
     decoupling: Mapping[str, float] = field(default_factory=dict)
+    kind = "acquire"
+    steps = property(lambda self: [Wait(self.duration)])
 
 
 Event = Play | Delay | Gradient | Pump | Acquire
@@ -102,8 +142,19 @@ def span(events: Events) -> float:
     return sum(event.duration for event in events)
 
 
+def as_steps(events: Events) -> tuple[Step, ...]:
+    """A crusher's time rejoins the wait that paid for it, which then shares the design's exponential."""
+    steps: list[Step] = []
+    for earlier, event in zip((None, *events), events, strict=False):
+        if earlier and (earlier.kind, event.kind) == ("gradient", "wait"):
+            steps[-1] = Wait(float(f"{earlier.duration + event.duration:.13g}"))
+        else:
+            steps += event.steps
+    return tuple(steps)
+
+
 def transmission(event: Event, isotope: str) -> tuple[float, Tone] | None:
-    """What an event sends on one channel, and how long after its start; or None."""
+    """How long after its start an event transmits on one channel, and what; or None."""
     if isinstance(event, Play) and (tone := event.tones.get(isotope)):
         return event.lead + (event.length - tone.duration) / 2, tone
     if isinstance(event, Acquire) and isotope in event.decoupling:
@@ -117,8 +168,7 @@ class Trial:
 
     `carriers` are in Hz above 0 ppm. With `build_up`, it is recorded once for each number of rounds from 1.
     `overrun` is how long after the sequence's ideal end its last event ends. The dummy scans are played once, first.
-    With `needs_rest`, it means nothing unless the sample has relaxed before each scan. `overhead` is the time
-    that the console adds between scans: spins relax in it, but the limits do not rely on it.
+    `overhead` is the time that the console adds between scans: spins relax in it, but the limits do not rely on it.
     """
 
     name: str
@@ -135,16 +185,17 @@ class Trial:
     overrun: float = 0.0
     scans: int = 1
     dummy_scans: int = 0
-    needs_rest: bool = False
     overhead: float = 0.0
 
     @property
-    def events(self) -> Events:
-        return (*self.before, *self.round, *self.after, *self.read)
+    def needs_rest(self) -> bool:
+        """Whether it means nothing unless the sample has relaxed before each scan."""
+        return self.name.startswith((THERMAL, ECHO, SENSE, GATE))
 
     @property
     def plays(self) -> list[Play]:
-        return list(dict.fromkeys(event for event in self.events if isinstance(event, Play)))
+        events = *self.before, *self.round, *self.after, *self.read
+        return list(dict.fromkeys(event for event in events if isinstance(event, Play)))
 
     @property
     def acquire(self) -> Acquire:
@@ -160,6 +211,23 @@ class Trial:
     def scan_time(self) -> float:
         return self.recovery + span(self.before) + self.rounds * span(self.round) + span(self.after) + span(self.read)
 
+    @property
+    def extreme_rows(self) -> list["Trial"]:
+        """The last and the first row of a build-up, between which all others lie. Any other experiment is one row."""
+        return [self, replace(self, rounds=1)] if self.build_up else [self]
+
+    @property
+    def total_time(self) -> float:
+        """Of all scans, and of all rows of a build-up."""
+        first, rows = self.extreme_rows[-1].scan_time, self.rounds if self.build_up else 1
+        mean = (first + self.scan_time) / 2 + self.overhead
+        return self.scans * rows * mean + self.dummy_scans * (first + self.overhead)
+
+    @property
+    def sequence(self) -> Sequence:
+        """Everything between the recovery and the readout, as the engines take it."""
+        return Sequence(as_steps(self.round), self.rounds, as_steps(self.before), as_steps(self.after))
+
     def parts(self) -> Iterator[tuple[str, int, Events]]:
         """The name, the number of repeats and the events of each part that has any."""
         for name in ("before", "round", "after", "read"):
@@ -173,14 +241,8 @@ class Trial:
 
     def playing(self, others: Mapping[Play, Play]) -> "Trial":
         """A copy with these pulses replaced."""
-
-        def changed(events: Events) -> Events:
-            return tuple(others.get(event, event) if isinstance(event, Play) else event for event in events)
-
-        return replace(
-            self,
-            before=changed(self.before),
-            round=changed(self.round),
-            after=changed(self.after),
-            read=changed(self.read),
-        )
+        parts: dict = {
+            name: tuple(others.get(event, event) if isinstance(event, Play) else event for event in events)
+            for name, _, events in self.parts()
+        }
+        return replace(self, **parts)

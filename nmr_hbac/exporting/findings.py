@@ -1,146 +1,112 @@
 """Everything that the sheet and the record of a package say, found by simulating its experiments."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from nmr_hbac.exporting import outcomes, recovery
-from nmr_hbac.exporting.backend import Job
-from nmr_hbac.exporting.events import Trial
-from nmr_hbac.exporting.ladder import BUILD_UP, COOLING, ECHO, SENSE, THERMAL, Ladder
-from nmr_hbac.exporting.outcomes import Outcome
-from nmr_hbac.exporting.readout import echo
-from nmr_hbac.exporting.recovery import Repetition, Rest, Scans
-from nmr_hbac.exporting.replay import Bench
+from nmr_hbac.dynamics.engine import Engine
+from nmr_hbac.dynamics.evaluation import evaluate
+from nmr_hbac.exporting.events import BUILD_UP, COOLING, SENSE, THERMAL, Trial
+from nmr_hbac.exporting.readout import Readout, TrialResult
+from nmr_hbac.exporting.recovery import Recovery, Scans
+from nmr_hbac.exporting.replay import Simulator
+from nmr_hbac.exporting.settings import RECOVERY
 from nmr_hbac.exporting.text import percent, seconds
-from nmr_hbac.model.molecule import Molecule
-
-_WEAK_READOUT = 0.02
-_NOTICEABLE = 0.02
-_LONG_REFERENCE = 12 * 3600
-# Each row of a build-up needs its own scans simulated, so larger systems and echoes get fewer.
-_ROWS, _FEW_ROWS, _SMALL = 32, 3, 8
+from nmr_hbac.physics.assembly import spin_system
 
 
-@dataclass(frozen=True)
+def simulate_trial(readout: Readout, simulator: Simulator, trial: Trial) -> TrialResult:
+    sequence = trial.sequence
+
+    def measured(engine: Engine) -> np.ndarray:
+        run = evaluate(engine, sequence)
+        return np.append(np.vstack([run.rounds, run.final]), readout.echo(engine, run.state, trial.read))
+
+    values = simulator.mean(measured)
+    table = values[:-1].real.reshape(-1, len(simulator.system.spins))
+    return TrialResult(table[:-1], table[-1], complex(values[-1]))
+
+
 class Findings:
-    """`outcomes` are of a sample at rest, and `mirrored` holds the sense tests as the wrong sense plays them.
+    """By the experiments' names: `results` on a sample at rest, and the sense tests played with the `wrong_sense`.
 
     `scans` holds the repeated scans of the reference, the cooling, and whatever else may not start from rest.
-    `slopes` is the echo, in units of the plain thermal one, for a unit of each spin's polarization.
     """
 
-    molecule: Molecule
-    ladder: Ladder
-    rest: Rest
-    points: int
-    outcomes: Mapping[str, Outcome]
-    mirrored: Mapping[str, Outcome]
-    scans: Mapping[str, list[Scans]]
-    repetitions: list[Repetition]
-    slopes: np.ndarray | None
+    def __init__(self, recovery: Recovery, simulator: Simulator, cooled: TrialResult) -> None:
+        self.recovery, self.trials, self.points = recovery, recovery.trials, len(simulator.engines)
+        self.readout, self.molecule, cooling = recovery.readout, recovery.job.molecule, recovery.trials[COOLING]
+        self.results: dict[str, TrialResult] = {}
+        self.wrong_sense: dict[str, TrialResult] = {}
+        self.scans: dict[str, list[Scans]] = {}
+        for name, trial in self.trials.items():
+            if name.startswith(SENSE):
+                moved = Simulator.of(recovery.job, spin_system(self.molecule, trial.carriers))
+                mirrored = trial.playing({p: p.reshaped(lambda tone: tone.waveform.conj()) for p in trial.plays})
+                self.results[name] = simulate_trial(self.readout, moved, trial)
+                self.wrong_sense[name] = simulate_trial(self.readout, moved, mirrored)
+                continue
+            same = name == COOLING or (trial.build_up and not cooling.after)
+            self.results[name] = cooled if same else simulate_trial(self.readout, simulator, trial)
+            if name in (THERMAL, COOLING) or trial.recovery < recovery.rest or not recovery.relaxes:
+                self.scans[name] = recovery.repeated(trial, endless=name in (THERMAL, COOLING))
+        self.repetitions = recovery.repetitions(cooling, self.scans[COOLING][0], self.scans[THERMAL][0])
+        self.cautions = [*self.readout.calibrate(simulator, cooling, self.results), *self._cautions()]
 
-    def trial(self, name: str) -> Trial:
-        return next(trial for trial in self.ladder.trials if trial.name == name)
+    def times_thermal(self, polarizations: np.ndarray) -> dict[str, float]:
+        pairs = zip(self.molecule.thermal.items(), polarizations, strict=True)
+        return {name: float(value / thermal) if thermal else math.nan for (name, thermal), value in pairs}
 
-    def echo(self, signal: complex, *, magnitude: bool = False) -> float:
-        """An echo in units of the plain thermal one, along its phase."""
-        unit = self.outcomes[ECHO].echo
-        return math.nan if not unit else abs(signal / unit) if magnitude else (signal / unit).real
+    def readings(self, name: str) -> list[dict[str, float]]:
+        """What the operator will read off, for each row that was simulated scan by scan."""
+        return [self.readout.reading(row, self._recorded(THERMAL)[0]) for row in self._recorded(name)]
 
-    def recorded(self, name: str, row: int = 0) -> np.ndarray:
-        """The polarizations and the echo as the console adds them up, scan for scan.
+    def _recorded(self, name: str) -> list[np.ndarray]:
+        """Scans are simulated on few members, so where the whole sample's signal is known, only their change counts."""
+        result, rows = self.results[name], self.scans[name]
+        whole = [np.append(result.final, result.echo)]
+        if name == BUILD_UP:
+            whole = [np.append(known, scans.first[-1]) for known, scans in zip(result.rounds, rows, strict=False)]
+        return [signals + scans.recorded - scans.first for signals, scans in zip(whole, rows, strict=True)]
 
-        Repeated scans are simulated on few members of the sample, so only their change from the first is taken.
-        """
-        outcome, scans = self.outcomes[name], self.scans[name][row]
-        whole = np.append(outcome.table[row if name == BUILD_UP else -1], outcome.echo)
-        return (
-            scans.recorded if name == BUILD_UP and self.molecule.has_electron else whole + scans.recorded - scans.first
-        )
+    def summary(self, trial: Trial) -> dict[str, Any]:
+        """An experiment's entry in the package's record."""
 
-    def reading(self, name: str, row: int = 0) -> dict[str, float]:
-        """Each observed line's integral over the reference's, or the echo in units of the plain thermal one."""
-        signals, spins = self.recorded(name, row), self.molecule.spins
-        if self.molecule.has_electron:
-            return {"echo": self.echo(signals[-1])}
-        observed = self.trial(name).observe
-        return {
-            spin: float(signal / unit) if unit else math.nan
-            for spin, signal, unit in zip(spins, signals.real, self.recorded(THERMAL).real, strict=False)
-            if spins[spin].isotope == observed
-        }
+        def predicted(result: TrialResult) -> dict[str, Any]:
+            figures = self.readout.figures(result, magnitude=trial.name in self.wrong_sense)
+            return {"times_thermal": self.times_thermal(result.final), "echo": None, **figures}
 
-    def cautions(self, total_time: Callable[[Trial], float]) -> Iterator[str]:
-        """What a user must know, to get a right number from this package."""
-        molecule, reference = self.molecule, self.trial(THERMAL)
-        if (
-            self.slopes is not None
-            and not abs(self.slopes[0]) * max(map(abs, molecule.thermal.values())) >= _WEAK_READOUT
-        ):
-            yield f"The echo hardly depends on {molecule.target}: no pulse was found that brings it onto the electron."
-        if not self.rest.relaxes:
-            remedy = "Correct for that, as the sheet's readings do."
-            if not molecule.has_electron:
-                remedy = (
-                    f"So {THERMAL} is one single scan: run it first, on a sample at equilibrium, with no pulse before."
-                )
+        entry = {"name": trial.name, "purpose": trial.purpose, "observes": trial.observe, "time": trial.total_time}
+        entry |= {"recovery": trial.recovery, "scans": trial.scans, "dummy_scans": trial.dummy_scans}
+        if trial.name in self.wrong_sense:
+            entry["wrong_sense"] = predicted(self.wrong_sense[trial.name])
+        if trial.name in self.scans:
+            entry["reads"] = self.readings(trial.name)
+        return entry | predicted(self.results[trial.name])
+
+    def _cautions(self) -> Iterator[str]:
+        """What a user must know about the recovery, to get a right number from this package."""
+        reference, relaxes = self.trials[THERMAL], self.recovery.relaxes
+        if not relaxes:
+            single = f"So {THERMAL} is one single scan: run it first, on a sample at equilibrium, with no pulse before."
+            remedy = single if self.readout.single_scan_reference else "Correct for that, as the sheet's readings do."
             yield (
                 "With the molecule's relaxation times, no recovery relaxes the sample: repeated scans of the reference "
                 f"would give {percent(self.repetitions[0].thermal)} of its full signal. {remedy}"
             )
-        elif reference.recovery > self.trial(COOLING).recovery and total_time(reference) > _LONG_REFERENCE:
+        elif reference.recovery > self.trials[COOLING].recovery and reference.total_time > RECOVERY.long_reference:
             yield (
                 f"A relaxed reference needs a recovery of {seconds(reference.recovery)}, whatever --recovery says, and "
-                f"takes {seconds(total_time(reference))}. It needs no dummy scans, and fewer scans shorten it."
+                f"takes {seconds(reference.total_time)}. It needs no dummy scans, and fewer scans shorten it."
             )
         rows = self.scans.get(BUILD_UP, [])
         moved = max((abs(row.recorded[0] - row.first[0]) / max(abs(row.first[0]), 1e-300) for row in rows), default=0)
-        if moved > _NOTICEABLE:
+        if moved > RECOVERY.noticeable:
+            remedy = " To fit them, export with the default --recovery." * relaxes
             yield (
-                f"With a recovery of {seconds(self.trial(BUILD_UP).recovery)}, rows of the build-up differ by up to "
+                f"With a recovery of {seconds(self.trials[BUILD_UP].recovery)}, rows of the build-up differ by up to "
                 f"{percent(moved)} from predictions.csv and from the model of `fit`, which both start from a relaxed "
-                "sample. The sheet lists what the rows will read."
-                + " To fit them, export with the default --recovery."
-                * self.rest.relaxes
+                f"sample. The sheet lists what the rows will read.{remedy}"
             )
-
-
-def simulated(
-    job: Job,
-    ladder: Ladder,
-    rest: Rest,
-    cooled: Outcome,
-    bench: Bench,
-    bench_for: Callable[[Mapping[str, float]], Bench],
-) -> Findings:
-    """`cooled` is the cooling's outcome, `bench` is at the sequence's carriers, and `bench_for` makes one at others."""
-    trials, few = {trial.name: trial for trial in ladder.trials}, bench.few(4)
-    found, mirrored, scans = {COOLING: cooled}, {}, {}
-    for name, trial in trials.items():
-        if name.startswith(SENSE):
-            own = bench_for(trial.carriers)
-            found[name], mirrored[name] = outcomes.outcome(own, trial), outcomes.outcome(own, outcomes.mirrored(trial))
-            continue
-        same = name == COOLING or (trial.build_up and not trials[COOLING].after)
-        found[name] = cooled if same else outcomes.outcome(bench, trial)
-        if name in (THERMAL, COOLING):
-            scans[name] = recovery.repeated(few, trial, endless=True)
-        elif trial.recovery < rest.recovery or not rest.relaxes:
-            quick = bench.system.size <= _SMALL and not job.molecule.has_electron
-            scans[name] = recovery.repeated(few, trial, rows=_ROWS if quick else _FEW_ROWS)
-    signal, reference = -1 if job.molecule.has_electron else 0, scans[THERMAL][0]
-    thermal = recovery.share(bench, reference.lasting[signal], reference.first[signal])
-    costs = recovery.repetitions(job, few, trials[COOLING], scans[COOLING][0], thermal)
-    slopes = None
-    if job.molecule.has_electron:
-        response = bench.response(lambda player, state: echo(bench, player, state, trials[COOLING].read))
-        slopes = (response / (found[ECHO].echo or math.nan)).real
-    return Findings(job.molecule, ladder, rest, len(bench.players), found, mirrored, scans, costs, slopes)
-
-
-def in_thermal_units(molecule: Molecule, polarizations: np.ndarray) -> dict[str, float]:
-    pairs = zip(molecule.thermal.items(), polarizations, strict=True)
-    return {name: float(value / thermal) if thermal else math.nan for (name, thermal), value in pairs}

@@ -111,9 +111,6 @@ def cooling_time(trials: Iterable[Trial], isotope: str, channel: Channel) -> flo
 
     The heads and tails of a build-up's scans only rise or only fall from row to row, so two rows stand for all.
     """
-    scans = [
-        Load(trial, isotope, channel).scan(np.array([1 if trial.build_up else trial.rounds, trial.rounds]))
-        for trial in trials
-    ]
+    scans = [Load(t, isotope, channel).scan(np.array([t.extreme_rows[-1].rounds, t.rounds])) for t in trials]
     whole, head, tail, _ = np.array(scans).real.max(axis=(0, 2))
     return max(0.0, whole, tail + head - channel.pulse_energy) / channel.mean_power

@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from nmr_hbac.errors import InputError, warn
-from nmr_hbac.exporting.backend import Job
+from nmr_hbac.exporting.job import Job
 from nmr_hbac.formats.molecule_file import molecule_text, spectrometer_text
 from nmr_hbac.formats.output import write_file
 from nmr_hbac.formats.results import OUTDATED_NOTE, PACKAGE_RECORD, read_record

@@ -1,26 +1,31 @@
 """Write a console package, read it back, and keep it only if it is safe and does what the sequence does."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from nmr_hbac.errors import InputError, suggest, warn
-from nmr_hbac.exporting import findings, ladder, options, outcomes, readback, readout, safety
-from nmr_hbac.exporting.backend import Backend, Job
-from nmr_hbac.exporting.bruker import Bruker
-from nmr_hbac.exporting.coverage import coverage
-from nmr_hbac.exporting.events import Trial
-from nmr_hbac.exporting.findings import Findings, in_thermal_units
+from nmr_hbac.exporting import safety
+from nmr_hbac.exporting.consoles.backend import Backend
+from nmr_hbac.exporting.consoles.bruker import Bruker
+from nmr_hbac.exporting.consoles.simpson import Simpson
+from nmr_hbac.exporting.consoles.varian import Varian
+from nmr_hbac.exporting.consoles.waveforms import Awg, Xepr
+from nmr_hbac.exporting.coverage import Coverage
+from nmr_hbac.exporting.echo import EchoReadout
+from nmr_hbac.exporting.events import COOLING
+from nmr_hbac.exporting.fid import FidReadout
+from nmr_hbac.exporting.findings import Findings, simulate_trial
+from nmr_hbac.exporting.job import Job
+from nmr_hbac.exporting.ladder import build_ladder
 from nmr_hbac.exporting.outdated import inputs_digest, naming_outdated
+from nmr_hbac.exporting.readback import best_style, check_read_back
 from nmr_hbac.exporting.realize import Realizer, check_playable
-from nmr_hbac.exporting.recovery import with_recoveries
-from nmr_hbac.exporting.replay import Bench, members
+from nmr_hbac.exporting.recovery import Recovery
+from nmr_hbac.exporting.replay import Simulator
 from nmr_hbac.exporting.sheet import Sheet
-from nmr_hbac.exporting.simpson import Simpson
+from nmr_hbac.exporting.terms import check_terms
 from nmr_hbac.exporting.text import UNTRIED, one_line
-from nmr_hbac.exporting.varian import Varian
-from nmr_hbac.exporting.waveforms import Awg, Xepr
 from nmr_hbac.formats.folders import check_folder, claimed, output_folder
 from nmr_hbac.formats.inputs import guarding_inputs
 from nmr_hbac.formats.library import locate
@@ -84,11 +89,19 @@ def export(
     multiple: int | None = None,
     force: bool = False,
 ) -> Export:
-    """Write `folder/format/` from the molecule.toml, sequence.toml and any spectrometer.toml in `folder`.
+    r"""Write `folder/format/` from the molecule.toml, sequence.toml and any spectrometer.toml in `folder`.
 
     By default there are 8 scans and 2 dummy scans, protons are decoupled, and `multiple` is 16. An option that is
     given, and that the format cannot honour, gets a warning. Nothing is written if a step is no pulse, if any
     experiment passes a limit of the spectrometer, or if the files, read back, move the result by more than 0.5 %.
+
+    >>> from pathlib import Path
+    >>> from nmr_hbac.formats.molecule_file import molecule_text
+    >>> _ = Path("molecule.toml").write_text(molecule_text(hbac.load_molecule("chloroform")), "utf-8")
+    >>> _ = Path("sequence.toml").write_text('protocol = "inept"\nwait = "3 s"')
+    >>> package = hbac.export(".", "bruker")
+    >>> "pp/hbac" in package.files, package.change < 0.005
+    (True, True)
     """
     folder, name = Path(folder), format.strip().lower()
     if name not in FORMATS:
@@ -113,7 +126,7 @@ def export(
     with claimed(out, force=force):
         with naming_outdated(out, None):
             job = _read_job(folder, spectrometer)
-        backend, digest = FORMATS[name](options.chosen(job, **given)), inputs_digest(job, folder / "sequence.toml")
+        backend, digest = FORMATS[name](job.with_options(**given)), inputs_digest(job, folder / "sequence.toml")
         check_folder(out, PACKAGE, force=force)
         with naming_outdated(out, digest), output_folder(out, PACKAGE, force=force) as draft:
             try:
@@ -135,79 +148,53 @@ def _read_job(folder: Path, spectrometer: SpectrometerSource | None) -> Job:
     return Job(molecule, sequence, spectrometer_for(molecule, spectrometer))
 
 
-def _files(folder: Path) -> list[str]:
-    return sorted(file.relative_to(folder).as_posix() for file in folder.rglob("*") if file.is_file())
-
-
 def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path, digest: str) -> Export:
-    job, molecule = backend.job, backend.job.molecule
-    longest = max((pulse.duration for pulse in job.sequence.pulses if not pulse.is_endor), default=0.0)
-    sample = members(molecule, longest)
-
-    def bench_for(carriers: Mapping[str, float]) -> Bench:
-        tuned = {i: channel.resonator for i, channel in job.spectrometer.channels.items() if channel.resonator}
-        return Bench(molecule, carriers, {**job.sequence.resonators, **tuned}, sample)
-
-    bench = bench_for(job.sequence.carriers(molecule))
-    realizer = Realizer(backend, readback.best_style(backend, bench))
+    """Realize the experiments, write their shapes, check the limits, write their programs, and simulate the files."""
+    job = backend.job
+    cautions, simulator = check_terms(job), Simulator.of(job)
+    realizer = Realizer(backend, best_style(backend, simulator))
     # The sequence's own pulses go first, so that they keep their names and are refused before any simulation.
     realizer.events(job.sequence.steps)
-    rungs = ladder.build(realizer, bench)
-    counted = coverage(backend, rungs.trials)
+    readout = (EchoReadout if job.microwaves else FidReadout)(realizer, simulator)
+    trials, omitted = build_ladder(readout, simulator)
+
+    counted = Coverage(readout, trials)
     backend.watts = not counted.missing
-    cooling_first = sorted(rungs.trials, key=lambda trial: trial.name != ladder.COOLING)
+    cooling_first = sorted(trials, key=lambda trial: trial.name != COOLING)
     written = backend.write_shapes(draft, list(dict.fromkeys(play for t in cooling_first for play in t.plays)))
-    played = [safety.with_pause(job, trial.playing(written)) for trial in rungs.trials]
-    played = safety.with_bearable_decoupling(job, played, readout.WEAKEST_DECOUPLING)
-    rungs.trials, rest = with_recoveries(job, bench.few(4), played, ladder.THERMAL)
+    trials = safety.with_bearable_decoupling(job, [safety.with_pause(job, t.playing(written)) for t in trials])
+    recovery = Recovery(readout, simulator, trials)
+    trials, cooling = list(recovery.trials.values()), recovery.trials[COOLING]
     try:
-        safety.check_limits(job, rungs.trials, ladder.COOLING)
+        safety.check_limits(job, trials)
     except InputError as error:
         raise error.within(limits_source) from None
-    sections = backend.write_programs(draft, rungs.trials)
+    sections = backend.write_programs(draft, trials)
 
-    bench, cooling = bench.fresh(), next(trial for trial in rungs.trials if trial.name == ladder.COOLING)
-    cooled = outcomes.outcome(bench, cooling)
-    comparison = readback.compared(realizer, bench.fresh(), cooling, cooled.table[-1])
-    weak_lines = readout.weak_lines(realizer, cooling)
-    found = findings.simulated(job, rungs, rest, cooled, bench, bench_for)
-    cautions = [*counted.uncounted, *options.unhonoured(backend), *weak_lines]
-    cautions += found.cautions(backend.total_time)
-    write_file(draft / "setup.txt", Sheet(backend, found, counted, comparison, cautions).text(sections))
-    rows = ([number, *in_thermal_units(molecule, row).values()] for number, row in enumerate(cooled.table[:-1], 1))
-    write_file(draft / "predictions.csv", csv_text(["round", *molecule.spins], rows))
+    simulator = simulator.fresh()
+    cooled = simulate_trial(readout, simulator, cooling)
+    read_back = check_read_back(realizer, simulator.fresh(), cooling, cooled.final)
+    found = Findings(recovery, simulator, cooled)
+    cautions += [*counted.uncounted, *backend.unhonoured(readout.no_decoupling), *found.cautions]
+    write_file(draft / "setup.txt", Sheet(backend, found, counted, read_back, cautions, omitted).text(sections))
+    rows = ([number, *found.times_thermal(row).values()] for number, row in enumerate(cooled.rounds, 1))
+    write_file(draft / "predictions.csv", csv_text(["round", *job.molecule.spins], rows))
+    files = (file.relative_to(draft).as_posix() for file in draft.rglob("*") if file.is_file())
     result = Export(
-        backend.name,
-        out,
-        sorted([*_files(draft), PACKAGE_RECORD]),
-        float(cooled.table[-1, 0]),
-        comparison.designed,
-        comparison.change,
-        counted.missing,
-        [_summary(backend, found, trial) for trial in rungs.trials],
-        found.repetitions[0]._asdict(),
-        counted.complete,
-        cautions,
-        digest,
+        format=backend.name,
+        folder=out,
+        files=sorted([*files, PACKAGE_RECORD]),
+        reached=float(cooled.final[0]),
+        designed=read_back.designed,
+        change=read_back.change,
+        missing=counted.missing,
+        experiments=[found.summary(trial) for trial in trials],
+        repetition=found.repetitions[0]._asdict(),
+        within_limits=counted.complete,
+        cautions=cautions,
+        inputs=digest,
     )
-    record = {key: value for key, value in result.to_dict().items() if key != "folder"}
-    write_file(draft / PACKAGE_RECORD, json_text(record))
+    write_file(draft / PACKAGE_RECORD, json_text({k: v for k, v in result.to_dict().items() if k != "folder"}))
     for caution in cautions:
         warn(caution)
     return result
-
-
-def _summary(backend: Backend, found: Findings, trial: Trial) -> dict[str, Any]:
-    molecule = backend.job.molecule
-
-    def predicted(outcome: outcomes.Outcome) -> dict[str, Any]:
-        signal = found.echo(outcome.echo, magnitude=trial.name in found.mirrored) if molecule.has_electron else None
-        return {"times_thermal": in_thermal_units(molecule, outcome.table[-1]), "echo": signal}
-
-    entry = {"name": trial.name, "purpose": trial.purpose, "observes": trial.observe, "time": backend.total_time(trial)}
-    entry |= {"recovery": trial.recovery, "scans": trial.scans, "dummy_scans": trial.dummy_scans}
-    if trial.name in found.mirrored:
-        entry["wrong_sense"] = predicted(found.mirrored[trial.name])
-    if trial.name in found.scans:
-        entry["reads"] = [found.reading(trial.name, row) for row in range(len(found.scans[trial.name]))]
-    return entry | predicted(found.outcomes[trial.name])

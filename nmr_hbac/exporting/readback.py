@@ -9,30 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from nmr_hbac.errors import InputError
-from nmr_hbac.exporting.backend import Backend
+from nmr_hbac.exporting.consoles.backend import Backend
 from nmr_hbac.exporting.events import Trial
 from nmr_hbac.exporting.hard_pulses import RECTANGLES, STYLES, Style
 from nmr_hbac.exporting.realize import Realizer
-from nmr_hbac.exporting.replay import Bench
+from nmr_hbac.exporting.replay import SMALL_SYSTEM, Simulator, SplittingEngine
+from nmr_hbac.exporting.settings import READ_BACK
 from nmr_hbac.exporting.text import hertz, seconds
-from nmr_hbac.exporting.varian import Varian
-from nmr_hbac.exporting.waveforms import Awg
-from nmr_hbac.model.sequence import Crush, Rotate, Saturate, Sequence, Wait
-
-TOLERANCE = 0.005
-"""The largest share by which the files, read back, may move the target's polarization."""
-
-# Styles are tried before lengths and powers are rounded for the files.
-_ROOM = 0.9
-# The other spins' lines are in the spectrum too, so a style that leaves them further off than this is passed over,
-# but only among the first few styles.
-_OTHER_SPINS, _FIRST_STYLES = 0.05, 3
-# Trimming the waits is tried if a style misses by no more than this.
-_NEAR = 0.1
-_ECHO_SHARES = (0.75, 0.5, 0.25, 1.25, 1.5)
+from nmr_hbac.model.sequence import Crush, Saturate, Wait
 
 
-class Comparison(NamedTuple):
+class ReadBack(NamedTuple):
     """The target's polarization as designed, and by what share the played one differs.
 
     With composite pulses, `off_field` holds the played one with every channel's field at the low end of its spread,
@@ -44,38 +31,36 @@ class Comparison(NamedTuple):
     off_field: list[float]
 
 
-def _final(bench: Bench, sequence: Sequence) -> np.ndarray:
-    return bench.mean(lambda player: bench.run(player, sequence)[0][-1])
-
-
-def _changes(backend: Backend, bench: Bench, cooling: Trial, played: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _changes(backend: Backend, simulator: Simulator, cooling: Trial, played: np.ndarray) -> tuple[np.ndarray, ...]:
     """Each spin's designed polarization when the readout starts, and the change as a share of it, or of thermal."""
     job = backend.job
-    designed = _final(bench, replace(job.sequence, after=(*job.sequence.after, Wait(cooling.overrun))))
+    designed = simulator.final(replace(job.sequence, after=(*job.sequence.after, Wait(cooling.overrun))))
     scales = np.maximum(np.abs(designed), np.abs(list(job.molecule.thermal.values())))
     return designed, (played - designed) / np.maximum(scales, 1e-300)
 
 
-def best_style(backend: Backend, bench: Bench) -> Style:
+def best_style(backend: Backend, simulator: Simulator) -> Style:
     """The simplest style of hard pulses that passes with room to spare, or else the one that comes closest.
 
     Where a style comes near, the waits beside its 180° pulses are trimmed, as an operator would trim them.
     """
-    sequence, bench = backend.job.sequence, bench.quick()
-    rotations = [step for step in sequence.steps if isinstance(step, Rotate)]
-    if not rotations and not any(isinstance(step, Saturate) for step in sequence.steps):
+    job, sequence, enough = backend.job, backend.job.sequence, READ_BACK.room * READ_BACK.tolerance
+    if not job.rotations and not any(isinstance(step, Saturate) for step in sequence.steps):
         return RECTANGLES
-    inverts = any(math.isclose(abs(step.angle), math.pi) for step in rotations)
+    # Spins on a microwave channel relax during their pulses, which the splitting would miss.
+    if job.system.size > SMALL_SYSTEM and not job.microwaves:
+        simulator = simulator.fresh(kind=SplittingEngine)
+    inverts = any(math.isclose(abs(step.angle), math.pi) for step in job.rotations)
     misses: dict[Style, float] = {}
 
     def passes(style: Style) -> bool:
         trial = Realizer(replace(backend, notes=[]), style).trial(Trial("", "", "", {}), sequence)
-        changes = _changes(backend, bench, trial, _final(bench.fresh(), bench.sequence(trial)))[1]
+        changes = _changes(backend, simulator, trial, simulator.fresh().final(trial.sequence))[1]
         misses[style] = changes[0]
-        return abs(changes[0]) <= _ROOM * TOLERANCE and np.abs(changes).max() <= _OTHER_SPINS
+        return abs(changes[0]) <= enough and np.abs(changes).max() <= READ_BACK.other_spins
 
     for index, style in enumerate(STYLES):
-        if index >= _FIRST_STYLES and min(map(abs, misses.values())) <= _ROOM * TOLERANCE:
+        if index >= READ_BACK.first_styles and min(map(abs, misses.values())) <= enough:
             break
         trims = _trimmed(style, misses) if inverts and style.accuracy and not style.instant else ()
         if passed := next(filter(passes, chain([style], trims)), None):
@@ -90,71 +75,59 @@ def _trimmed(style: Style, misses: Mapping[Style, float]) -> Iterator[Style]:
         return misses[style._replace(echo_share=share)]
 
     yield style._replace(echo_share=1.0)
-    if min(abs(miss(None)), abs(miss(1.0))) > _NEAR:
+    if min(abs(miss(None)), abs(miss(1.0))) > READ_BACK.near:
         return
-    yield from (style._replace(echo_share=share) for share in _ECHO_SHARES)
-    for low, high in pairwise(sorted((1.0, *_ECHO_SHARES))):
+    yield from (style._replace(echo_share=share) for share in READ_BACK.echo_shares)
+    for low, high in pairwise(sorted((1.0, *READ_BACK.echo_shares))):
         if miss(low) * miss(high) < 0:
             yield style._replace(echo_share=low + (high - low) * miss(low) / (miss(low) - miss(high)))
 
 
-def compared(realizer: Realizer, bench: Bench, cooling: Trial, played: np.ndarray) -> Comparison:
+def check_read_back(realizer: Realizer, simulator: Simulator, cooling: Trial, played: np.ndarray) -> ReadBack:
     """Refuse files whose final polarizations, `played`, leave the target too far from the design."""
-    designed, changes = _changes(realizer.backend, bench, cooling, played)
-    if not (change := abs(float(changes[0]))) <= TOLERANCE:
+    designed, changes = _changes(realizer.backend, simulator, cooling, played)
+    if not (change := abs(float(changes[0]))) <= (allowed := READ_BACK.tolerance):
         raise InputError(
             f"Read back, the files bring {realizer.job.molecule.target} to {played[0]:.5g}, and the sequence to "
-            f"{designed[0]:.5g}: a change of {change:.2%}, above the {TOLERANCE:.1%} allowed. The possible causes:",
+            f"{designed[0]:.5g}: a change of {change:.2%}, above the {allowed:.1%} allowed. The possible causes:",
             *(f"- {cause}" for cause in _causes(realizer, cooling)),
         )
     spreads = {isotope: realizer.job.channel(isotope).b1_spread for isotope in cooling.isotopes}
     signs = (-1, 1) if any(spreads.values()) and any(play.composite for play in cooling.plays) else ()
-    ends = (bench.fresh({isotope: 1 + sign * spread for isotope, spread in spreads.items()}) for sign in signs)
-    off_field = [float(_final(end, end.sequence(cooling))[0]) for end in ends]
-    return Comparison(float(designed[0]), change, off_field)
+    ends = (simulator.fresh({isotope: 1 + sign * spread for isotope, spread in spreads.items()}) for sign in signs)
+    off_field = [float(end.final(cooling.sequence)[0]) for end in ends]
+    return ReadBack(float(designed[0]), change, off_field)
 
 
-def _hard_pulse_causes(realizer: Realizer, cooling: Trial) -> list[str]:
-    job, molecule, causes = realizer.job, realizer.job.molecule, []
-    rotated = dict.fromkeys(step.isotope for step in job.sequence.steps if isinstance(step, Rotate))
-    for isotope in rotated:
+def _causes(realizer: Realizer, cooling: Trial) -> Iterator[str]:
+    backend, job = realizer.backend, realizer.job
+    yield from backend.notes
+    for isotope in dict.fromkeys(step.isotope for step in job.rotations):
         field, channel = job.hard_field(isotope), job.channel(isotope)
-        names = [name for name, spin in molecule.spins.items() if spin.isotope == isotope]
-        offset, name = max((abs(molecule.shift(name) - cooling.carriers[isotope]), name) for name in names)
+        offset, name = max((abs(job.offset(name)), name) for name in job.molecule.with_isotope(isotope))
         if offset > 0.01 * field:
             limit = channel.longest_at(field)
             short = f" The probe allows that field for only {seconds(limit)}." if limit < 8 / field else ""
-            causes.append(
+            yield (
                 f"{name} lies {hertz(offset, 3)} from the carrier, and hard pulses on {isotope} nutate at "
                 f"{hertz(field, 3)}{'' if channel.p90 else ' (assumed)'}. No rectangle or composite pulse may be exact "
                 f"enough there.{short} State a shorter p90, or make a shaped pulse with `pulse`."
             )
-    if rotated:
+    if job.rotations:
         longest = max((play.length for play in cooling.plays if play.kind == "hard" and not play.cycle), default=0.0)
-        causes.append(
+        yield (
             f"A `rotate` takes no time, but its pulse lasts up to {seconds(longest)}, in which couplings and the other "
             "channels' shifts act. Leave waits of that length between pulses, within the same list of steps, or write "
             "the pulses as shapes, so that the sequence includes their lengths."
         )
-    return causes
-
-
-def _causes(realizer: Realizer, cooling: Trial) -> list[str]:
-    backend, steps = realizer.backend, realizer.job.sequence.steps
-    causes = [*backend.notes, *_hard_pulse_causes(realizer, cooling)]
-    if any(isinstance(step, Saturate) for step in steps):
-        causes.append(
+    if any(isinstance(step, Saturate) for step in job.sequence.steps):
+        yield (
             "Saturation is played as pulses and cw on the carrier, which act on every spin of the isotope. Saturate "
             "them all, raise saturation_rf, or write a selective shape."
         )
-    if Crush() in steps:
-        causes.append(
-            f"A crusher takes {seconds(backend.gradient_time())}. Put a wait of that length beside each."
-            if realizer.gradients
-            else "The spectrometer has no gradients, so crushers are left out. Use waits, or set gradients = true."
-        )
-    if isinstance(backend, Varian) and backend.watts:
-        causes.append("Fields are rounded to the fine attenuator's 4095 steps. Use pulses that tolerate a B1 error.")
-    if isinstance(backend, Awg):
-        causes.append("Pulses are resampled and padded. On an AWG, raise --sample-rate or lower --multiple.")
-    return [*causes, f"Waits are rounded to {seconds(backend.tick())}. Design on the console's raster."]
+    if Crush() in job.sequence.steps and realizer.gradients:
+        yield f"A crusher takes {seconds(backend.gradient_time())}. Put a wait of that length beside each."
+    elif Crush() in job.sequence.steps:
+        yield "The spectrometer has no gradients, so crushers are left out. Use waits, or set gradients = true."
+    yield from backend.rounding()
+    yield f"Waits are rounded to {seconds(backend.tick())}. Design on the console's raster."

@@ -1,23 +1,19 @@
 """Turn a sequence's ideal steps into events that take time, and keep its timeline."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from nmr_hbac.errors import InputError
-from nmr_hbac.exporting.backend import Backend
+from nmr_hbac.exporting.consoles.backend import Backend
 from nmr_hbac.exporting.events import Delay, Event, Events, Gradient, Play, Pump, Tone, Trial
 from nmr_hbac.exporting.hard_pulses import RECTANGLES, HardPulses, Style
-from nmr_hbac.exporting.replay import lines
+from nmr_hbac.exporting.settings import PULSES
 from nmr_hbac.formats.sequence_file import file_names
 from nmr_hbac.model.sequence import Crush, Pulse, Repolarize, Rotate, Saturate, Sequence, Step, Wait, describe
-
-# Off resonance by Δ, cw at ν₁ leaves about (Δ/ν₁)² of a line.
-_SATURATION_MARGIN = 25
-_WEAKEST_SATURATION = 100.0
 
 
 class _Timed(NamedTuple):
@@ -46,18 +42,18 @@ def check_playable(sequence: Sequence, backend: Backend) -> None:
 
 
 def _problem(step: Step, backend: Backend) -> str:
-    molecule = backend.job.molecule
-    if isinstance(step, Repolarize):
-        remedy = "Write its pulses as shapes, or use --format awg, which gives it a row in the timing table."
-        return "" if backend.pumps else f"runs a pump, whose pulses and powers the molecule does not give. {remedy}"
-    if isinstance(step, Rotate | Saturate):
-        hit = {step.isotope} if isinstance(step, Rotate) else {molecule.spins[name].isotope for name in step.spins}
-        if hit & molecule.laboratory_isotopes:
-            return "acts on all lines of a hyperfine-coupled nucleus, which no RF pulse can. Write ENDOR pulses."
-    elif not isinstance(step, Wait | Crush | Pulse):
-        return (
-            "is a perfect operation, which no pulse realizes. Make pulses with `design` or `pulse`, and export those."
+    system = backend.job.system
+    if type(step) not in Realizer.realizations:
+        what = (
+            "a step that no console can play" if step.time(system) else "a perfect operation, which no pulse realizes"
         )
+        return f"is {what}. Make pulses with `design` or `pulse`, and export those."
+    if isinstance(step, Repolarize) and not backend.timing_tables:
+        remedy = "Write its pulses as shapes, or use --format awg, which gives it a row in the timing table."
+        return f"runs a pump, whose pulses and powers the molecule does not give. {remedy}"
+    hit = [system.spins[name].isotope for name in step.spins] if isinstance(step, Saturate) else step.channels
+    if any(not system.channels[isotope].rotating for isotope in hit if isotope not in step.drives):
+        return "acts on all lines of a hyperfine-coupled nucleus, which no RF pulse can. Write ENDOR pulses."
     return ""
 
 
@@ -75,10 +71,6 @@ def _crusher_first(sequence: Sequence) -> Sequence:
 
 def _ends_in_wait(events: Events, least: float) -> bool:
     return bool(events) and isinstance(events[-1], Delay) and events[-1].duration >= least
-
-
-def _hard_name(rotations: list[Rotate]) -> str:
-    return f"hard{math.degrees(max(abs(step.angle) for step in rotations)):.0f}"
 
 
 def _crowded(groups: list[list[_Timed]], *, ends: bool) -> set[int]:
@@ -124,7 +116,7 @@ class Realizer:
         body, overrun = self._settled(timed)
         if body and isinstance(body[0], Delay) and body[0].duration >= overrun:
             body = self._settled(timed, overrun)[0]
-            before += self._delay(overrun - owed) if before else ()
+            before += self.delay(overrun - owed) if before else ()
         last = self._timed(sequence.after)
         if body and (early := timed[0].early) and _ends_in_wait(body, early):
             body = self._cut_short(body, early)
@@ -171,27 +163,11 @@ class Realizer:
     def _once(self, group: tuple[Step, ...], *, instant: bool) -> list[_Timed]:
         key = group, instant and isinstance(group[0], Rotate)
         if key not in self._known:
-            self._known[key] = self._realized(*key)
+            realize: Callable = Realizer._instant if key[1] else self.realizations[type(group[0])]
+            self._known[key] = realize(self, *group)
         return self._known[key]
 
-    def _realized(self, group: tuple[Step, ...], instant: bool) -> list[_Timed]:
-        match group[0]:
-            case Wait(duration):
-                return [_Timed(Delay(duration))]
-            case Crush():
-                return [_Timed(Gradient(self.backend.gradient_time()))] if self.gradients else []
-            case Repolarize() as step:
-                return [_Timed(Pump(step.time(self.job.molecule)))]
-            case Pulse() as pulse:
-                return [self._shaped(pulse)]
-            case Saturate() as step:
-                return self._saturation(step)
-        rotations = [step for step in group if isinstance(step, Rotate)]
-        if not self.style.accuracy:
-            return [self._rectangles(rotations)]
-        return (self._instant if instant else self._composite)(rotations)
-
-    def _shaped(self, pulse: Pulse) -> _Timed:
+    def _shaped(self, pulse: Pulse) -> list[_Timed]:
         tones = {}
         for isotope, drive in pulse.shapes.items():
             tone = Tone(drive.waveform, drive.peak, pulse.duration, drive.frequency)
@@ -199,39 +175,45 @@ class Realizer:
             if tone.strongest:
                 tones[isotope] = tone.normalized() if too_high else tone
         if not tones:
-            return _Timed(Delay(pulse.duration))
+            return [_Timed(Delay(pulse.duration))]
         if pulse in self.names:
             self._taken -= {(self.names[pulse], isotope) for isotope in tones}
         play = self.play(self.names.get(pulse, pulse.name), "shape", tones)
-        return _Timed(play, late=play.length - pulse.duration)
+        return [_Timed(play, late=play.length - pulse.duration)]
 
-    def _rectangles(self, rotations: list[Rotate]) -> _Timed:
-        """Up to 90°, a pulse of angle θ and length t acts as an instant one between two delays t·tan(θ/2)/θ."""
-        tones = {step.isotope: self.hard_pulses.rectangle(step) for step in rotations}
-        longest = max(rotations, key=lambda step: tones[step.isotope].duration)
+    def _rotations(self, *steps: Rotate) -> list[_Timed]:
+        """Pulses that act as instant ones between two delays, which they take from the waits beside them.
+
+        A composite pulse acts in its middle. Up to 90°, a rectangle of angle θ and length t has delays t·tan(θ/2)/θ.
+        """
+        if self.style.accuracy:
+            tones = self.hard_pulses.composites(steps, self.style)
+            length = max(tone.duration for tone in tones.values())
+            return [self._hard(steps, tones, (self.hard_pulses.echo_time(steps, tones, self.style) or length) / 2)]
+        tones = {step.isotope: self.hard_pulses.rectangle(step) for step in steps}
+        longest = max(steps, key=lambda step: tones[step.isotope].duration)
         angle, length = abs(longest.angle), tones[longest.isotope].duration
-        side = length * (math.tan(angle / 2) / angle if angle <= math.pi / 2 + 1e-9 else 0.5)
-        play = self.hard_play(_hard_name(rotations), tones)
-        return _Timed(play, side + play.lead, side + play.length - length)
+        return [
+            self._hard(steps, tones, length * (math.tan(angle / 2) / angle if angle <= math.pi / 2 + 1e-9 else 0.5))
+        ]
 
-    def _composite(self, rotations: list[Rotate]) -> list[_Timed]:
-        """Pulses that act as instant ones in their middle."""
-        tones = self.hard_pulses.composites(rotations, self.style)
-        length, play = max(tone.duration for tone in tones.values()), self.hard_play(_hard_name(rotations), tones)
-        side = (self.hard_pulses.echo_time(rotations, tones, self.style) or length) / 2
-        return [_Timed(play, side + play.lead, side + play.length - length)]
-
-    def _instant(self, rotations: list[Rotate]) -> list[_Timed]:
+    def _instant(self, *steps: Rotate) -> list[_Timed]:
         """Pulses that take no time from any wait. They also undo a pause on each side, for switching and padding."""
-        pause = max(self.backend.switching, self.backend.padding([step.isotope for step in rotations]))
-        tones = self.hard_pulses.composites(rotations, self.style, pause)
-        length, play = max(tone.duration for tone in tones.values()), self.hard_play(_hard_name(rotations), tones)
-        return [_Timed(Delay(pause)), _Timed(play, play.lead, play.length - length), _Timed(Delay(pause))]
+        pause = max(self.backend.switching, self.backend.padding([step.isotope for step in steps]))
+        pulse = self._hard(steps, self.hard_pulses.composites(steps, self.style, pause), 0.0)
+        return [_Timed(Delay(pause)), pulse, _Timed(Delay(pause))]
+
+    def _hard(self, steps: Iterable[Rotate], tones: dict[str, Tone], side: float) -> _Timed:
+        """It takes `side` seconds from each wait, and the time of its switching and padding."""
+        play = self.hard_play(f"hard{math.degrees(max(abs(step.angle) for step in steps)):.0f}", tones)
+        return _Timed(play, side + play.lead, side + play.length - max(tone.duration for tone in tones.values()))
+
+    def _crusher(self, step: Crush) -> list[_Timed]:
+        return [_Timed(Gradient(self.backend.gradient_time()))] if self.gradients else []
 
     def _saturation(self, step: Saturate) -> list[_Timed]:
         """90° pulses and crushers destroy what is there, and cw on the carrier then holds it down."""
-        molecule = self.job.molecule
-        isotopes = list(dict.fromkeys(molecule.spins[name].isotope for name in step.spins))
+        isotopes = list(dict.fromkeys(self.job.molecule.spins[name].isotope for name in step.spins))
         purge: list[Step] = []
         for phase in (0, math.pi / 2) if self.gradients else (0,) * (not step.duration):
             purge += [*(Rotate(isotope, math.pi / 2, phase) for isotope in isotopes), Crush()]
@@ -240,22 +222,33 @@ class Realizer:
         if length <= self.backend.tick():
             return [*start, _Timed(Delay(step.duration))]
         length = round(length / self.backend.tick()) * self.backend.tick()
-        carriers, tones = self.job.sequence.carriers(molecule), {}
+        tones = {}
         for isotope in isotopes:
-            channel, reach = self.job.channel(isotope), np.abs(lines(molecule, carriers, isotope)[0]).max()
-            wanted = max(_SATURATION_MARGIN * float(reach), _WEAKEST_SATURATION)
+            channel, reach = self.job.channel(isotope), float(np.abs(self.job.lines(isotope)).max())
+            wanted = max(PULSES.saturation_margin * reach, PULSES.weakest_saturation)
             field = channel.saturation_rf or min(wanted, channel.rf_limit(length) or wanted)
             tones[isotope] = Tone(np.ones(1, complex), field, length)
         held = [*start, _Timed(self.play("saturation", "cw", tones)), *end]
         # The step's own duration has paid for these.
         return [_Timed(item.event, late=-item.event.duration * isinstance(item.event, Gradient)) for item in held]
 
-    def _delay(self, duration: float) -> Events:
+    realizations: ClassVar[dict[type[Step], Callable[..., list[_Timed]]]] = {
+        Wait: lambda self, step: [_Timed(Delay(step.duration))],
+        Repolarize: lambda self, step: [_Timed(Pump(step.time(self.job.system)))],
+        Crush: _crusher,
+        Pulse: _shaped,
+        Rotate: _rotations,
+        Saturate: _saturation,
+    }
+    """How each kind of step is played. `check_playable` refuses any other."""
+
+    def delay(self, duration: float) -> Events:
+        """A wait on the console's raster, or nothing if it rounds to zero."""
         ticks = round(duration / self.backend.tick())
         return (Delay(float(f"{ticks * self.backend.tick():.13g}")),) if ticks > 0 else ()
 
     def _cut_short(self, events: Events, time: float) -> Events:
-        return (*events[:-1], *self._delay(events[-1].duration - time))
+        return (*events[:-1], *self.delay(events[-1].duration - time))
 
     def _settled(self, timed: list[_Timed], owed: float = 0.0) -> tuple[Events, float]:
         """The events with their waits shortened, and the time that no wait was left to give.
@@ -278,5 +271,5 @@ class Realizer:
                 events[waiting], owed = Delay(events[waiting].duration - paid), owed - paid
             if not isinstance(event, Delay | Gradient):
                 waiting, owed = None, late
-        kept = (self._delay(event.duration) if isinstance(event, Delay) else (event,) for event in events)
+        kept = (self.delay(event.duration) if isinstance(event, Delay) else (event,) for event in events)
         return tuple(event for some in kept for event in some), owed

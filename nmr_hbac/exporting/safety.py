@@ -10,19 +10,18 @@ import numpy as np
 
 from nmr_hbac.errors import InputError, warn
 from nmr_hbac.exporting import heating
-from nmr_hbac.exporting.backend import Job
-from nmr_hbac.exporting.events import Delay, Events, Trial, span, transmission
+from nmr_hbac.exporting.events import COOLING, Delay, Events, Trial, span, transmission
+from nmr_hbac.exporting.job import Job
+from nmr_hbac.exporting.settings import READOUT
 from nmr_hbac.exporting.text import hertz, seconds
-from nmr_hbac.model.isotopes import ELECTRON
 from nmr_hbac.model.spectrometer import Channel
 from nmr_hbac.model.units import TIME
+from nmr_hbac.physics.observation import is_microwave
 
-_ROUNDING = 1 + 1e-5
-_SHAPE_OVERSHOOT = 1.001
-# RF pulses closer than this heat a coil as one.
-_CLOSE = 100e-6
-_PAUSE = 110e-6
-_WEAKER = 0.9
+# The files round powers and times, and shapes' amplitudes, so a value at its limit may come back this much above.
+_ROUNDING, _SHAPE_OVERSHOOT = 1 + 1e-5, 1.001
+# RF pulses closer than the first heat a coil as one, and the second keeps them apart.
+_CLOSE, _PAUSE = 100e-6, 110e-6
 _WEAKER_DECOUPLING = "Lower decoupling_rf, state max_cw_power, shorten --acquisition, or give --no-decouple."
 
 
@@ -82,17 +81,12 @@ def _scan_needs(trial: Trial, isotope: str, channel: Channel) -> np.ndarray:
     return sum(each, np.zeros(2))
 
 
-def _rows(trial: Trial) -> list[Trial]:
-    """A build-up is within the limits if its first and its last row are."""
-    return [trial, replace(trial, rounds=1)] if trial.build_up else [trial]
-
-
 def shortest_recovery(job: Job, *trials: Trial) -> float:
     """The recovery with which scans of these experiments keep the duty cycle, the mean power and the heat rule."""
     needs = (
         float(_scan_needs(row, isotope, job.channel(isotope)).max()) - row.scan_time + row.recovery
         for trial in trials
-        for row in _rows(trial)
+        for row in trial.extreme_rows
         for isotope in trial.isotopes
     )
     cooling = (heating.cooling_time(trials, isotope, job.channel(isotope)) for isotope in _heated(job, trials))
@@ -109,7 +103,7 @@ def _overheats(job: Job, trial: Trial, isotope: str) -> bool:
     """Whether one scan alone breaks the heat rule, so that no recovery can help."""
     if not heating.is_counted(channel := job.channel(isotope)):
         return False
-    scans = heating.Load(trial, isotope, channel).scan(np.array([row.rounds for row in _rows(trial)]))
+    scans = heating.Load(trial, isotope, channel).scan(np.array([row.rounds for row in trial.extreme_rows]))
     return bool(scans.worst.real.max() > channel.pulse_energy * _ROUNDING)
 
 
@@ -121,7 +115,7 @@ def _too_much(job: Job, trial: Trial, isotope: str) -> bool:
 def with_pause(job: Job, trial: Trial) -> Trial:
     """The experiment, with a pause before the read pulse if the two together would pass a limit that each keeps."""
     isotope, channel = trial.observe, job.channel(trial.observe)
-    if isotope == ELECTRON or not _too_much(job, trial, isotope):
+    if is_microwave(isotope) or not _too_much(job, trial, isotope):
         return trial
     cooling = sum(emission.joules for emission in emissions(trial.read, isotope, channel)) / channel.mean_power
     for pause in (_PAUSE, _PAUSE * math.ceil(cooling / _PAUSE)):
@@ -131,35 +125,35 @@ def with_pause(job: Job, trial: Trial) -> Trial:
     return trial
 
 
-def with_bearable_decoupling(job: Job, trials: list[Trial], weakest: float) -> list[Trial]:
-    """The experiments, with a default decoupling lowered as far as `weakest` if it would tip any over a limit."""
+def with_bearable_decoupling(job: Job, trials: list[Trial]) -> list[Trial]:
+    """The experiments, with a default decoupling lowered, while it still works, if it would tip any over a limit."""
     field = max(trial.acquire.decoupling.get("1H", 0.0) for trial in trials) * (not job.channel("1H").decoupling_rf)
-    lowered = trials
+    lowered, weakest = trials, READOUT.weakest_decoupling
     while field and any(_too_much(job, trial, "1H") for trial in lowered):
         if field <= weakest:
             return trials
-        field = max(float(math.floor(_WEAKER * field)), weakest)
+        field = max(float(math.floor(0.9 * field)), weakest)
         lowered = [trial.decoupled_at(min(field, trial.acquire.decoupling.get("1H", 0.0))) for trial in trials]
     return lowered
 
 
-def check_limits(job: Job, trials: list[Trial], first: str) -> None:
+def check_limits(job: Job, trials: list[Trial]) -> None:
     """Refuse an export in which any experiment passes a limit that the spectrometer file states.
 
-    `trials` are in the order to run them. If several pass a limit, the one named `first` is blamed.
+    `trials` are in the order to run them. If several pass a limit, the cooling is blamed.
     """
     problems: dict[str, str] = {}
     recovery = f"Give a --recovery of {TIME.format(shortest_recovery(job, *trials) * 1.001, 4)} or more."
-    for trial in sorted(trials, key=lambda trial: trial.name != first):
+    for trial in sorted(trials, key=lambda trial: trial.name != COOLING):
         for isotope in trial.isotopes:
-            for row in _rows(trial):
+            for row in trial.extreme_rows:
                 for check in (_fields, _powers, _gates, partial(_means, recovery=recovery)):
                     for key, problem in check(job, row, isotope):
                         problems.setdefault(f"channels.{isotope}.{key}", f"in the experiment {trial.name}, {problem}")
     for isotope in _heated(job, trials):
         key = "max_cw_power" if job.channel(isotope).max_cw_power else "max_duty_cycle"
         if found := dict(_heat(job, trials, isotope, recovery)):
-            name = first if first in found else next(iter(found))
+            name = COOLING if COOLING in found else next(iter(found))
             problems.setdefault(f"channels.{isotope}.{key}", f"in the experiment {name}, {found[name]}")
     if problems:
         raise InputError(*(f"{key} is exceeded: {problem}" for key, problem in problems.items()), *_composites(trials))
@@ -242,7 +236,7 @@ def _label(group: list[Emission]) -> str:
 
 def _powers(job: Job, trial: Trial, isotope: str) -> Iterator[tuple[str, str]]:
     channel = job.channel(isotope)
-    gap = (channel.gate_lead or 0.0) if isotope == ELECTRON else _CLOSE
+    gap = (channel.gate_lead or 0.0) if is_microwave(isotope) else _CLOSE
     for group in _unrolled(trial, isotope, channel, gap, cw=False) if channel.calibrated else ():
         remedy = "Check p90 and p90_power, or use a weaker or shorter pulse."
         if any(emission.name == "decoupling" for emission in group):

@@ -4,18 +4,15 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from nmr_hbac.exporting.backend import Backend
+from nmr_hbac.exporting.consoles.backend import Backend
 from nmr_hbac.exporting.coverage import Coverage
-from nmr_hbac.exporting.events import Trial
-from nmr_hbac.exporting.findings import Findings, in_thermal_units
-from nmr_hbac.exporting.ladder import BUILD_UP, COOLING, ECHO, THERMAL
-from nmr_hbac.exporting.readback import Comparison
-from nmr_hbac.exporting.recovery import MOST_SCANS, Repetition
+from nmr_hbac.exporting.events import BUILD_UP, COOLING, Trial
+from nmr_hbac.exporting.findings import Findings
+from nmr_hbac.exporting.job import Job
+from nmr_hbac.exporting.readback import ReadBack
+from nmr_hbac.exporting.settings import RECOVERY
 from nmr_hbac.exporting.text import UNTRIED, columns, hertz, paragraph, percent, seconds
-from nmr_hbac.model.isotopes import ELECTRON
-
-# (1 − exp(−t/T1))/√t is largest at t = 1.256 T1, where it is 0.638/√T1.
-_BEST_THERMAL_RATE = 0.638
+from nmr_hbac.physics.observation import is_microwave, line_centre
 
 
 @dataclass(frozen=True)
@@ -25,8 +22,9 @@ class Sheet:
     backend: Backend
     found: Findings
     counted: Coverage
-    comparison: Comparison
+    read_back: ReadBack
     cautions: list[str]
+    omitted: list[str]
 
     def text(self, settings: Mapping[str, list[str]]) -> str:
         """The whole sheet, with the format's own lines for each experiment."""
@@ -38,19 +36,19 @@ class Sheet:
             "POWER": self._power(),
             "READ-BACK": self._read_back(),
             "EXPERIMENTS, IN THE ORDER TO RUN THEM": self._ladder(),
-            "READOUT": self._readout(),
+            "READOUT": self.found.readout.section(self.found.results),
             "WHAT THE CONSOLE WILL READ": self._readings(),
             "REPETITION TIME": self._repetition(),
         }
-        for trial in self.found.ladder.trials:
-            parts[f"EXPERIMENT {trial.name}"] = [*_heading(backend, trial), *settings[trial.name]]
+        for trial in self.found.trials.values():
+            parts[f"EXPERIMENT {trial.name}"] = [*_heading(backend.job, trial), *settings[trial.name]]
         for title, part in parts.items():
             lines += ["", title, *body] if (body := list(part)) else []
         return "\n".join([*lines, ""])
 
     def _power(self) -> Iterator[str]:
         counted = self.counted
-        if not counted.transmits:
+        if not self.backend.transmits:
             yield from paragraph(
                 "These files are for a simulation. They hold no powers, and say nothing about what a probe can take."
                 + " An export for a console would also need these keys." * bool(counted.missing)
@@ -68,9 +66,9 @@ class Sheet:
                 "The check of the limits is INCOMPLETE: it left out what the cautions above name as not counted."
             )
         else:
-            events = [event for trial in self.found.ladder.trials for event in trial.events]
-            kinds = ["decoupling"] * any(getattr(event, "decoupling", None) for event in events)
-            kinds += ["saturation"] * any(getattr(event, "kind", "") == "cw" for event in events)
+            trials = self.found.trials.values()
+            kinds = ["decoupling"] * any(trial.acquire.decoupling for trial in trials)
+            kinds += ["saturation"] * any(play.kind == "cw" for trial in trials for play in trial.plays)
             counting = f", with its {' and '.join(kinds)}," * bool(kinds)
             yield from paragraph(f"Every experiment below{counting} is within the limits of the spectrometer file.")
         for isotope, limits in counted.limits.items():
@@ -82,12 +80,12 @@ class Sheet:
         )
 
     def _read_back(self) -> Iterator[str]:
-        found, molecule, cooling = self.found, self.found.molecule, self.found.trial(COOLING)
+        found, molecule, cooling = self.found, self.found.molecule, self.found.trials[COOLING]
         mean = f" Both are means over {found.points} points of the T2* line, within its cut." * (found.points > 1)
         yield from paragraph(
             f"Read back and simulated, these files bring {molecule.target} to "
-            f"{found.outcomes[COOLING].table[-1, 0]:.5g}, and the sequence as designed brings it to "
-            f"{self.comparison.designed:.5g}: a change of {100 * self.comparison.change:.3f} %.{mean} The time that "
+            f"{found.results[COOLING].final[0]:.5g}, and the sequence as designed brings it to "
+            f"{self.read_back.designed:.5g}: a change of {100 * self.read_back.change:.3f} %.{mean} The time that "
             "crushers, hard pulses and padding take comes out of the waits beside them, so a wait can be shorter than "
             "designed."
         )
@@ -107,8 +105,8 @@ class Sheet:
                 f"are made for this molecule's lines, these carriers and 90° pulses of {', '.join(lengths)}. Set the "
                 "powers that give those lengths, or state your own p90 and export again."
             )
-        if self.comparison.off_field:
-            low, high = self.comparison.off_field
+        if self.read_back.off_field:
+            low, high = self.read_back.off_field
             yield from paragraph(
                 f"With every field at the low end of its b1_spread, the files bring {molecule.target} to {low:.4g}; "
                 f"at the high end, to {high:.4g}."
@@ -117,75 +115,52 @@ class Sheet:
             yield from paragraph(note)
 
     def _ladder(self) -> Iterator[str]:
-        found, molecule, rows = self.found, self.found.molecule, []
-        for trial in found.ladder.trials:
-            times = seconds(trial.recovery), seconds(self.backend.total_time(trial), 3)
-            cases, sensed = [(trial.name, found.outcomes[trial.name], times)], trial.name in found.mirrored
-            cases += [("(if the sense is wrong)", found.mirrored[trial.name], ("", ""))] if sensed else []
-            for label, outcome, shown in cases:
-                values = [*in_thermal_units(molecule, outcome.table[-1]).values()]
-                values += [found.echo(outcome.echo, magnitude=sensed)] if molecule.has_electron else []
-                rows.append((label, trial.observe, *map(_figure, values), *shown))
+        found, figures, rows = self.found, self.found.readout.figures, []
+        for name, trial in found.trials.items():
+            cases = [(name, found.results[name], seconds(trial.recovery), seconds(trial.total_time, 3))]
+            cases += [("(if the sense is wrong)", found.wrong_sense[name], "", "")] if name in found.wrong_sense else []
+            for label, result, *times in cases:
+                values = (
+                    *found.times_thermal(result.final).values(),
+                    *figures(result, magnitude=len(cases) > 1).values(),
+                )
+                rows.append((label, trial.observe, *map(_figure, values), *times))
         yield from paragraph(
             "Predicted polarizations just before the readout, as multiples of each spin's thermal one, at the nominal "
             "field and after a full recovery. predictions.csv has them round by round. If a sense test gives the wrong "
             "sense's outcome, negate that channel's phase_sense and export again."
         )
         yield ""
-        header = "experiment", "observes", *molecule.spins, *["echo"] * molecule.has_electron, "recovery", "total time"
-        yield from columns(header, rows)
-        for reason in found.ladder.omitted:
+        predicted = *found.molecule.spins, *figures(found.results[COOLING])
+        yield from columns(("experiment", "observes", *predicted, "recovery", "total time"), rows)
+        for reason in self.omitted:
             yield from paragraph(reason)
 
-    def _readout(self) -> Iterator[str]:
-        found, molecule = self.found, self.found.molecule
-        if found.slopes is None:
-            return
-        cooled, reference = (found.echo(found.outcomes[name].echo) for name in (COOLING, THERMAL))
-        yield from paragraph(
-            f"The target is read on a Hahn echo, after the electron has recovered, through: {found.ladder.transfer}. "
-            f"{THERMAL} is its reference. At the centre of the receiver gate, in units of {ECHO} and along its phase, "
-            f"the echo of a sample at rest should be {cooled:.4g} after cooling and {reference:.4g} in the reference. "
-            "Each spin's polarization before the readout adds to it as below; correlations, between spins and across "
-            "the line, add the rest."
-        )
-        yield ""
-        shares = found.slopes * found.outcomes[COOLING].table[-1]
-        rows = ((name, f"{a:.4g}", f"{b:.4f}") for name, a, b in zip(molecule.spins, found.slopes, shares, strict=True))
-        yield from columns(("spin", "echo per unit of polarization", "its share after cooling"), rows)
-
     def _readings(self) -> Iterator[str]:
-        found, cooling = self.found, self.found.trial(COOLING)
-        what = f"each line's integral over its integral in {THERMAL}"
-        what = "the echo, in units of the plain echo of a sample at rest" if found.molecule.has_electron else what
-        first = f" the first {MOST_SCANS:,} of" * (cooling.scans > MOST_SCANS)
+        found, cooling = self.found, self.found.trials[COOLING]
+        first = f" the first {RECOVERY.most_scans:,} of" * (cooling.scans > RECOVERY.most_scans)
+        unsettled = " With no dummy scans, the first scan depends on what ran before it." * (not cooling.dummy_scans)
         yield from paragraph(
-            f"Scan for scan, at one receiver gain: {what}. It is the mean of{first} the recorded scans, with the "
-            "recoveries above, if each experiment starts on a sample at rest."
-            + " With no dummy scans, the first scan depends on what ran before it."
-            * (not cooling.dummy_scans)
+            f"Scan for scan, at one receiver gain: {found.readout.meaning}. It is the mean of{first} the recorded "
+            f"scans, with the recoveries above, if each experiment starts on a sample at rest.{unsettled}"
         )
         yield ""
         rows = [
-            (name + f", row {row + 1}" * (name == BUILD_UP), *map(_figure, found.reading(name, row).values()))
-            for name, scans in found.scans.items()
-            for row in range(len(scans))
+            (name + f", row {row}" * (name == BUILD_UP), *map(_figure, reading.values()))
+            for name in found.scans
+            for row, reading in enumerate(found.readings(name), 1)
         ]
-        yield from columns(("experiment", *found.reading(COOLING)), rows)
+        yield from columns(("experiment", *found.readings(COOLING)[0]), rows)
         if 0 < len(found.scans.get(BUILD_UP, ())) < cooling.rounds:
             yield from paragraph("The later rows of the build-up were not simulated scan by scan.")
 
     def _repetition(self) -> Iterator[str]:
         found, molecule, chosen = self.found, self.found.molecule, self.found.repetitions[0]
-
-        def rate(row: Repetition) -> float:
-            return row.cooled / math.sqrt(row.scan_time)
-
         yield from paragraph(
-            f"The slowest relaxation takes {seconds(found.rest.slowest)}. The cooling and its controls recover for "
+            f"The slowest relaxation takes {seconds(found.recovery.slowest)}. The cooling and its controls recover for "
             f"{seconds(chosen.recovery)}, and --recovery chooses another time. In a long run of scans, "
             f"{molecule.target} then reaches {percent(chosen.cooled)} of the predicted polarization. The reference and "
-            f"the tests of single pulses recover for {seconds(found.rest.recovery)}, which --recovery never shortens. "
+            f"the tests of single pulses recover for {seconds(found.recovery.rest)}, which --recovery never shortens. "
             f"In a long run the reference gives {percent(chosen.thermal)} of its full signal."
         )
         if endless := [name for name, spin in molecule.spins.items() if math.inf == spin.T1]:
@@ -193,19 +168,14 @@ class Sheet:
                 f"The molecule gives {', '.join(endless)} no finite T1, so the true recovery may differ. Measure it."
             )
         yield ""
-        usable = abs(chosen.cooled) > 1e-3
-        rows = [
-            (
-                seconds(row.recovery) + " (chosen)" * (row is chosen),
-                *(seconds(row.scan_time), percent(row.cooled)),
-                f"{rate(row) / rate(chosen):.2f}" if usable else "",
-            )
-            for row in sorted(found.repetitions)
-        ]
+        usable, rows = abs(chosen.cooled) > 1e-3, []
+        for row in sorted(found.repetitions):
+            times = seconds(row.recovery) + " (chosen)" * (row is chosen), seconds(row.scan_time)
+            rows.append((*times, percent(row.cooled), f"{row.rate / chosen.rate:.2f}" if usable else ""))
         yield from columns(("recovery", "one scan", "cooled", "signal-to-noise in equal time"), rows)
-        if usable and not molecule.has_electron and (t1 := molecule.spins[molecule.target].T1) < math.inf:
-            gain = in_thermal_units(molecule, found.outcomes[COOLING].table[-1])[molecule.target]
-            ratio = abs(gain * rate(chosen)) * math.sqrt(t1) / _BEST_THERMAL_RATE
+        if usable and found.readout.thermal_rate:
+            gain = found.times_thermal(found.results[COOLING].final)[molecule.target]
+            ratio = abs(gain * chosen.rate) / found.readout.thermal_rate
             yield ""
             yield from paragraph(
                 f"In equal time, the chosen scans give {ratio:.3g} times the signal-to-noise of plain 90° pulses on "
@@ -217,17 +187,16 @@ def _figure(value: float) -> str:
     return "undefined" if math.isnan(value) else f"{value:.4g}" if abs(value) > 5e-4 else "0"
 
 
-def _heading(backend: Backend, trial: Trial) -> Iterator[str]:
-    molecule = backend.job.molecule
+def _heading(job: Job, trial: Trial) -> Iterator[str]:
     yield from paragraph(
         f"This is {trial.purpose}. Recovery {seconds(trial.recovery)}, {trial.rounds} rounds, {trial.scans} scans and "
-        f"{trial.dummy_scans} dummy scans. Total time {seconds(backend.total_time(trial))}."
+        f"{trial.dummy_scans} dummy scans. Total time {seconds(trial.total_time)}."
     )
-    for isotope in (isotope for isotope in trial.isotopes if isotope not in molecule.laboratory_isotopes):
-        name = next(name for name, spin in molecule.spins.items() if spin.isotope == isotope)
-        offset = trial.carriers[isotope] - molecule.shift(name)
-        absolute = hertz(molecule.reference(isotope) + trial.carriers[isotope], 10)
-        place = f"{absolute} at the molecule's field" + "; or move the field instead" * (isotope == ELECTRON)
+    for isotope in (isotope for isotope in trial.isotopes if job.system.channels[isotope].rotating):
+        name = job.molecule.with_isotope(isotope)[0]
+        offset = trial.carriers[isotope] - line_centre(job.molecule, name)
+        absolute = hertz(job.molecule.reference(isotope) + trial.carriers[isotope], 10)
+        place = f"{absolute} at the molecule's field" + "; or move the field instead" * is_microwave(isotope)
         yield from paragraph(
             f"Carrier of {isotope}: {round(offset, 2) + 0.0:+.2f} Hz from the centre of the lines of {name} "
             f"(+ is higher in frequency), {place}."

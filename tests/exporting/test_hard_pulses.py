@@ -10,14 +10,15 @@ from bruker_console import HERTZ, Sample, interpret, liquid
 from console_support import CALIBRATED, calibrated, folder, rows
 from oracle import ISOTOPES, Oracle
 
+from nmr_hbac.dynamics.evaluation import evaluate
 from nmr_hbac.errors import InputError
 from nmr_hbac.exporting.composite import Rotation, best_train
 from nmr_hbac.exporting.package import export
-from nmr_hbac.exporting.replay import Bench, Sketch
+from nmr_hbac.exporting.replay import SplittingEngine
 from nmr_hbac.formats.sequence_file import load_sequence
 from nmr_hbac.model.sequence import Crush, Drive, Pulse, Rotate, Sequence, Wait
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.physics.sample import NOMINAL
+from nmr_hbac.physics.assembly import spin_system
 
 INEPT = 'protocol = "inept"\nwait = "10 s"'
 RIGHT = math.pi / 2
@@ -189,10 +190,10 @@ def test_composite_pulses_count_towards_the_limits(tmp_path):
         export(path, "bruker")
 
 
-def test_the_sketch_of_a_large_system_follows_the_oracle():
+def test_the_splitting_for_a_large_system_follows_the_oracle():
     molecule, data = two_carbons(15e3)
     pulse = Pulse(10e-6, {"13C": Drive(np.array([1, 1j]), 25e3), "1H": Drive(np.ones(2), 20e3)})
     sequence = Sequence((pulse, Wait(3e-3), pulse, Wait(2e-3), pulse, Crush(), Wait(2.0)), 3)
-    bench = Bench(molecule, sequence.carriers(molecule), {}, [NOMINAL])
-    table, _ = bench.run(Sketch(bench.system), sequence)
+    run = evaluate(SplittingEngine(spin_system(molecule, sequence.carriers(molecule))), sequence)
+    table = np.vstack([run.rounds, run.final])
     assert table == pytest.approx(Oracle(data).run(sequence), abs=2e-3 * molecule.thermal["A"])

@@ -1,6 +1,7 @@
 """What every export format is given, and what it must do."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import ClassVar
@@ -9,41 +10,11 @@ import numpy as np
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.exporting.events import Play, Tone, Trial
-from nmr_hbac.model.isotopes import ELECTRON
-from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Sequence
-from nmr_hbac.model.spectrometer import Channel, Spectrometer
+from nmr_hbac.exporting.job import Job
 from nmr_hbac.model.waveform import Waveform, resample, resample_at_rate
 
-ASSUMED_P90 = 10e-6
+# A shape keeps its own slices if the raster changes its length by less than this share.
 _STRETCH = 1e-3
-
-
-@dataclass(frozen=True)
-class Job:
-    """The inputs of an export. Options that are None take their defaults. `given` names those that the user set."""
-
-    molecule: Molecule
-    sequence: Sequence
-    spectrometer: Spectrometer
-    recovery: float | None = None
-    scans: int = 8
-    dummy_scans: int = 2
-    acquisition: float | None = None
-    decouple: bool = True
-    sample_rate: float | None = None
-    multiple: int = 16
-    given: frozenset[str] = frozenset()
-
-    def channel(self, isotope: str) -> Channel:
-        return self.spectrometer.channel(isotope)
-
-    def hard_field(self, isotope: str) -> float:
-        """The nutation frequency of hard pulses: the calibrated one, or that of an assumed 90° pulse."""
-        channel = self.channel(isotope)
-        if isotope == ELECTRON:
-            return channel.rf_limit(1 / channel.max_rf) or channel.max_rf
-        return 0.25 / (channel.p90 or ASSUMED_P90)
 
 
 @dataclass
@@ -58,17 +29,19 @@ class Backend:
     name: ClassVar[str]
     instructions: ClassVar[str]
     needed_keys: ClassVar[tuple[str, ...]] = ()
+    """Of each channel in the spectrometer file, beyond those that every format needs for its powers."""
     vendor_sense: ClassVar[int] = 1
     switching: ClassVar[float] = 0.0
     """The time in which the power changes, before a hard pulse and around cw."""
     scan_overhead: ClassVar[float] = 0.0
-    pumps: ClassVar[bool] = False
+    timing_tables: ClassVar[bool] = False
+    """Whether an experiment is a table, which has rows for pumps and decoupling but no waveforms for them."""
     transmits: ClassVar[bool] = True
     """Whether the files drive a probe, and not a simulation."""
 
     def check(self) -> None:
         """Refuse a molecule that this format cannot serve."""
-        if self.job.molecule.has_electron:
+        if self.job.microwaves:
             raise InputError(
                 f"the molecule has an electron, but the {self.name} format has no microwave channel and no hyperfine "
                 "readout. Use --format xepr or awg."
@@ -78,6 +51,25 @@ class Backend:
         """By option, what this format does in place of honouring it."""
         reason = f"has no effect: the {self.name} format holds slices, not samples. It serves --format awg"
         return dict.fromkeys(("sample_rate", "multiple"), reason)
+
+    def unhonoured(self, no_decoupling: str) -> Iterator[str]:
+        """A sentence for each option that the user gave, and that does not do all that it says. Defaults get none."""
+        job, reasons = self.job, self.ignored_options()
+        if job.decouple and no_decoupling:
+            reasons.setdefault("decouple", f"has no effect: {no_decoupling}, so no decoupling is written or counted")
+        elif job.decouple and self.timing_tables:
+            reasons["decouple"] = (
+                "gives only a row in the timing tables, which is counted. No waveform is written for it"
+            )
+        if job.scans % 8:
+            reasons.setdefault(
+                "scans", f"is {job.scans}, but the phase cycle has 8 steps. A multiple of 8 completes it"
+            )
+        return (f"{job.flag(key)} {reason}." for key, reason in reasons.items() if key in job.given)
+
+    def rounding(self) -> list[str]:
+        """How this format changes pulses, beyond its `notes`, for the message of a failed read-back."""
+        return []
 
     def gradient_time(self) -> float:
         return self.job.spectrometer.gradient_length + self.job.spectrometer.gradient_recovery
@@ -100,12 +92,11 @@ class Backend:
         count = math.lcm(*(len(tone.waveform) for tone in play.tones.values()))
         step = round(play.length / count / raster) * raster
         if count <= most and step >= max(shortest) * (1 - 1e-9) and abs(step * count / play.length - 1) <= _STRETCH:
-            waveforms = {isotope: resample(tone.waveform, count) for isotope, tone in play.tones.items()}
+            fitted = play.reshaped(lambda tone: resample(tone.waveform, count), step)
         else:
             step = math.ceil(max(*shortest, play.length / most, play.length / count / 16) / raster - 1e-9) * raster
-            waveforms = {isotope: sampled(tone, 1 / step) for isotope, tone in play.tones.items()}
-        tones = {i: replace(play.tones[i], waveform=w, duration=len(w) * step) for i, w in waveforms.items()}
-        fitted, slices = replace(play, tones=tones), len(next(iter(waveforms.values())))
+            fitted = play.reshaped(lambda tone: sampled(tone, 1 / step), step)
+        slices = round(fitted.length / step)
         if slices != count or not math.isclose(fitted.length, play.length, rel_tol=1e-9):
             self.notes.append(
                 f"To fit the raster, min_slice and max_slices, {play.name} ({count} slices in {play.length * 1e6:.9g} "
@@ -130,13 +121,6 @@ class Backend:
     def write_programs(self, folder: Path, trials: list[Trial]) -> dict[str, list[str]]:
         """Write what runs each experiment, and return the lines of its section on the setup sheet."""
         raise NotImplementedError
-
-    def total_time(self, trial: Trial) -> float:
-        """Of all scans, and of all rows of a build-up."""
-        first = replace(trial, rounds=1) if trial.build_up else trial
-        mean = (first.scan_time + trial.scan_time) / 2 + trial.overhead
-        rows = trial.rounds if trial.build_up else 1
-        return trial.scans * rows * mean + trial.dummy_scans * (first.scan_time + trial.overhead)
 
 
 def sampled(tone: Tone, rate: float, multiple: int = 1) -> Waveform:

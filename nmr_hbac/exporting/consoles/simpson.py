@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 from nmr_hbac.dynamics.fields import fields, unitary
-from nmr_hbac.exporting.backend import Backend, shape_name
+from nmr_hbac.errors import InputError
+from nmr_hbac.exporting.consoles.backend import Backend, shape_name
 from nmr_hbac.exporting.events import Play, Tone, Trial
-from nmr_hbac.exporting.ladder import GATE, SENSE, THERMAL
 from nmr_hbac.exporting.text import UNTRIED, columns, comment, paragraph
 from nmr_hbac.formats.output import write_file
 from nmr_hbac.formats.shapes import read_shape, simpson
@@ -55,6 +56,8 @@ proc main {{}} {{
 
 
 class Simpson(Backend):
+    """A check by another simulator, which drives no probe."""
+
     name = "simpson"
     instructions = (
         "Run `simpson NAME.in` in this folder. It prints each spin's polarization after one pulse, as a multiple of "
@@ -63,6 +66,14 @@ class Simpson(Backend):
         "console would get; the input negates them again where phase_sense is -1 or the gyromagnetic ratio is negative."
     )
     transmits = False
+
+    def check(self) -> None:
+        super().check()
+        if self.job.molecule.terms:
+            raise InputError(
+                "the molecule has terms of its own, which a SIMPSON input cannot hold. Use another format, or remove "
+                "[terms] from molecule.toml."
+            )
 
     def ignored_options(self) -> dict[str, str]:
         reason = "has no effect on the SIMPSON inputs, which each play one pulse once and acquire no FID"
@@ -78,7 +89,7 @@ class Simpson(Backend):
     def fit(self, play: Play) -> Play:
         """SIMPSON has no raster, but all channels of a pulse need the same number of slices."""
         count = min(int(np.lcm.reduce([len(tone.waveform) for tone in play.tones.values()])), 100_000)
-        return replace(play, tones={i: replace(t, waveform=resample(t.waveform, count)) for i, t in play.tones.items()})
+        return play.reshaped(lambda tone: resample(tone.waveform, count))
 
     def write_shapes(self, folder: Path, plays: list[Play]) -> dict[Play, Play]:
         return super().write_shapes(folder, [play for play in plays if play.kind != "cw" and not play.cycle])
@@ -92,7 +103,7 @@ class Simpson(Backend):
     def write_programs(self, folder: Path, trials: list[Trial]) -> dict[str, list[str]]:
         sections = {}
         for trial in trials:
-            if not trial.name.startswith((THERMAL, SENSE, GATE)):
+            if not trial.needs_rest:
                 sections[trial.name] = paragraph("This has no input file: SIMPSON plays no shape with relaxation.")
                 continue
             play = next((event for event in trial.before if isinstance(event, Play)), None)
@@ -114,8 +125,8 @@ class Simpson(Backend):
         if play:
             pulse = Pulse(play.length, {i: Drive(tone.waveform, tone.peak) for i, tone in play.tones.items()})
             end = np.abs(unitary(system, fields(system, pulse, {}))) ** 2 @ start
-        rows = zip(system.molecule.spins, system.readout, strict=True)
-        return {name: float(row @ end / (row @ start)) for name, row in rows if system.molecule.exponent(name)}
+        rows = zip(system.spins, system.readout, strict=True)
+        return {name: float(row @ end / (row @ start)) for name, row in rows if self.job.molecule.exponent(name)}
 
     def _input(self, trial: Trial, play: Play | None, expected: dict[str, float]) -> Iterator[str]:
         molecule = self.job.molecule
@@ -124,17 +135,10 @@ class Simpson(Backend):
         yield from ("", "spinsys {", *(f"    {line}" for line in self._spin_system(trial)), "}", "")
         signed = self._weights() * [molecule.gamma_sign(name) for name in molecule.sites]
         start = "".join(f"{weight:+.12f}*I{site}z" for site, weight in enumerate(signed, 1)).removeprefix("+")
-        settings = {
-            "proton_frequency": f"{molecule.field * PROTON_GAMMA:.10g}",
-            **{"crystal_file": "alpha0beta0", "spin_rate": 0, "gamma_angles": 1, "np": 1, "sw": 1000},
-            **{
-                "method": "direct",
-                "dipole_check": "false",
-                "conjugate_fid": "false",
-                "start_operator": start,
-                "detect_operator": "I1z",
-            },
-        }
+        settings: dict[str, object] = {"proton_frequency": f"{molecule.field * PROTON_GAMMA:.10g}"}
+        settings |= {"crystal_file": "alpha0beta0", "spin_rate": 0, "gamma_angles": 1, "np": 1, "sw": 1000}
+        settings |= {"method": "direct", "dipole_check": "false", "conjugate_fid": "false"}
+        settings |= {"start_operator": start, "detect_operator": "I1z"}
         yield from ("par {", *(f"    {key:16} {value}" for key, value in settings.items()), "}", "")
         main, pulse = [], "delay 0"
         if play:
@@ -146,7 +150,7 @@ class Simpson(Backend):
             )
             pulse = f"pulse_shaped {play.length * 1e6:.12g} {' '.join(handles)}"
         for name, value in expected.items():
-            operator = "+".join(f"I{site}z" for site, other in enumerate(molecule.sites, 1) if other == name)
+            operator = "+".join(f"I{site + 1}z" for site in molecule.sites_of(name))
             main.append(f"set ratio [expr {{[signal {operator} 1] / [signal {operator} 0]}}]")
             main.append(f"puts [format {{%s: %.6f, expected %.6f}} {{{comment(name)}}} $ratio {value:.6f}]")
         yield _PROCEDURES.format(pulse=pulse, main="\n".join(f"    {line}" for line in main))
@@ -164,7 +168,7 @@ class Simpson(Backend):
                 yield f"quadrupole {site} 1 {constant:.6f} 0 0 0 0"
         for coupling in molecule.couplings:
             constants = molecule.constants(coupling)
-            first, second = ([i for i, site in enumerate(molecule.sites, 1) if site == n] for n in coupling.spins)
-            for one, other in (sorted((one, other)) for one in first for other in second):
+            for pair in product(*map(molecule.sites_of, coupling.spins)):
+                one, other = sorted(site + 1 for site in pair)
                 yield from [f"jcoupling {one} {other} {constants.J:.6f} 0 0 0 0 0"] * bool(constants.J)
                 yield from [f"dipole {one} {other} {constants.D:.6f} 0 0 0"] * bool(constants.D)

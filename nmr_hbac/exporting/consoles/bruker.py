@@ -1,16 +1,16 @@
 """Bruker TopSpin: shapes, one pulse program for each experiment, and its parameters."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from nmr_hbac.errors import InputError
-from nmr_hbac.exporting.backend import Backend, shape_name
-from nmr_hbac.exporting.events import Acquire, Delay, Event, Gradient, Play, Tone, Trial
-from nmr_hbac.exporting.nmr import GRADIENT_PERCENTS, Parameter, parameter_lines, spectral_window
+from nmr_hbac.exporting.consoles.backend import Backend, shape_name
+from nmr_hbac.exporting.consoles.programs import Parameter, Program
+from nmr_hbac.exporting.events import Acquire, Gradient, Play, Tone, Trial
 from nmr_hbac.exporting.text import NOT_SET, UNTRIED, comment, hertz, rounded, rounded_down
 from nmr_hbac.formats.output import csv_text, write_file
 from nmr_hbac.formats.shapes import bruker, read_shape
@@ -28,6 +28,8 @@ _SLOTS = {
 
 
 class Bruker(Backend):
+    """Hard pulses are statements of the program, and only shaped ones have files."""
+
     name = "bruker"
     instructions = (
         "Copy pp/* to exp/stan/nmr/lists/pp/user and wave/* to exp/stan/nmr/lists/wave/user. Make one data set for "
@@ -48,11 +50,8 @@ class Bruker(Backend):
             turned = np.exp(2j * math.pi * self.phase_steps(isotope, tone) / _PHASE_STEPS) * (tone.waveform != 0)
             return replace(tone, waveform=self.sensed(isotope, turned))
         if play.kind == "shape":
-            path, title = (
-                folder / "wave" / shape_name(play, isotope),
-                f"{self.job.molecule.name}: {play.name} {isotope}",
-            )
-            waveform = self.sensed(isotope, tone.waveform)
+            path, waveform = folder / "wave" / shape_name(play, isotope), self.sensed(isotope, tone.waveform)
+            title = f"{self.job.molecule.name}: {play.name} {isotope}"
             write_file(path, bruker.write(waveform, title=title, duration=tone.duration, peak=tone.peak))
             tone = replace(tone, waveform=self.sensed(isotope, read_shape(path).waveform))
         if self.watts:
@@ -68,35 +67,24 @@ class Bruker(Backend):
         programs = {trial.name: _Program(self, trial) for trial in trials}
         for name, program in programs.items():
             write_file(folder / "pp" / name, program.text)
-        rows = ((name, *parameter) for name, program in programs.items() for parameter in program.parameters)
+        rows = ((name, *row) for name, program in programs.items() for row in program.parameters.values())
         write_file(folder / "setup.csv", csv_text(("experiment", *Parameter._fields), rows))
-        return {name: parameter_lines(program.parameters) for name, program in programs.items()}
+        return {name: program.table() for name, program in programs.items()}
 
 
-class _Program:
+class _Program(Program):
     """The text and the parameters of one experiment. The observed nucleus is on f1, and a decoupled one on f2."""
 
     def __init__(self, console: Bruker, trial: Trial) -> None:
-        self.console, self.job, self.trial = console, console.job, trial
-        if len(trial.isotopes) > len(_P90):
-            raise InputError(
-                f"{trial.name} needs {len(trial.isotopes)} channels, but at most 4 are written. Use fewer."
-            )
+        super().__init__(console.job, trial, len(_P90))
+        self.console = console
         self.channels = {isotope: index for index, isotope in enumerate(trial.isotopes, 1)}
-        self.parameters: list[Parameter] = []
         self._free = {kind: iter(numbers) for kind, numbers in _SLOTS.items()}
         self._slots: dict[tuple[str, object], int] = {}
         self._relations = ['"l1=1"'] if trial.build_up else []
         self._phases = ["ph0=0"]
-        self._gradients = 0
         self._describe_acquisition()
         self.text = "\n".join([*self._lines(), ""])
-
-    def _set(self, name: str, value: float | str, unit: str, meaning: str) -> None:
-        if all(parameter.name != name for parameter in self.parameters):
-            self.parameters.append(
-                Parameter(name, rounded(value) if isinstance(value, float) else value, unit, meaning)
-            )
 
     def _power(self, name: str, isotope: str, field: float, meaning: str) -> None:
         meaning = f"{meaning}: {hertz(field, 9)} on {isotope}"
@@ -123,7 +111,7 @@ class _Program:
             self._set(f"NUC{index}", isotope, "", f"nucleus of f{index}")
             ppm = trial.carriers[isotope] / job.molecule.reference(isotope) * 1e6
             self._set(f"O{index}P", round(ppm, 6), "ppm", f"carrier of {isotope}; better, set it from the line above")
-        width, points = spectral_window(job, trial)
+        width, points = self._spectral_window()
         self._set("SWH", width, "Hz", "spectral width")
         self._set("TD", points, "", "points of the FID")
         self._set("AQ", trial.acquire.duration, "s", "acquisition time: no longer than this")
@@ -138,50 +126,44 @@ class _Program:
             self._set("L1", trial.rounds, "", "rounds")
 
     def _lines(self) -> list[str]:
-        trial = self.trial
-        stop = " do:f2" * bool(trial.acquire.decoupling)
+        trial, stop = self.trial, " do:f2" * bool(self.trial.acquire.decoupling)
+        statements: dict[str, Callable] = {"shape": self._shape, "hard": self._hard, "cw": self._cw}
+        statements |= {"gradient": self._gradient, "acquire": self._acquire}
+        statements["wait"] = lambda wait: [self._delay(wait.duration, "wait")]
         body = ["1 ze", f"2 30m{stop}", "  d1"]
         for part, _, events in trial.parts():
-            lines = [f"  {line}" for event in events for line in self._statements(event)]
+            lines = [f"  {line}" for event in events for line in statements[event.kind](event)]
             if part == "round":
                 lines = [f"3{lines[0][1:]}", *lines[1:], "  lo to 3 times l1"]
             body += ["", f"  ;{part}", *lines]
         body += [f"  30m{stop} mc #0 to 2 {'F1QF(iu1)' if trial.build_up else 'F0(zd)'}", "exit"]
-        includes = ["#include <Avance.incl>", *["#include <Grad.incl>"] * bool(self._gradients)]
+        includes = ["#include <Avance.incl>", *["#include <Grad.incl>"] * ("P16" in self.parameters)]
         title = [trial.name, f"molecule: {self.job.molecule.name}", trial.purpose, UNTRIED]
         keys = [";$CLASS=HighRes", f";$DIM={1 + trial.build_up}D", ";$TYPE=", ";$SUBTYPE=", ";$COMMENT="]
         legend = [
             f";{name.lower().replace('plw', 'pl').replace('spw', 'sp')}: {comment(meaning)}"
-            for name, _, _, meaning in self.parameters
+            for name, _, _, meaning in self.parameters.values()
             if name.rstrip("0123456789") in ("P", "D", "L", "PLW", "SPW", "PCPD", "GPZ")
         ]
         blocks = [[f";{comment(line)}" for line in title] + keys, includes, self._relations, body, self._phases, legend]
         return [line for block in blocks if block for line in (*block, "")][:-1]
 
-    def _statements(self, event: Event) -> Iterable[str]:
-        if isinstance(event, Delay):
-            return [self._delay(event.duration, "wait")]
-        if isinstance(event, Gradient):
-            return self._gradient()
-        if isinstance(event, Acquire):
-            self._phases.append(f"ph31={' '.join(map(str, event.cycle))}")
-            return ["go=2 ph31" + " cpd2:f2" * bool(event.decoupling)]
-        assert isinstance(event, Play)
-        return {"shape": self._shape, "hard": self._hard, "cw": self._cw}[event.kind](event)
+    def _acquire(self, acquire: Acquire) -> list[str]:
+        self._phases.append(f"ph31={' '.join(map(str, acquire.cycle))}")
+        return ["go=2 ph31" + " cpd2:f2" * bool(acquire.decoupling)]
 
     def _delay(self, duration: float, meaning: str) -> str:
         number = self._slot("D", (duration, meaning))
         self._set(f"D{number}", float(duration), "s", meaning)
         return f"d{number}"
 
-    def _gradient(self) -> list[str]:
-        spectrometer, index = self.job.spectrometer, self._gradients % len(GRADIENT_PERCENTS)
-        self._gradients += 1
+    def _gradient(self, gradient: Gradient) -> list[str]:
+        spectrometer, (number, strength) = self.job.spectrometer, next(self._gradients)
         self._set("P16", spectrometer.gradient_length * 1e6, "us", "crusher gradient")
         self._set("D16", spectrometer.gradient_recovery, "s", "gradient recovery")
-        self._set(f"GPNAM{index + 1}", "SMSQ10.100", "", "gradient shape")
-        self._set(f"GPZ{index + 1}", GRADIENT_PERCENTS[index], "%", "gradient strength")
-        return ["50u UNBLKGRAD", f"p16:gp{index + 1}", "d16", "4u BLKGRAD"]
+        self._set(f"GPNAM{number}", "SMSQ10.100", "", "gradient shape")
+        self._set(f"GPZ{number}", strength, "%", "gradient strength")
+        return ["50u UNBLKGRAD", f"p16:gp{number}", "d16", "4u BLKGRAD"]
 
     def _shape(self, play: Play) -> Iterator[str]:
         length, parts = self._slot("P", play), []
@@ -199,10 +181,7 @@ class _Program:
         powers = []
         for isotope in play.tones:
             index, field, p90 = self.channels[isotope], self.job.hard_field(isotope), self.job.channel(isotope).p90
-            assumed = "" if p90 else f": calibrate it; the timing assumes {0.25e6 / field:g} us"
-            self._set(
-                f"P{_P90[index - 1]}", p90 * 1e6 if p90 else NOT_SET, "us", f"90 degree pulse on {isotope}{assumed}"
-            )
+            self._set_p90(f"P{_P90[index - 1]}", isotope)
             self._power(f"PLW{index}", isotope, field, "hard pulses" if p90 else "hard pulses, assumed")
             powers.append(f"pl{index}:f{index}")
         for isotope, field in self.trial.acquire.decoupling.items() if play.cycle else ():

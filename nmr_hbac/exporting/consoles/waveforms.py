@@ -1,6 +1,7 @@
 """Consoles that play samples: any AWG, and Bruker's SpinJet under Xepr. Each experiment is a timing table."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -8,15 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from nmr_hbac.errors import InputError
-from nmr_hbac.exporting.backend import Backend, sampled, shape_name
+from nmr_hbac.exporting.consoles.backend import Backend, sampled, shape_name
+from nmr_hbac.exporting.consoles.timing import TimingTable
 from nmr_hbac.exporting.events import Play, Tone, Trial
 from nmr_hbac.exporting.text import NOT_SET, columns, hertz, paragraph, rounded_down, seconds
-from nmr_hbac.exporting.timing import timing_table
 from nmr_hbac.formats.output import write_file
 from nmr_hbac.formats.shapes import awg, read_shape, xepr
-from nmr_hbac.model.isotopes import ELECTRON
-from nmr_hbac.model.sequence import Rotate
 from nmr_hbac.model.waveform import MAX_SLICES, Waveform
+from nmr_hbac.physics.observation import is_microwave
 
 _RF_RATES = (1e6, 2e6, 1e7, 2e7, 1e8)
 _SAMPLES_IN_A_SLICE = 8
@@ -32,31 +32,33 @@ _TABLES = (
 
 @dataclass
 class Awg(Backend):
+    """Any arbitrary waveform generator. `files` holds the path of each pulse's waveform on each channel."""
+
     files: dict[tuple[str, str], str] = field(default_factory=dict)
     scales: dict[str, float] = field(default_factory=dict)
     """The nutation frequency at full scale, by channel."""
 
     name = "awg"
     instructions = f"waveforms/ holds time, I and Q for each pulse and channel. {_TABLES}"
-    pumps = True
+    timing_tables = True
 
     def check(self) -> None:
         """Any molecule will do."""
 
     def ignored_options(self) -> dict[str, str]:
-        molecule = self.job.molecule
-        if self.job.decouple and not molecule.has_electron and "1H" in molecule.isotopes[1:]:
-            return {
-                "decouple": "gives only a row in the timing tables, which is counted. No waveform is written for it"
-            }
         return {}
+
+    def rounding(self) -> list[str]:
+        return ["Pulses are resampled and padded. On an AWG, raise --sample-rate or lower --multiple."]
 
     def rate(self, isotopes: list[str]) -> float:
         """The sample rate: the one asked for, the channels', or else one that suits the sequence's slices."""
-        stated = self.job.sample_rate or max(self.job.channel(isotope).sample_rate or 0 for isotope in isotopes)
-        if stated or ELECTRON in isotopes:
-            return stated or 1 / self.job.spectrometer.timing(ELECTRON)[0]
-        pulses = [pulse for pulse in self.job.sequence.pulses if ELECTRON not in pulse.shapes]
+        job = self.job
+        if stated := job.sample_rate or max(job.channel(isotope).sample_rate or 0 for isotope in isotopes):
+            return stated
+        if any(map(is_microwave, isotopes)):
+            return 1 / job.spectrometer.timing(*job.microwaves)[0]
+        pulses = [pulse for pulse in job.sequence.pulses if not any(map(is_microwave, pulse.channels))]
         slices = np.array([pulse.duration / len(drive.waveform) for pulse in pulses for drive in pulse.shapes.values()])
         for rate in _RF_RATES:
             samples = slices * rate
@@ -70,12 +72,8 @@ class Awg(Backend):
     @cached_property
     def _furthest_rotated(self) -> float:
         """The largest offset, in Hz, of a nucleus that gets hard pulses. The waits must keep its phase."""
-        molecule, sequence = self.job.molecule, self.job.sequence
-        rotated = {step.isotope for step in sequence.steps if isinstance(step, Rotate)} - {ELECTRON}
-        carriers, spins = sequence.carriers(molecule), molecule.spins.items()
-        return max(
-            (abs(molecule.shift(n) - carriers[s.isotope]) for n, s in spins if s.isotope in rotated), default=0.0
-        )
+        rotated = (step.isotope for step in self.job.rotations if not is_microwave(step.isotope))
+        return max((abs(self.job.offset(name)) for name in self.job.molecule.with_isotope(*rotated)), default=0.0)
 
     def multiple(self, isotopes: list[str]) -> int:
         return self.job.multiple
@@ -84,30 +82,25 @@ class Awg(Backend):
         return self.multiple(isotopes) / self.rate(isotopes)
 
     def tick(self) -> float:
-        molecule = self.job.molecule
-        return 1 / self.rate([ELECTRON] if molecule.has_electron else list(molecule.isotopes))
+        return 1 / self.rate(self.job.microwaves or list(self.job.molecule.isotopes))
 
     def fit(self, play: Play) -> Play:
         """Samples, centred and padded. Continuous irradiation is one block of samples, looped."""
         isotopes = list(play.tones)
         rate, multiple = self.rate(isotopes), self.multiple(isotopes)
         if play.kind == "cw":
-            tones = {i: replace(t, waveform=np.repeat(t.waveform, multiple)) for i, t in play.tones.items()}
-            return replace(play, tones=tones)
+            return play.reshaped(lambda tone: np.repeat(tone.waveform, multiple))
         if play.length * rate > MAX_SLICES:
             raise InputError(
                 f"{play.name} lasts {seconds(play.length)}, which at {hertz(rate)} is {play.length * rate:,.0f} "
                 f"samples, past the limit of {MAX_SLICES:,}. Use --format awg with a lower --sample-rate."
             )
         rows = {
-            isotope: np.pad(sampled(tone, rate), (math.floor((play.length - tone.duration) * rate / 2 + 1e-6), 0))
-            for isotope, tone in play.tones.items()
+            tone: np.pad(sampled(tone, rate), (math.floor((play.length - tone.duration) * rate / 2 + 1e-6), 0))
+            for tone in play.tones.values()
         }
         count = math.ceil(max(map(len, rows.values())) / multiple) * multiple
-        padded = {isotope: np.pad(row, (0, count - len(row))) for isotope, row in rows.items()}
-        return replace(
-            play, tones={i: replace(play.tones[i], waveform=w, duration=count / rate) for i, w in padded.items()}
-        )
+        return play.reshaped(lambda tone: np.pad(rows[tone], (0, count - len(rows[tone]))), 1 / rate)
 
     def write_shapes(self, folder: Path, plays: list[Play]) -> dict[Play, Play]:
         for isotope, tone in (item for play in plays for item in play.tones.items()):
@@ -140,38 +133,39 @@ class Awg(Backend):
         return path
 
     def write_programs(self, folder: Path, trials: list[Trial]) -> dict[str, list[str]]:
-        sections = {}
         for trial in trials:
             self._check_memory(trial)
-            write_file(folder / "timing" / f"{trial.name}.csv", timing_table(self, trial, self.files))
-            rows = [
-                (
-                    self.files[play.name, isotope],
-                    len(tone.waveform),
-                    hertz(self.rate(list(play.tones))),
-                    *self._level(isotope, tone),
-                )
-                for play in trial.plays
-                for isotope, tone in play.tones.items()
-            ]
-            sections[trial.name] = columns(("waveform", "samples", "rate", "largest field", "peak power"), rows)
-            for isotope in (isotope for isotope in trial.isotopes if isotope in self.scales):
-                inputs, fields = self._curve(isotope)
-                curved = " The waveforms undo the measured amplitude_curve." * bool(
-                    self.job.channel(isotope).amplitude_curve
-                )
-                scale = f"On {isotope}, amplitude {inputs[-1]:g} must give {hertz(fields[-1], 9)}.{curved}"
-                sections[trial.name] += paragraph(scale)
-            for isotope, rf in trial.acquire.decoupling.items():
-                level = ", ".join(self._level(isotope, Tone(np.ones(1, complex), rf, 0.0))[: 1 + self.watts])
-                sections[trial.name] += paragraph(f"Set up WALTZ-16 on {isotope} yourself, at {level}. It has no file.")
-        return sections
+            write_file(folder / "timing" / f"{trial.name}.csv", TimingTable(self.job, trial, self.files).text())
+        return {trial.name: list(self._section(trial)) for trial in trials}
 
-    def _level(self, isotope: str, tone: Tone) -> tuple[str, str]:
+    def _section(self, trial: Trial) -> Iterator[str]:
+        rows = (
+            (
+                self.files[play.name, i],
+                len(t.waveform),
+                hertz(self.rate(list(play.tones))),
+                *self._level(i, t.strongest),
+            )
+            for play in trial.plays
+            for i, t in play.tones.items()
+        )
+        yield from columns(("waveform", "samples", "rate", "largest field", "peak power"), rows)
+        for isotope in (isotope for isotope in trial.isotopes if isotope in self.scales):
+            inputs, fields = self._curve(isotope)
+            curved = " The waveforms undo the measured amplitude_curve." * bool(
+                self.job.channel(isotope).amplitude_curve
+            )
+            yield from paragraph(f"On {isotope}, amplitude {inputs[-1]:g} must give {hertz(fields[-1], 9)}.{curved}")
+        for isotope, rf in trial.acquire.decoupling.items():
+            level = ", ".join(self._level(isotope, rf)[: 1 + self.watts])
+            yield from paragraph(f"Set up WALTZ-16 on {isotope} yourself, at {level}. It has no file.")
+
+    def _level(self, isotope: str, rf: float) -> tuple[str, str]:
+        """A nutation frequency and its power, as text."""
         if not self.watts:
-            return hertz(tone.strongest), NOT_SET
-        watts = rounded_down(self.job.channel(isotope).power(tone.strongest))
-        return hertz(tone.strongest), f"{watts:.6g} W, {10 * math.log10(watts) + 30:.2f} dBm"
+            return hertz(rf), NOT_SET
+        watts = rounded_down(self.job.channel(isotope).power(rf))
+        return hertz(rf), f"{watts:.6g} W, {10 * math.log10(watts) + 30:.2f} dBm"
 
     def _check_memory(self, trial: Trial) -> None:
         for isotope in trial.isotopes:
@@ -185,6 +179,8 @@ class Awg(Backend):
 
 @dataclass
 class Xepr(Awg):
+    """Microwave shapes are numbered `blocks` of one file, at a fixed rate. RF goes to an AWG."""
+
     blocks: list[str] = field(default_factory=list)
 
     name = "xepr"
@@ -194,7 +190,7 @@ class Xepr(Awg):
     )
 
     def check(self) -> None:
-        if not self.job.molecule.has_electron:
+        if not self.job.microwaves:
             longest = max((pulse.duration for pulse in self.job.sequence.pulses), default=0.0)
             samples = f" ({seconds(longest)} would be {longest * xepr.SAMPLE_RATE:,.0f} samples)" * bool(longest)
             raise InputError(
@@ -209,7 +205,7 @@ class Xepr(Awg):
         return ignored
 
     def rate(self, isotopes: list[str]) -> float:
-        return xepr.SAMPLE_RATE if ELECTRON in isotopes else super().rate(isotopes)
+        return xepr.SAMPLE_RATE if any(map(is_microwave, isotopes)) else super().rate(isotopes)
 
     def multiple(self, isotopes: list[str]) -> int:
         return 1
@@ -220,7 +216,7 @@ class Xepr(Awg):
         return written
 
     def _write(self, folder: Path, play: Play, isotope: str, samples: Waveform) -> Path:
-        if isotope != ELECTRON:
+        if not is_microwave(isotope):
             return super()._write(folder, play, isotope, samples)
         block = _FIRST_BLOCK + len(self.blocks)
         self.blocks.append(xepr.write(samples, title=play.name, block=block))

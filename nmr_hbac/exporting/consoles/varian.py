@@ -1,14 +1,15 @@
 """Varian/Agilent VnmrJ: .RF shapes, and for each experiment a pulse sequence in C and a macro that sets it up."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 
 from nmr_hbac.errors import InputError
-from nmr_hbac.exporting.backend import Backend, shape_name
-from nmr_hbac.exporting.events import Acquire, Delay, Event, Gradient, Play, Tone, Trial
-from nmr_hbac.exporting.nmr import GRADIENT_PERCENTS, Parameter, parameter_lines, spectral_window
+from nmr_hbac.exporting.consoles.backend import Backend, shape_name
+from nmr_hbac.exporting.consoles.programs import Program
+from nmr_hbac.exporting.events import Gradient, Play, Tone, Trial
 from nmr_hbac.exporting.text import NOT_SET, UNTRIED, comment, hertz, rounded
 from nmr_hbac.formats.output import write_file
 from nmr_hbac.formats.shapes import read_shape, varian
@@ -21,6 +22,8 @@ _GRADIENT_SCALE = 32767
 
 
 class Varian(Backend):
+    """Every pulse but cw and a plain read pulse is a shape, at a level of the two attenuators."""
+
     name = "varian"
     instructions = (
         "Copy shapelib, psglib and maclib into your vnmrsys, and compile each sequence with seqgen. In a 1D data set, "
@@ -30,6 +33,10 @@ class Varian(Backend):
     )
     needed_keys = ("p90_level",)
     vendor_sense = -1
+
+    def rounding(self) -> list[str]:
+        cause = "Fields are rounded to the fine attenuator's 4095 steps. Use pulses that tolerate a B1 error."
+        return [cause] * self.watts
 
     def level(self, isotope: str, field: float) -> tuple[int, int, float]:
         """The coarse and the fine attenuator for a field, and the field that they give, which is never above it."""
@@ -59,7 +66,7 @@ class Varian(Backend):
             program = _Program(self, trial)
             write_file(folder / "psglib" / f"{trial.name}.c", program.source)
             write_file(folder / "maclib" / trial.name, program.macro())
-            sections[trial.name] = parameter_lines(program.parameters.values())
+            sections[trial.name] = program.table()
         return sections
 
 
@@ -76,35 +83,29 @@ def _with_long_rows(text: str) -> str:
     return "\n".join([*lines, ""])
 
 
-class _Program:
+class _Program(Program):
     """One experiment. Times of the sequence are in the source; levels and 90° pulses are parameters."""
 
     def __init__(self, console: Varian, trial: Trial) -> None:
-        self.console, self.job, self.trial = console, console.job, trial
-        if len(trial.isotopes) > len(_CHANNELS):
-            raise InputError(
-                f"{trial.name} needs {len(trial.isotopes)} channels, but at most 3 are written. Use fewer."
-            )
+        super().__init__(console.job, trial, len(_CHANNELS))
+        self.console = console
         self.channels = dict(zip(trial.isotopes, _CHANNELS, strict=False))
-        self.parameters: dict[str, Parameter] = {}
-        self._created: dict[str, str] = {}
-        self._safe: dict[str, int] = {}
+        # The parameters that the macro creates, with VnmrJ's type, and the value to take if they are not set.
+        self._created: dict[str, tuple[str, int]] = {}
         self._levels: dict[object, int] = {}
-        self._gradients = 0
         self._describe_acquisition()
         self.source = self._source()
 
-    def _set(self, name: str, value: float | str, unit: str, meaning: str, create: str = "") -> str:
-        self.parameters[name] = Parameter(name, rounded(value) if isinstance(value, float) else value, unit, meaning)
-        self._created |= {name: create} if create else {}
-        return name
+    def _create(self, name: str, value: float | str, unit: str, meaning: str, safe: int = 0) -> None:
+        self._set(name, value, unit, meaning)
+        self._created[name] = "real", safe
 
     def _describe_acquisition(self) -> None:
-        job, trial = self.job, self.trial
+        trial = self.trial
         self._set("seqfil", trial.name, "", "pulse sequence")
         for key, isotope in zip(_NUCLEI, trial.isotopes, strict=False):
             self._set(key, isotope.lstrip("0123456789") + "".join(filter(str.isdigit, isotope)), "", "nucleus")
-        width, points = spectral_window(job, trial)
+        width, points = self._spectral_window()
         self._set("sw", width, "Hz", "spectral width")
         self._set("np", points, "", f"points of the FID, which must last no longer than {trial.acquire.duration:g} s")
         self._set("nt", trial.scans, "", "scans")
@@ -114,7 +115,7 @@ class _Program:
         self._set("dmm", "ccw" if trial.acquire.decoupling else "ccc", "", "WALTZ-16 when decoupling")
         if trial.rounds:
             meaning = f"rounds: an array from 1 to {trial.rounds}" if trial.build_up else "rounds"
-            self._set("hb_rounds", trial.rounds, "", meaning, "real")
+            self._create("hb_rounds", trial.rounds, "", meaning)
 
     def _power(self, isotope: str, field: float, meaning: str) -> list[str]:
         number = self._levels.setdefault((isotope, field), len(self._levels) + 1)
@@ -124,36 +125,27 @@ class _Program:
         if self.console.watts:
             values = self.console.level(isotope, field)
             meaning += f", {self.job.channel(isotope).power(float(values[2])):.6g} W"
-        self._set(coarse, values[0], "dB", meaning, "real")
-        self._set(fine, values[1], "", f"fine attenuator with {coarse}", "real")
-        self._safe |= {coarse: _LOWEST, fine: 0}
+        self._create(coarse, values[0], "dB", meaning, _LOWEST)
+        self._create(fine, values[1], "", f"fine attenuator with {coarse}")
         return [f"{self.channels[isotope]}power({coarse});", f"{self.channels[isotope]}pwrf({fine});"]
 
     def _width(self, play: Play, isotope: str) -> str:
         duration, field = play.tones[isotope].duration, self.job.hard_field(isotope)
         if play.kind != "hard":
             return f"{duration:.10e}"
-        p90, name = self.job.channel(isotope).p90, f"hb_pw90_{isotope}"
-        assumed = "" if p90 else f": calibrate it; the timing assumes {0.25e6 / field:g} us"
-        self._set(name, p90 * 1e6 if p90 else NOT_SET, "us", f"90 degree pulse on {isotope}{assumed}", "pulse")
-        self._safe[name] = 0
+        self._set_p90(name := f"hb_pw90_{isotope}", isotope)
+        self._created[name] = "pulse", 0
         return f"{4 * field * duration:.8g} * {name}"
 
-    def _statements(self, event: Event) -> list[str]:
-        if isinstance(event, Delay):
-            return [f"delay({event.duration:.12g});"]
-        if isinstance(event, Gradient):
-            index, spectrometer = self._gradients % len(GRADIENT_PERCENTS), self.job.spectrometer
-            self._gradients += 1
-            value = GRADIENT_PERCENTS[index] * _GRADIENT_SCALE // 100
-            level = self._set(f"hb_gz{index + 1}", value, "", "crusher gradient", "real")
-            return [
-                f"zgradpulse({level}, {spectrometer.gradient_length:g});",
-                f"delay({spectrometer.gradient_recovery:g});",
-            ]
-        if isinstance(event, Acquire):
-            return ["status(C);"]
-        assert isinstance(event, Play)
+    def _gradient(self, gradient: Gradient) -> list[str]:
+        spectrometer, (number, strength) = self.job.spectrometer, next(self._gradients)
+        self._create(level := f"hb_gz{number}", strength * _GRADIENT_SCALE // 100, "", "crusher gradient")
+        return [
+            f"zgradpulse({level}, {spectrometer.gradient_length:g});",
+            f"delay({spectrometer.gradient_recovery:g});",
+        ]
+
+    def _play(self, event: Play) -> list[str]:
         what = "hard pulses" if event.kind == "hard" else event.name
         powers = [line for isotope, tone in event.tones.items() for line in self._power(isotope, tone.peak, what)]
         return [" ".join(powers), *self._pulse(event)]
@@ -184,21 +176,18 @@ class _Program:
 
     def _source(self) -> str:
         trial, body = self.trial, []
+        statements: dict[str, Callable] = dict.fromkeys(("shape", "hard", "cw"), self._play)
+        statements |= {"gradient": self._gradient, "acquire": lambda _: ["status(C);"]}
+        statements["wait"] = lambda wait: [f"delay({wait.duration:.12g});"]
         for part, _, events in trial.parts():
-            lines = [line for event in events for line in self._statements(event)]
+            lines = [line for event in events for line in statements[event.kind](event)]
             if part == "round":
                 lines = ["initval(hb_rounds, v1);", "loop(v1, v2);", *(f"   {line}" for line in lines), "endloop(v2);"]
             body += ["", f"/* {part} */", *lines]
         cycle = trial.acquire.cycle
         start = [f'double {name} = getval("{name}");' for name in self._created]
-        start += [
-            "",
-            f"settable(t1, {len(cycle)}, cycle);",
-            "setreceiver(t1);",
-            "status(A);",
-            "delay(d1);",
-            "status(B);",
-        ]
+        start += ["", f"settable(t1, {len(cycle)}, cycle);", "setreceiver(t1);"]
+        start += ["status(A);", "delay(d1);", "status(B);"]
         title = [trial.name, f"molecule: {self.job.molecule.name}", trial.purpose, UNTRIED]
         table = f"static int cycle[{len(cycle)}] = {{{', '.join(map(str, cycle))}}};"
         head = [*(f"/* {comment(line)} */" for line in title), "", "#include <standard.h>", "", table, ""]
@@ -207,10 +196,10 @@ class _Program:
 
     def macro(self) -> str:
         lines = [f'"{comment(f"{self.trial.name}: {self.trial.purpose}")}"', f'"{UNTRIED}"']
-        for name, kind in self._created.items():
+        for name, (kind, _) in self._created.items():
             lines += [f"exists('{name}','parameter'):$known", f"if $known = 0 then create('{name}','{kind}') endif"]
         for name, value, _, _ in self.parameters.values():
-            value = self._safe[name] if value == NOT_SET else value
+            value = self._created[name][1] if value == NOT_SET else value
             lines.append(f"{name} = '{value}'" if isinstance(value, str) else f"{name} = {value:.10g}")
         lines += ["exists('dm2','parameter'):$known", "if $known = 1 then dm2 = 'nnn' endif"]
         lines += [f"array('hb_rounds',{self.trial.rounds},1,1)"] * self.trial.build_up

@@ -1,0 +1,59 @@
+"""What the pulse programs of Bruker and Varian share."""
+
+import math
+from collections.abc import Iterator
+from itertools import cycle
+from typing import NamedTuple
+
+from nmr_hbac.errors import InputError
+from nmr_hbac.exporting.events import Trial
+from nmr_hbac.exporting.job import Job
+from nmr_hbac.exporting.text import NOT_SET, columns, rounded
+
+# Primes, so that no crusher refocuses what another has spread.
+_GRADIENT_PERCENTS = (31, 23, 41, 17, 37, 13, 43, 19)
+
+
+class Parameter(NamedTuple):
+    """One value that the operator, or a macro, sets."""
+
+    name: str
+    value: float | str
+    unit: str
+    meaning: str
+
+
+class Program:
+    """One experiment's program. Writing its statements collects the parameters that they use."""
+
+    def __init__(self, job: Job, trial: Trial, most_channels: int) -> None:
+        if (count := len(trial.isotopes)) > most_channels:
+            raise InputError(
+                f"{trial.name} needs {count} channels, but at most {most_channels} are written. Use fewer."
+            )
+        self.job, self.trial = job, trial
+        self.parameters: dict[str, Parameter] = {}
+        self._gradients: Iterator[tuple[int, int]] = cycle(enumerate(_GRADIENT_PERCENTS, 1))
+
+    def table(self) -> list[str]:
+        """The parameters, as lines of the sheet."""
+        rows = (
+            (name, value if isinstance(value, str) else f"{value:.10g} {unit}", meaning)
+            for name, value, unit, meaning in self.parameters.values()
+        )
+        return columns(("parameter", "value", "meaning"), rows)
+
+    def _set(self, name: str, value: float | str, unit: str, meaning: str) -> None:
+        self.parameters[name] = Parameter(name, rounded(value) if isinstance(value, float) else value, unit, meaning)
+
+    def _set_p90(self, name: str, isotope: str) -> None:
+        p90 = self.job.channel(isotope).p90
+        assumed = "" if p90 else f": calibrate it; the timing assumes {0.25e6 / self.job.hard_field(isotope):g} us"
+        self._set(name, p90 * 1e6 if p90 else NOT_SET, "us", f"90 degree pulse on {isotope}{assumed}")
+
+    def _spectral_window(self) -> tuple[int, int]:
+        """A spectral width in Hz that holds every observed line, and the real points that fit the acquisition time."""
+        job, trial = self.job, self.trial
+        moved = trial.carriers[trial.observe] - job.system.carriers[trial.observe]
+        width = 1000 * max(2, math.ceil(2.5 * float(abs(job.lines(trial.observe) - moved).max()) / 1000))
+        return width, 2 * max(math.floor(width * trial.acquire.duration), 1)

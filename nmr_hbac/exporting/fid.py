@@ -1,0 +1,101 @@
+"""The readout of nuclei: a read pulse and an FID, in which a line's integral is its spin's polarization."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from nmr_hbac.errors import InputError
+from nmr_hbac.exporting.events import SENSE, THERMAL, Acquire, Play, Tone, Trial
+from nmr_hbac.exporting.readout import Readout, TrialResult
+from nmr_hbac.exporting.realize import Realizer
+from nmr_hbac.exporting.replay import Simulator
+from nmr_hbac.exporting.settings import LADDER, PULSES, READOUT, RECOVERY
+from nmr_hbac.exporting.text import hertz
+from nmr_hbac.model.sequence import Drive, Pulse, Rotate, Sequence
+from nmr_hbac.physics.observation import line_centre
+
+_CYCLOPS = (0, 2, 2, 0, 1, 3, 3, 1)
+
+
+class FidReadout(Readout):
+    """The target's own channel is observed."""
+
+    meaning = f"each line's integral over its integral in {THERMAL}"
+    needs_decoupling = single_scan_reference = True
+
+    def __init__(self, realizer: Realizer, simulator: Simulator) -> None:
+        super().__init__(realizer, simulator)
+        system = simulator.system
+        target = system.spins[system.target]
+        self.observe = target.isotope
+        self.read = self.plain = self._own = self._fid(self.observe, realizer.hard_pulses.read_tone(self.observe))
+        self.watched = [i for i, name in enumerate(system.register) if system.spins[name].isotope == self.observe]
+        self.no_decoupling = "the protons themselves are observed" * (self.observe == "1H")
+        if "1H" not in system.channels:
+            self.no_decoupling = "the molecule lists no protons"
+        # (1 − exp(−t/T1))/√t is largest at t = 1.256 T1, where it is 0.638/√T1.
+        self.thermal_rate = 0.638 / math.sqrt(target.T1)
+        self.simulated_rows = RECOVERY.rows if system.size <= 8 else RECOVERY.few_rows
+
+    def _fid(self, isotope: str, tone: Tone) -> tuple[Play, Acquire]:
+        """The pulse and the acquisition, during which protons are decoupled from any other nucleus."""
+        job, decoupling = self.job, {}
+        spins = [spin for spin in job.molecule.spins.values() if spin.isotope == isotope]
+        time = job.acquisition or float(f"{min(1.0, 3 * max(spin.T2star or spin.t2 for spin in spins)):.2g}")
+        if job.decouple and isotope != "1H" and "1H" in job.molecule.isotopes:
+            channel = job.channel("1H")
+            allowed = min(channel.max_rf, max(channel.rf_limit(time), READOUT.weakest_decoupling))
+            decoupling["1H"] = channel.decoupling_rf or float(math.floor(min(READOUT.decoupling, allowed)) or allowed)
+        return self.realizer.hard_play("read", {isotope: tone}, _CYCLOPS), Acquire(time, _CYCLOPS, decoupling)
+
+    def first_trials(self) -> list[Trial]:
+        return [self.reference(), *map(self._sense_test, self.job.sequence.channels or [self.observe])]
+
+    def _sense_test(self, isotope: str) -> Trial:
+        """A half-sine inversion of the lowest multiplet, from a carrier below it. The wrong sense finds no line."""
+        job, read = self.job, self._own
+        if isotope != self.observe or read[0].composite:
+            # The carrier lies next to the one line of interest, so a rectangle will do.
+            read = self._fid(isotope, self.realizer.hard_pulses.rectangle(Rotate(isotope, math.pi / 2)))
+        name = min(job.molecule.with_isotope(isotope), key=partial(line_centre, job.molecule))
+        reach = job.offset(name) - float(job.lines(isotope).min())
+        channel, (raster, shortest) = job.channel(isotope), job.spectrometer.timing(isotope)
+        slices = min(LADDER.sense_slices, channel.max_slices)
+        duration = max(0.25 / max(reach, 50.0), shortest * slices)
+        while math.pi / (4 * duration) > 0.99 * channel.rf_limit(duration) and duration < 1:
+            duration *= 1.25
+        grid = slices * max(raster, 1e-6 * (duration > 1e-3))
+        duration = max(math.floor(min(duration + grid, channel.longest_pulse) / grid), 1) * grid
+        times = (np.arange(slices) + 0.5) / slices
+        offset = round(max(reach, 0.0) + 2 / duration, 2)
+        waveform = np.sin(np.pi * times) * np.exp(-2j * np.pi * offset * duration * times)
+        peak = min(math.pi / (4 * duration), channel.rf_limit(duration))
+        purpose = f"the phase sense of {isotope}: a 180° pulse on {name}, which lies {hertz(offset)} above this carrier"
+        carriers = self.carriers | {isotope: line_centre(job.molecule, name) - offset}
+        steps = Sequence(before=(Pulse(duration, {isotope: Drive(waveform, peak)}, "sense"),))
+        return self.realizer.trial(Trial(SENSE + isotope, purpose, isotope, carriers, read=read), steps)
+
+    def calibrate(self, simulator: Simulator, cooling: Trial, results: Mapping[str, TrialResult]) -> list[str]:
+        """A caution for each line that the read pulse excites only in part. A target that it misses is refused."""
+        pulse, target = cooling.read[0], self.job.molecule.target
+        if not isinstance(pulse, Play) or not self.realizer.backend.transmits:
+            return []
+        shares = self.realizer.hard_pulses.excitation(self.observe, pulse.tones[self.observe])
+
+        def problem(name: str) -> str:
+            offset = hertz(abs(self.job.offset(name)), 3)
+            return f"The read pulse gives only {shares[name]:.0%} of the signal of {name}, {offset} from the carrier"
+
+        if shares[target] < PULSES.least_excited:
+            raise InputError(
+                f"{problem(target)}, and no composite pulse was found that does better. State a shorter "
+                f"channels.{self.observe}.p90, or design with the carrier nearer to the target."
+            )
+        weak = (name for name in shares if shares[name] < PULSES.excited)
+        return [f"{problem(name)}. The reference loses the same share." for name in weak]
+
+    def reading(self, signals: np.ndarray, reference: np.ndarray) -> dict[str, float]:
+        rows = zip(self.job.molecule.spins.items(), signals.real, reference.real, strict=False)
+        return {n: float(a / b) if b else math.nan for (n, spin), a, b in rows if spin.isotope == self.observe}

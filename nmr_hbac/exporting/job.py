@@ -1,0 +1,88 @@
+"""The inputs and options of an export."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nmr_hbac.errors import InputError
+from nmr_hbac.exporting.settings import PULSES
+from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.model.sequence import Rotate, Sequence
+from nmr_hbac.model.spectrometer import Channel, Spectrometer
+from nmr_hbac.physics.assembly import spin_system
+from nmr_hbac.physics.observation import is_microwave, line_centre
+from nmr_hbac.physics.system import SpinSystem
+from nmr_hbac.physics.transitions import transition_table
+
+_RANGES = {
+    "recovery": (1e-9, 1e7, "s"),
+    "acquisition": (1e-9, 100, "s"),
+    "sample_rate": (1, 1e12, "Hz"),
+    "scans": (1, 1e9, ""),
+    "dummy_scans": (0, 1e9, ""),
+    "multiple": (1, 65536, ""),
+}
+
+
+@dataclass(frozen=True)
+class Job:
+    """What is to be exported. Options that are None take their defaults. `given` names those that the user set."""
+
+    molecule: Molecule
+    sequence: Sequence
+    spectrometer: Spectrometer
+    recovery: float | None = None
+    scans: int = 8
+    dummy_scans: int = 2
+    acquisition: float | None = None
+    decouple: bool = True
+    sample_rate: float | None = None
+    multiple: int = 16
+    given: frozenset[str] = frozenset()
+
+    def with_options(self, **options: Any) -> "Job":
+        """A copy with those of these options that are not None, each checked against its range."""
+        given = {key: value for key, value in options.items() if value is not None}
+        for key, (low, high, unit) in _RANGES.items():
+            if not low <= given.get(key, low) <= high:
+                wanted = f"from {low:g} to {high:g} {unit}".strip()
+                raise InputError(f"{self.flag(key)} is {given[key]:g}, but must be {wanted}. Correct it.")
+        return replace(self, given=frozenset(given), **given)
+
+    def flag(self, option: str) -> str:
+        return "--no-decouple" if option == "decouple" and not self.decouple else f"--{option.replace('_', '-')}"
+
+    @cached_property
+    def system(self) -> SpinSystem:
+        """The molecule at the sequence's carriers."""
+        return spin_system(self.molecule, self.sequence.carriers(self.molecule))
+
+    @property
+    def microwaves(self) -> list[str]:
+        """The channels that carry microwaves: one or none."""
+        return list(filter(is_microwave, self.molecule.isotopes))
+
+    @property
+    def rotations(self) -> list[Rotate]:
+        return [step for step in self.sequence.steps if isinstance(step, Rotate)]
+
+    def channel(self, isotope: str) -> Channel:
+        return self.spectrometer.channel(isotope)
+
+    def hard_field(self, isotope: str) -> float:
+        """The nutation frequency of hard pulses: the calibrated one, or that of an assumed 90° pulse."""
+        channel = self.channel(isotope)
+        if is_microwave(isotope):
+            return channel.rf_limit(1 / channel.max_rf) or channel.max_rf
+        return 0.25 / (channel.p90 or PULSES.assumed_p90)
+
+    def offset(self, name: str) -> float:
+        """The centre of a spin's lines, in Hz above the sequence's carrier."""
+        return line_centre(self.molecule, name) - self.system.carriers[self.molecule.spins[name].isotope]
+
+    def lines(self, isotope: str) -> np.ndarray:
+        """A channel's strong lines, in Hz above the sequence's carrier."""
+        table = transition_table(self.system, isotope)
+        return table.offset[np.abs(table.moment) >= 0.3 * np.abs(table.moment).max()]
