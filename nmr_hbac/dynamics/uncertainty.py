@@ -29,7 +29,8 @@ def band(
 
     The errors are taken as independent and Gaussian. Each value is moved by ±σ, which changes the result by d₊ and d₋,
     and adds (d₊ − d₋)²/4 + (d₊ + d₋)²/2 to the variance. That is exact for a parabola, so a value that sits at an
-    optimum counts too. Where ±σ is not physical, a shorter step is scaled up.
+    optimum counts too. Where ±σ is not physical, a shorter step is scaled up. A molecule's own terms stay as they
+    are, and so do the carriers that they fix.
     """
     measured = list(_error_bars(molecule))
     if not measured:
@@ -65,6 +66,7 @@ def band(
 
 
 def _parts(value: Any) -> dict[Any, Any]:
+    """What a table, a dataclass or a tuple holds, by name or index."""
     if isinstance(value, Table | dict):
         return dict(value)
     if dataclasses.is_dataclass(value):
@@ -81,6 +83,7 @@ def _error_bars(value: Any, path: _Path = ()) -> Iterator[tuple[_Path, Measured]
 
 
 def _replaced(holder: Any, path: _Path, value: float) -> Any:
+    """A copy with another value at this path, not yet validated."""
     if not path:
         return value
     parts = _parts(holder)

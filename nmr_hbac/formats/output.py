@@ -27,7 +27,7 @@ def write_file(path: Path, content: str | bytes, *, force: bool = True) -> None:
         raise InputError(f"{path}: this is not an ordinary file. Name a file to write.")
     path = Path(os.path.realpath(path))
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = _draft_beside(path)
+    draft = path.with_name(f".{path.name[:40]}.{os.urandom(4).hex()}.partial")
     try:
         with draft.open("wb") as stream:
             stream.write(content.encode("utf-8", "replace") if isinstance(content, str) else content)
@@ -48,10 +48,6 @@ def check_file(path: Path, *, force: bool) -> None:
         raise InputError(f"{path}: this is a folder. Name a file to write.")
     if path.exists() and not force:
         raise InputError(f"{path}: this file exists. Choose another name, or give --force to replace it.")
-
-
-def _draft_beside(path: Path) -> Path:
-    return path.with_name(f".{path.name[:40]}.{os.urandom(4).hex()}.partial")
 
 
 @dataclass(frozen=True)

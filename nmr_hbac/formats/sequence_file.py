@@ -14,7 +14,7 @@ from nmr_hbac.formats.molecule_file import MoleculeSource, as_molecule
 from nmr_hbac.formats.output import write_file
 from nmr_hbac.formats.shapes import bruker
 from nmr_hbac.formats.steps import StepReader, step_entry
-from nmr_hbac.formats.toml_io import check_kind, read_toml, toml_text
+from nmr_hbac.formats.toml_io import MAX_SEQUENCE_BYTES, check_kind, read_toml, toml_text
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.protocols import PROTOCOLS, expand, with_real_resets
 from nmr_hbac.model.resonator import Resonator
@@ -34,7 +34,6 @@ from nmr_hbac.model.units import FREQUENCY, TIME
 
 SequenceSource = Sequence | str | Path
 
-MAX_SEQUENCE_BYTES = 4 * 2**20
 _PARTS = ("before", "round", "after")
 _OPTIONS = ("k", "repeats", "mixing")
 

@@ -12,6 +12,7 @@ from nmr_hbac.model.schema import FORMAT_VERSION, MAX_PROBLEMS
 from nmr_hbac.model.units import is_number, printable
 
 MAX_TOML_BYTES = 2**20
+MAX_SEQUENCE_BYTES = 4 * 2**20
 MAX_TOML_ITEMS = 400_000
 _MAX_DEPTH = 12
 

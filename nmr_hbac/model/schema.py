@@ -243,11 +243,14 @@ def _table_in(annotation: Any) -> type[Table] | None:
     return next(filter(None, map(_table_in, typing.get_args(annotation))), None)
 
 
-def told_apart(kind: Kind, value: float, bound: float, digits: int = 6) -> tuple[str, str]:
+def distinct_texts(kind: Kind, value: float, bound: float, digits: int = 6) -> tuple[str, str]:
     """A value and the bound that it passes, for a message: with enough digits that they do not read the same."""
     while digits < 17 and kind.format(value, digits) == kind.format(bound, digits):
         digits += 1
     return kind.format(value, digits), kind.format(bound, digits)
+
+
+told_apart = distinct_texts  # TRANSITIONAL
 
 
 def read_quantity(
@@ -262,7 +265,8 @@ def read_quantity(
         rule = "finite" if not math.isfinite(number) else f"at most {kind.format(high)}"
         if number < low:
             rule = "above zero" if low == units.SMALLEST else f"at least {kind.format(low)}"
-        shown = quoted(value) if isinstance(value, str) else told_apart(kind, number, min(max(number, low), high))[0]
+        nearest = min(max(number, low), high)
+        shown = quoted(value) if isinstance(value, str) else distinct_texts(kind, number, nearest)[0]
         raise InputError(f"is {shown}, but must be {rule}. Check the number and its unit.")
     return number
 
