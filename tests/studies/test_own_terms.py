@@ -132,9 +132,11 @@ def test_orient_counts_the_terms_and_says_that_they_do_not_turn():
 def test_the_largest_terms_are_written_and_read_again(tmp_path):
     spins = {"C": spin("13C", "target"), "H": spin("1H", "reset", count=6)}
     plain, random = molecule(spins, {"C H": "100 Hz"}), np.random.default_rng(0)
-    longest = -1e-100 * (1 + random.random((20, 28, 28))) * (1 + 1j)
-    longest.ravel()[MAX_ENTRIES:] = 0
-    largest = plain.with_terms(None, list(np.pad(longest, ((0, 0), (100, 0), (100, 0)))))
+    # Three digits in each index, the longest numbers, and no change of the protons' Z, which would fix their carrier.
+    z = np.where(np.arange(128) >= 100, plain.site_z()[1:].sum(axis=0), np.nan)
+    jumps = -1e-100 * (1 + 1j) * (1 + random.random((100, 128, 128))) * np.equal.outer(z, z)
+    jumps.ravel()[np.flatnonzero(jumps)[MAX_ENTRIES:]] = 0
+    largest = plain.with_terms(None, list(jumps))
     assert sum(map(len, largest.terms.collapse_operators)) == MAX_ENTRIES
     (tmp_path / "molecule.toml").write_text(molecule_text(largest), encoding="utf-8", newline="\r\n")
     assert hbac.load_molecule(tmp_path).terms == largest.terms
