@@ -37,8 +37,7 @@ def band(
         return None
 
     def curve(changed: Molecule) -> np.ndarray:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", HbacWarning)
+        with warnings.catch_warnings(action="ignore", category=HbacWarning):
             result = simulate(changed, sequence, b1=b1, spectrometer=spectrometer, whole_line=False)
         return np.append(result.rounds[molecule.target], result.reached)
 

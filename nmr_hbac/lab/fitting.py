@@ -141,8 +141,7 @@ def fit(
     _check_units(data, _at_points(predicted, data))
 
     def signal(x: np.ndarray) -> np.ndarray:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", HbacWarning)
+        with warnings.catch_warnings(action="ignore", category=HbacWarning):
             return _at_points(model.curves(*parameters.applied(x)), data)
 
     problem = Problem(

@@ -9,7 +9,10 @@ from nmr_hbac.model.spins import Spin
 
 
 def relaxing_spins(molecule: Molecule) -> dict[str, Spin]:
-    """The spins, with the rates at which the molecule's `terms` damp their Z and Z₊ added to 1/T1 and 1/T2."""
+    """The spins, with the rates at which the molecule's `terms` damp their Z and Z₊ added to 1/T1 and 1/T2.
+
+    Only T1 and T2 may be read from them: a static line's `half_width` is that of the molecule's own spin.
+    """
     if not (molecule.terms and molecule.terms.collapse_operators):
         return molecule.spins
     jumps, spins = molecule.terms.matrices(molecule)[1:], {}

@@ -6,7 +6,7 @@ from nmr_hbac.formats.output import json_text, write_file
 from nmr_hbac.model.schema import FORMAT_VERSION
 from nmr_hbac.report.sections import Section, Text
 from nmr_hbac.report.templating import render
-from nmr_hbac.studies.literature import Validation
+from nmr_hbac.studies.literature import LiteratureCheck
 from nmr_hbac.studies.published import Figure, Group
 
 _HEADER = ["figure", "published", "ours", "result", "published as", "authors' inputs", "note"]
@@ -45,13 +45,13 @@ def _group_section(group: Group) -> Section:
     return Section(group.title, _HEADER[:columns], [row[:columns] for row in rows])
 
 
-def validation_text(validation: Validation) -> Text:
+def validation_text(validation: LiteratureCheck) -> Text:
     """The tables without their notes, and the tally."""
     tables = map(_group_section, validation.groups)
     return [*(Section(f"\n{t.title}", t.header[:6], [row[:6] for row in t.rows]) for t in tables), f"\n{validation}"]
 
 
-def write_validation(validation: Validation, folder: str | Path) -> None:
+def write_validation(validation: LiteratureCheck, folder: str | Path) -> None:
     """Write validation.html, validation.md and validation.json."""
     values = {
         "validation": validation,

@@ -4,6 +4,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -77,9 +78,6 @@ class LiteratureCheck:
         return text + f" {count['not run']} rows need --designs." * bool(count["not run"])
 
 
-Validation = LiteratureCheck  # TRANSITIONAL
-
-
 def validate(
     *,
     designs: str | Path | None = None,
@@ -94,14 +92,13 @@ def validate(
     tell = Progress(progress).report
     folders = {} if designs is None else {name: Path(designs) / name for name in _DESIGNS}
     missing = [name for name, folder in folders.items() if not _holds_design(name, folder)]
-    for number, name in enumerate(missing):
 
-        def step(what: str, fraction: float, name: str = name, number: int = number) -> None:
-            tell(f"{name}, {what}", 0.9 * (number + fraction) / len(missing))
+    def step(name: str, what: str, fraction: float) -> None:
+        tell(f"{name}, {what}", 0.9 * (missing.index(name) + fraction) / len(missing))
 
-        designer.design_experiment(
-            samples.library(name), folders[name], rounds=_DESIGNS[name], progress=step, report=report
-        )
+    for name in missing:
+        molecule, rounds = samples.library(name), _DESIGNS[name]
+        designer.design_experiment(molecule, folders[name], rounds=rounds, progress=partial(step, name), report=report)
     tell("comparing", 0.9 * bool(missing))
     designed = samples.designs_group(*(_simulated(folders[name]) if folders else None for name in _DESIGNS))
     with warnings.catch_warnings():

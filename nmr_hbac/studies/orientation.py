@@ -152,8 +152,7 @@ def orient(
         return point
 
     count, grid = round(90 / step), []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", HbacWarning)
+    with warnings.catch_warnings(action="ignore", category=HbacWarning):
         for row, theta in enumerate(np.linspace(0, 90, count + 1).tolist()):
             report(f"mapping: θ = {theta:.3g}°", 0.8 * row / (count + 1))
             phis = np.linspace(0, 360, 4 * count + 1).tolist()

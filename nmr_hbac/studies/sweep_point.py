@@ -168,6 +168,3 @@ class SweepFolder:
 
 def design_folder(name: str) -> str:
     return f"designs/{name}"
-
-
-Outcome = PointResult  # TRANSITIONAL

@@ -18,7 +18,7 @@ from nmr_hbac.formats.molecule_file import molecule_text
 from nmr_hbac.runtime import cluster
 from nmr_hbac.runtime.jobs import map_jobs
 from nmr_hbac.studies.sweep import sweep
-from nmr_hbac.studies.sweep_point import Outcome
+from nmr_hbac.studies.sweep_point import PointResult
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")
@@ -129,7 +129,7 @@ def test_a_point_that_kills_workers_costs_only_itself(running, monkeypatch):
             time.sleep(0.5)
             os._exit(1)
         time.sleep(1)
-        return Outcome({"reached": job.molecule.spins["H"].T1})
+        return PointResult({"reached": job.molecule.spins["H"].T1})
 
     def another_worker(client):
         running.add_workers(f"worker {len(running.processes)}")

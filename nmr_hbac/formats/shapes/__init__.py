@@ -5,8 +5,7 @@ from pathlib import Path
 from nmr_hbac.errors import InputError, warn
 from nmr_hbac.formats.shapes import awg, bruker, simpson, varian, xepr
 from nmr_hbac.formats.shapes._rows import numbered_lines
-from nmr_hbac.formats.shapes._shape import Shape, Source
-from nmr_hbac.formats.shapes._writing import header_text
+from nmr_hbac.formats.shapes._shape import Shape, Source, header_text
 from nmr_hbac.formats.text import read_text
 
 __all__ = ["Shape", "awg", "bruker", "header_text", "read_shape", "simpson", "varian", "xepr"]

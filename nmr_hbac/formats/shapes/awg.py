@@ -17,8 +17,7 @@ from nmr_hbac.formats.shapes._rows import (
     row_remedy,
     table,
 )
-from nmr_hbac.formats.shapes._shape import Shape, Source
-from nmr_hbac.formats.shapes._writing import polar, within_full_scale
+from nmr_hbac.formats.shapes._shape import Shape, Source, polar, within_full_scale
 from nmr_hbac.model.waveform import check_positive
 
 _TITLE_LINES = 50

@@ -6,8 +6,7 @@ import re
 from numpy.typing import ArrayLike
 
 from nmr_hbac.formats.shapes._rows import Line, check_count, check_scale, number, table, uncommented
-from nmr_hbac.formats.shapes._shape import Shape, Source
-from nmr_hbac.formats.shapes._writing import header_text, polar, within_full_scale
+from nmr_hbac.formats.shapes._shape import Shape, Source, header_text, polar, within_full_scale
 from nmr_hbac.model.waveform import check_positive
 
 _MARK = re.compile(r"##\s*(TITLE|JCAMP-?DX|NPOINTS|XYPOINTS)\s*=", re.IGNORECASE)

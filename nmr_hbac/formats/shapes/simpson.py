@@ -3,8 +3,7 @@
 from numpy.typing import ArrayLike
 
 from nmr_hbac.formats.shapes._rows import cells, check_rows, is_number, table
-from nmr_hbac.formats.shapes._shape import Shape, Source
-from nmr_hbac.formats.shapes._writing import polar, within_full_scale
+from nmr_hbac.formats.shapes._shape import Shape, Source, polar, within_full_scale
 from nmr_hbac.model.waveform import check_positive
 
 

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nmr_hbac.formats.shapes._rows import Line, cells, check_count, check_scale, is_number, table
-from nmr_hbac.formats.shapes._shape import Shape, Source
-from nmr_hbac.formats.shapes._writing import header_text, polar, within_full_scale
+from nmr_hbac.formats.shapes._shape import Shape, Source, header_text, polar, within_full_scale
 from nmr_hbac.model.waveform import check_positive
 
 _FULL_SCALE = 1023

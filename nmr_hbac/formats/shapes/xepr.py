@@ -7,8 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.shapes._rows import Line, cells, check_count, check_rows, iq_waveform, number, table, uncommented
-from nmr_hbac.formats.shapes._shape import Shape, Source
-from nmr_hbac.formats.shapes._writing import header_text, polar, within_full_scale
+from nmr_hbac.formats.shapes._shape import Shape, Source, header_text, polar, within_full_scale
 
 SAMPLE_RATE = 1.6e9
 
