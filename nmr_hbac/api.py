@@ -274,7 +274,8 @@ def fit(
 def hamiltonian(molecule: MoleculeSource, carriers: Mapping[str, float | str] | None = None) -> "Qobj":
     """The drift H/ħ in rad/s, as QuTiP's solvers take it: H/h = −Σ ν Z + couplings, in the frame of the carriers.
 
-    `carriers` are by isotope, in Hz above 0 ppm or as in "120 ppm", and default to the mean of the shifts.
+    `carriers` are by isotope, in Hz above 0 ppm or as in "120 ppm", and default to the mean of the shifts. A
+    molecule's own terms are included, and may fix a carrier.
 
     >>> print((hbac.hamiltonian("chloroform").diag().real / (2 * np.pi)).round(1))  # ±J/4, in Hz
     [ 53.8 -53.8 -53.8  53.8]

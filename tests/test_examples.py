@@ -11,10 +11,6 @@ import nmr_hbac as hbac
 pytestmark = pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")
 
 PUBLIC = [(module, name) for module in (hbac, hbac.theory) for name in module.__all__]
-# TRANSITIONAL
-AWAITED = {"Design", "HbacWarning", "InputError", "Molecule", "Prediction", "Sequence", "Simulation", "Spectrometer"}
-AWAITED |= {"design_experiment", "design_pulse", "export", "load_molecule", "load_sequence", "load_spectrometer"}
-AWAITED |= {"read_shape", "sweep"}
 
 
 def examples(public):
@@ -30,7 +26,7 @@ def examples(public):
 @pytest.mark.parametrize(("module", "name"), PUBLIC, ids=[name for _, name in PUBLIC])
 def test_a_public_name_has_examples_that_hold(module, name, tmp_path_factory, monkeypatch):
     public = getattr(module, name)
-    if ">>>" not in public.__doc__ and name in AWAITED:
+    if ">>>" not in public.__doc__ and name in ("HbacWarning", "InputError"):  # TRANSITIONAL
         pytest.xfail("no example yet")
     assert ">>>" in public.__doc__
     runner, report = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE), []

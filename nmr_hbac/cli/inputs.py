@@ -7,9 +7,10 @@ import typer
 
 import nmr_hbac as hbac
 from nmr_hbac.cli.options import ForceFlag, JsonFlag
-from nmr_hbac.cli.output import print_json, print_table, say, show, wrote
+from nmr_hbac.cli.output import print_json, say, show, wrote
 from nmr_hbac.errors import InputError, suggest
 from nmr_hbac.formats.output import check_file, write_file
+from nmr_hbac.report.sections import Section
 
 _KINDS = ("molecule", "spectrometer", "sequence")
 
@@ -82,16 +83,11 @@ def molecules(json: JsonFlag = False) -> None:
     """List the molecules of the library, and which of their values are assumed."""
     from nmr_hbac.formats.library import shipped
 
-    found = {name: hbac.load_molecule(path) for name, path in shipped("molecule").items()}
-    if json:
-        keys = ("description", "field", "temperature", "spectrometer", "source", "assumed")
-        entries = [
-            {"name": name, "spins": list(molecule.sites), **{key: getattr(molecule, key) for key in keys}}
-            for name, molecule in found.items()
-        ]
-        return print_json({"molecules": entries})
-    rows = [
-        (name, len(molecule.sites), molecule.spectrometer or "default", f"{molecule.description}\n{molecule.assumed}")
-        for name, molecule in found.items()
-    ]
-    print_table(("name", "spins", "spectrometer", "description"), rows)
+    keys = ("description", "field", "temperature", "spectrometer", "source", "assumed")
+    entries, rows = [], []
+    for name, path in shipped("molecule").items():
+        found = hbac.load_molecule(path)
+        about = f"{found.description}\n{found.assumed}"
+        entries.append({"name": name, "spins": list(found.sites), **{key: getattr(found, key) for key in keys}})
+        rows.append([name, str(len(found.sites)), found.spectrometer or "default", about])
+    show(json, {"molecules": entries}, Section("", ["name", "spins", "spectrometer", "description"], rows))

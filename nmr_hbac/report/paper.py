@@ -55,10 +55,10 @@ def p_max_plot() -> Plot:
     return Plot(figure, ("n", "bath", "p_max", "schulman_bound"), rows)
 
 
-def steps_plot(*, bath: float = 1e-5) -> Plot:
+def steps_plot() -> Plot:
     """PPA's iterations against the relative distance from ε∞, for d = 2 to 6, with the closed form for d = 2."""
     figure, axes = new_figure()
-    distances = 10.0 ** (np.arange(-400, -4, 2) / 100)
+    bath, distances = 1e-5, 10.0 ** (np.arange(-400, -4, 2) / 100)
     formula = theory.three_qubit_steps(distances * theory.limit(2, 1, bath), bath)
     rows = []
     for d in range(2, 7):
@@ -74,11 +74,11 @@ def steps_plot(*, bath: float = 1e-5) -> Plot:
     return Plot(figure, ("d", "bath", "relative_distance", "iteration", "closed_form"), rows)
 
 
-def circuit_plot(*, bath: float = 0.1) -> Plot:
+def circuit_plot() -> Plot:
     """The first five iterations of PPA on three qubits, with the target's polarization after each gate."""
     figure, axes = new_figure(size=(9, 3.8))
     gates = ("swap T R", "swap S R", "compress", "swap S R", "compress")
-    populations = np.full(8, 1 / 8)
+    bath, populations = 0.1, np.full(8, 1 / 8)
     rows = []
     for name, height in _WIRES.items():
         axes.hlines(height, -0.3, 15, color="k", linewidth=1, zorder=0)

@@ -1,7 +1,6 @@
 """The templates inside the package. Every value is escaped on its way into HTML."""
 
 import re
-from functools import cache
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
@@ -13,19 +12,15 @@ def _numeric(rows: list[list[str]], column: int) -> bool:
     return all(not row[column] or _NUMBER.fullmatch(row[column]) for row in rows)
 
 
-@cache
-def _environment() -> Environment:
-    environment = Environment(
-        loader=PackageLoader("nmr_hbac.report"),
-        autoescape=select_autoescape(disabled_extensions=("md",), default=True),
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-    )
-    environment.globals["numeric"] = _numeric
-    return environment
+_ENVIRONMENT = Environment(
+    loader=PackageLoader("nmr_hbac.report"),
+    autoescape=select_autoescape(disabled_extensions=("md",), default=True),
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    keep_trailing_newline=True,
+)
 
 
 def render(template: str, **values: Any) -> str:
-    return _environment().get_template(template).render(**values)
+    return _ENVIRONMENT.get_template(template, globals={"numeric": _numeric}).render(**values)

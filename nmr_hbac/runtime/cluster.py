@@ -7,13 +7,13 @@ import os
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cache, partial
 from importlib import metadata
 from typing import Any
 
 from nmr_hbac.errors import InputError, warn
-from nmr_hbac.runtime.jobs import Job, Outcomes, Workers, map_jobs
+from nmr_hbac.runtime.jobs import Job, Outcomes, Workers
 from nmr_hbac.runtime.threads import POLL_SECONDS, wait_for
 
 CONNECT_SECONDS = 4.0
@@ -58,25 +58,6 @@ class Cluster(Workers):
                 yield index, error
 
 
-# TRANSITIONAL
-@contextmanager
-def cluster_map(address: str) -> Iterator[Callable]:
-    with cluster(address) as workers:
-        yield partial(map_jobs, workers=workers)
-
-
-# TRANSITIONAL
-@contextmanager
-def connected(address: str) -> Iterator[Any]:
-    with cluster(address) as workers:
-        yield workers.client
-
-
-# TRANSITIONAL
-def cluster_results(client: Any, function: Job, items: Iterable[Any]) -> Outcomes:
-    return Cluster(client, retry=True).outcomes(function, items)
-
-
 @contextmanager
 def cluster(address: str, *, retry: bool = False) -> Iterator[Cluster]:
     """Connect to the scheduler at this address, or raise an InputError within seconds."""
@@ -84,13 +65,12 @@ def cluster(address: str, *, retry: bool = False) -> Iterator[Cluster]:
         import distributed
     except ImportError:
         raise InputError("--scheduler needs dask. Install it with: pip install 'nmr-hbac[cluster]'") from None
-    # A lost connection is reported once, by us, without the client's tracebacks.
-    logger = logging.getLogger("distributed.client")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
+    full, logger = _full_address(address), logging.getLogger("distributed.client")
+    with ExitStack() as undo:
+        # A lost connection is reported once, by us, without the client's tracebacks.
+        undo.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.CRITICAL)
         try:
-            full = _full_address(address)
             with ThreadPoolExecutor(1) as thread:
                 wait_for([counting := thread.submit(asyncio.run, _count_workers(full))])
             workers = counting.result()
@@ -102,14 +82,10 @@ def cluster(address: str, *, retry: bool = False) -> Iterator[Cluster]:
                 f"--scheduler {address}: no dask scheduler answered there within {CONNECT_SECONDS:g} s. Check the "
                 "address that `dask scheduler` prints, or leave the option out to use this machine's cores."
             ) from None
-        try:
-            if not workers:
-                warn(f"the scheduler at {address} has no workers yet. Waiting for one: `dask worker {address}`.")
-            yield Cluster(client, retry=retry)
-        finally:
-            client.close()
-    finally:
-        logger.setLevel(level)
+        undo.callback(client.close)
+        if not workers:
+            warn(f"the scheduler at {address} has no workers yet. Waiting for one: `dask worker {address}`.")
+        yield Cluster(client, retry=retry)
 
 
 def _full_address(address: str) -> str:

@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
@@ -71,17 +71,3 @@ def one_thread() -> Iterator[None]:
             yield
         finally:
             _local.inside = before
-
-
-# TRANSITIONAL
-def split_map(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    from nmr_hbac.runtime.jobs import KERNEL_THREADS, map_jobs
-
-    return map_jobs(function, items, KERNEL_THREADS)
-
-
-# TRANSITIONAL
-def parallel_map(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    from nmr_hbac.runtime.jobs import map_jobs
-
-    return map_jobs(function, items)

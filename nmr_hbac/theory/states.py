@@ -54,10 +54,6 @@ def bath_state(register: Register) -> State:
     return State.from_logs(reduce(np.add.outer, ladders).ravel())
 
 
-def _mixed(register: Register) -> State:
-    return State.from_logs(np.zeros(2 * register.d))
-
-
 def _steady(register: Register) -> State:
     return State.from_logs(-2 * register.exponent * np.arange(2 * register.d))
 
@@ -88,7 +84,7 @@ def _overshoot(register: Register) -> State:
 
 
 STARTS: dict[str, Callable[[Register], State]] = {
-    "mixed": _mixed,
+    "mixed": lambda register: State.from_logs(np.zeros(2 * register.d)),
     "thermal": _thermal,
     "steady": _steady,
     "overshoot": _overshoot,
