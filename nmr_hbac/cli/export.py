@@ -43,7 +43,7 @@ def export(
     }
 
     from nmr_hbac.exporting import package
-    from nmr_hbac.exporting.ladder import COOLING, THERMAL
+    from nmr_hbac.exporting.events import COOLING, THERMAL
     from nmr_hbac.exporting.text import UNTRIED, one_line, percent, seconds
 
     result = package.export(**keywords(context, **quantities))

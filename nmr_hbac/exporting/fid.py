@@ -13,6 +13,7 @@ from nmr_hbac.exporting.realize import Realizer
 from nmr_hbac.exporting.replay import Simulator
 from nmr_hbac.exporting.settings import LADDER, PULSES, READOUT, RECOVERY
 from nmr_hbac.exporting.text import hertz
+from nmr_hbac.model.lifetimes import relaxing_spins
 from nmr_hbac.model.sequence import Drive, Pulse, Rotate, Sequence
 from nmr_hbac.physics.observation import line_centre
 
@@ -28,7 +29,7 @@ class FidReadout(Readout):
     def __init__(self, realizer: Realizer, simulator: Simulator) -> None:
         super().__init__(realizer, simulator)
         system = simulator.system
-        target = system.spins[system.target]
+        target = relaxing_spins(self.job.molecule)[system.target]
         self.observe = target.isotope
         self.read = self.plain = self._own = self._fid(self.observe, realizer.hard_pulses.read_tone(self.observe))
         self.watched = [i for i, name in enumerate(system.register) if system.spins[name].isotope == self.observe]

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nmr_hbac.exporting.events import BUILD_UP, COOLING, GATE, THERMAL, Events, Play, Trial  # noqa: F401  TRANSITIONAL
+from nmr_hbac.exporting.events import BUILD_UP, COOLING, GATE, Events, Play, Trial
 from nmr_hbac.exporting.readout import Readout
 from nmr_hbac.exporting.realize import Realizer
 from nmr_hbac.exporting.replay import Simulator

@@ -131,7 +131,7 @@ def export(
         with naming_outdated(out, digest), output_folder(out, PACKAGE, force=force) as draft:
             try:
                 backend.check()
-                check_playable(job.sequence, backend)
+                check_playable(backend)
             except InputError as error:
                 raise error.within(folder / "sequence.toml") from None
             try:

@@ -24,9 +24,9 @@ class _Timed(NamedTuple):
     late: float = 0.0
 
 
-def check_playable(sequence: Sequence, backend: Backend) -> None:
+def check_playable(backend: Backend) -> None:
     """Refuse, by its place in the file, each step that no pulse realizes."""
-    molecule, problems = backend.job.molecule, []
+    molecule, sequence, problems = backend.job.molecule, backend.job.sequence, []
     first = sequence.before[0] if sequence.before else None
     if sequence.start == "mixed" and not (isinstance(first, Saturate) and set(first.spins) == set(molecule.spins)):
         problems.append(
@@ -44,10 +44,8 @@ def check_playable(sequence: Sequence, backend: Backend) -> None:
 def _problem(step: Step, backend: Backend) -> str:
     system = backend.job.system
     if type(step) not in Realizer.realizations:
-        what = (
-            "a step that no console can play" if step.time(system) else "a perfect operation, which no pulse realizes"
-        )
-        return f"is {what}. Make pulses with `design` or `pulse`, and export those."
+        ideal, unknown = "a perfect operation, which no pulse realizes", "a step that no console can play"
+        return f"is {unknown if step.time(system) else ideal}. Make pulses with `design` or `pulse`, and export those."
     if isinstance(step, Repolarize) and not backend.timing_tables:
         remedy = "Write its pulses as shapes, or use --format awg, which gives it a row in the timing table."
         return f"runs a pump, whose pulses and powers the molecule does not give. {remedy}"
@@ -193,9 +191,8 @@ class Realizer:
         tones = {step.isotope: self.hard_pulses.rectangle(step) for step in steps}
         longest = max(steps, key=lambda step: tones[step.isotope].duration)
         angle, length = abs(longest.angle), tones[longest.isotope].duration
-        return [
-            self._hard(steps, tones, length * (math.tan(angle / 2) / angle if angle <= math.pi / 2 + 1e-9 else 0.5))
-        ]
+        share = math.tan(angle / 2) / angle if angle <= math.pi / 2 + 1e-9 else 0.5
+        return [self._hard(steps, tones, length * share)]
 
     def _instant(self, *steps: Rotate) -> list[_Timed]:
         """Pulses that take no time from any wait. They also undo a pause on each side, for switching and padding."""

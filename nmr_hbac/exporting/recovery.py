@@ -10,12 +10,12 @@ from nmr_hbac.dynamics.engine import Engine
 from nmr_hbac.dynamics.evaluation import evaluate, round_decay
 from nmr_hbac.dynamics.rounds import repeat
 from nmr_hbac.exporting.events import THERMAL, Trial, as_steps
+from nmr_hbac.exporting.job import Job
 from nmr_hbac.exporting.readout import Readout
 from nmr_hbac.exporting.replay import Simulator
 from nmr_hbac.exporting.safety import shortest_recovery
 from nmr_hbac.exporting.settings import RECOVERY
 from nmr_hbac.model.sequence import Crush, Saturate, Sequence, Wait
-from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.scheduling.populations import PopulationModel
 
 
@@ -47,14 +47,15 @@ class Repetition(NamedTuple):
         return self.cooled / math.sqrt(self.scan_time)
 
 
-def slowest_time(system: SpinSystem) -> float:
+def slowest_time(job: Job) -> float:
     """The time constant of recovery: the register's longest T1, or else the slowest decay of the level populations.
 
-    The second counts the electron's flips, which relax a nucleus with a pseudo-secular coupling. If even that takes
-    a thousand times the longest finite T1, the model does not describe the recovery, and that T1 stands in.
+    The second counts a user's own terms, and the electron's flips, which relax a nucleus with a pseudo-secular
+    coupling. If it is a thousand times the longest finite T1, the model does not describe the recovery, and that T1
+    stands in.
     """
-    times = [system.spins[name].T1 for name in system.register]
-    if max(times) < math.inf and not system.reads_eigenstates:
+    system, times = job.system, [job.system.spins[name].T1 for name in job.system.register]
+    if max(times) < math.inf and not system.reads_eigenstates and not job.molecule.terms:
         return max(times)
     decays = -np.linalg.eigvals(PopulationModel(system).rates).real
     decays = decays[decays > 1e-9 * decays.max()]
@@ -72,7 +73,7 @@ class Recovery:
 
     def __init__(self, readout: Readout, simulator: Simulator, trials: list[Trial]) -> None:
         self.readout, self.job, self.simulator = readout, readout.job, simulator.few(4)
-        self.slowest = slowest_time(simulator.system)
+        self.slowest = slowest_time(self.job)
         default = _rounded_up(max(RECOVERY.time_constants * self.slowest, 1.01 * shortest_recovery(self.job, *trials)))
         chosen, reference = self.job.recovery or default, next(trial for trial in trials if trial.name == THERMAL)
         least = max(chosen, default)

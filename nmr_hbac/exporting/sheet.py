@@ -120,10 +120,8 @@ class Sheet:
             cases = [(name, found.results[name], seconds(trial.recovery), seconds(trial.total_time, 3))]
             cases += [("(if the sense is wrong)", found.wrong_sense[name], "", "")] if name in found.wrong_sense else []
             for label, result, *times in cases:
-                values = (
-                    *found.times_thermal(result.final).values(),
-                    *figures(result, magnitude=len(cases) > 1).values(),
-                )
+                values = [*found.times_thermal(result.final).values()]
+                values += figures(result, magnitude=name in found.wrong_sense).values()
                 rows.append((label, trial.observe, *map(_figure, values), *times))
         yield from paragraph(
             "Predicted polarizations just before the readout, as multiples of each spin's thermal one, at the nominal "

@@ -23,7 +23,7 @@ def check_terms(job: Job) -> list[str]:
             f"A package's sense tests move a carrier, and its phase cycles would turn the terms. {_REMEDY}"
         )
     bare = spin_system(job.molecule.with_values({"terms": None}), job.system.carriers)
-    wait = Wait(RECOVERY.time_constants * slowest_time(job.system))
+    wait = Wait(RECOVERY.time_constants * slowest_time(job))
     own, plain = (s.density_matrix(FastEngine(s).run([wait])(s.start("thermal"))).full() for s in (job.system, bare))
     # Both are on the scale of `bare` here. The largest element of the change shows order that polarizes no spin.
     change = bare.scale * (own - plain)

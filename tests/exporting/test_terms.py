@@ -1,6 +1,7 @@
 """A molecule with a user's own terms, and a step of a kind that the export has never seen."""
 
 import math
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -58,9 +59,23 @@ def test_a_complex_term_and_a_jump_reach_the_predictions(tmp_path):
     assert abs(result.reached - simulate(plain, SEQUENCE).reached) > 0.02 * thermal
 
 
-def test_an_echo_feels_a_jump(tmp_path):
+def test_relaxation_by_jumps_sets_the_recovery_as_a_t1_does(tmp_path):
+    plain, up = pair().with_values({"spins.C.T1": "5 s"}), qutip.tensor(qutip.sigmap(), qutip.qeye(2))
+    rates = (1 + np.array([1, -1]) * plain.thermal["C"]) / 20
+    own = pair().with_terms(collapse_operators=[math.sqrt(rates[0]) * up, 1j * math.sqrt(rates[1]) * up.dag()])
+    found, expected = (
+        export(folder(tmp_path / name, spins, Sequence((Wait(1.0),))), "bruker")
+        for name, spins in (("terms", own), ("plain", plain))
+    )
+    assert found.repetition["recovery"] == expected.repetition["recovery"] == 25
+    sheets = [(result.folder / "setup.txt").read_text("utf-8") for result in (found, expected)]
+    ratios = {re.search(r"give \S+ times", sheet)[0] for sheet in sheets}
+    assert len(ratios) == 1
+
+
+def test_a_radical_with_a_complex_term_exports(tmp_path):
     electron = np.diag(MALONYL.site_z()[MALONYL.sites_of("e")[0]])
-    own = MALONYL.with_terms(collapse_operators=[1e3 * electron])
+    own = MALONYL.with_terms(2 * math.pi * 1e6 * electron, [1e3j * electron + 10 * np.eye(len(electron))])
     result = export(folder(tmp_path, own, ESR), "xepr")
     assert result.reached == pytest.approx(simulate(own, ESR).reached, abs=5e-4 * own.thermal[own.target])
 
@@ -88,4 +103,4 @@ def test_a_new_kind_of_step_is_refused_by_its_name():
 
     sequence = Sequence((Wait(1.0), SpinLock(0.1)))
     with pytest.raises(InputError, match=r"round\[2\] \(spin-lock 100 ms\) is a step that no console can play"):
-        check_playable(sequence, Bruker(Job(pair(), sequence, calibrated())))
+        check_playable(Bruker(Job(pair(), sequence, calibrated())))

@@ -58,13 +58,11 @@ class Backend:
         if job.decouple and no_decoupling:
             reasons.setdefault("decouple", f"has no effect: {no_decoupling}, so no decoupling is written or counted")
         elif job.decouple and self.timing_tables:
-            reasons["decouple"] = (
-                "gives only a row in the timing tables, which is counted. No waveform is written for it"
-            )
+            row = "gives only a row in the timing tables, which is counted"
+            reasons["decouple"] = f"{row}. No waveform is written for it"
         if job.scans % 8:
-            reasons.setdefault(
-                "scans", f"is {job.scans}, but the phase cycle has 8 steps. A multiple of 8 completes it"
-            )
+            partial = f"is {job.scans}, but the phase cycle has 8 steps. A multiple of 8 completes it"
+            reasons.setdefault("scans", partial)
         return (f"{job.flag(key)} {reason}." for key, reason in reasons.items() if key in job.given)
 
     def rounding(self) -> list[str]:
@@ -123,13 +121,13 @@ class Backend:
         raise NotImplementedError
 
 
-def sampled(tone: Tone, rate: float, multiple: int = 1) -> Waveform:
-    """The tone as samples at this rate, with zeros up to a count that `multiple` divides."""
+def sampled(tone: Tone, rate: float) -> Waveform:
+    """The tone as samples at this rate. One that is shorter than a sample keeps its area."""
     if tone.duration * rate < 1 - 1e-9:
-        return np.pad(np.array([tone.waveform.mean() * tone.duration * rate]), (0, multiple - 1))
+        return np.array([tone.waveform.mean() * tone.duration * rate])
     whole = round(tone.duration * rate)
     duration = whole / rate if math.isclose(whole, tone.duration * rate, rel_tol=1e-9) else tone.duration
-    return resample_at_rate(tone.waveform, duration=duration, sample_rate=rate, multiple=multiple)
+    return resample_at_rate(tone.waveform, duration=duration, sample_rate=rate, multiple=1)
 
 
 def shape_name(play: Play, isotope: str) -> str:

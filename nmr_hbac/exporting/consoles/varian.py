@@ -140,15 +140,13 @@ class _Program(Program):
     def _gradient(self, gradient: Gradient) -> list[str]:
         spectrometer, (number, strength) = self.job.spectrometer, next(self._gradients)
         self._create(level := f"hb_gz{number}", strength * _GRADIENT_SCALE // 100, "", "crusher gradient")
-        return [
-            f"zgradpulse({level}, {spectrometer.gradient_length:g});",
-            f"delay({spectrometer.gradient_recovery:g});",
-        ]
+        pulse = f"zgradpulse({level}, {spectrometer.gradient_length:g});"
+        return [pulse, f"delay({spectrometer.gradient_recovery:g});"]
 
-    def _play(self, event: Play) -> list[str]:
-        what = "hard pulses" if event.kind == "hard" else event.name
-        powers = [line for isotope, tone in event.tones.items() for line in self._power(isotope, tone.peak, what)]
-        return [" ".join(powers), *self._pulse(event)]
+    def _play(self, play: Play) -> list[str]:
+        what = "hard pulses" if play.kind == "hard" else play.name
+        powers = [line for isotope, tone in play.tones.items() for line in self._power(isotope, tone.peak, what)]
+        return [" ".join(powers), *self._pulse(play)]
 
     def _pulse(self, play: Play) -> list[str]:
         if play.cycle:

@@ -139,22 +139,15 @@ class Awg(Backend):
         return {trial.name: list(self._section(trial)) for trial in trials}
 
     def _section(self, trial: Trial) -> Iterator[str]:
-        rows = (
-            (
-                self.files[play.name, i],
-                len(t.waveform),
-                hertz(self.rate(list(play.tones))),
-                *self._level(i, t.strongest),
-            )
-            for play in trial.plays
-            for i, t in play.tones.items()
-        )
+        rows = []
+        for play in trial.plays:
+            rate = hertz(self.rate(list(play.tones)))
+            for i, tone in play.tones.items():
+                rows.append((self.files[play.name, i], len(tone.waveform), rate, *self._level(i, tone.strongest)))
         yield from columns(("waveform", "samples", "rate", "largest field", "peak power"), rows)
         for isotope in (isotope for isotope in trial.isotopes if isotope in self.scales):
-            inputs, fields = self._curve(isotope)
-            curved = " The waveforms undo the measured amplitude_curve." * bool(
-                self.job.channel(isotope).amplitude_curve
-            )
+            (inputs, fields), measured = self._curve(isotope), self.job.channel(isotope).amplitude_curve
+            curved = " The waveforms undo the measured amplitude_curve." if measured else ""
             yield from paragraph(f"On {isotope}, amplitude {inputs[-1]:g} must give {hertz(fields[-1], 9)}.{curved}")
         for isotope, rf in trial.acquire.decoupling.items():
             level = ", ".join(self._level(isotope, rf)[: 1 + self.watts])
