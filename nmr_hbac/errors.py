@@ -9,7 +9,12 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """Input that cannot be used. Each line of the message names a place, a cause and a remedy."""
+    """Input that cannot be used. Each line of the message names a place, a cause and a remedy.
+
+    >>> hbac.theory.limit(0, 1, 0.1)
+    Traceback (most recent call last):
+    nmr_hbac.errors.InputError: d is 0, but it must be a whole number from 1 to 2^53.
+    """
 
     def __init__(self, *problems: str) -> None:
         super().__init__("\n".join(problems))
@@ -20,7 +25,14 @@ class InputError(ValueError):
 
 
 class HbacWarning(UserWarning):
-    """The result stands, but something about it deserves the user's attention."""
+    """The result stands, but something about it deserves the user's attention.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=hbac.HbacWarning):
+    ...     hbac.theory.step_bound(2, 0.01, 0.009)
+    Traceback (most recent call last):
+    nmr_hbac.errors.HbacWarning: A stage of the step bound takes less than one round, ...
+    """
 
 
 def warn(message: str) -> None:

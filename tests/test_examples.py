@@ -26,8 +26,6 @@ def examples(public):
 @pytest.mark.parametrize(("module", "name"), PUBLIC, ids=[name for _, name in PUBLIC])
 def test_a_public_name_has_examples_that_hold(module, name, tmp_path_factory, monkeypatch):
     public = getattr(module, name)
-    if ">>>" not in public.__doc__ and name in ("HbacWarning", "InputError"):  # TRANSITIONAL
-        pytest.xfail("no example yet")
     assert ">>>" in public.__doc__
     runner, report = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE), []
     for test in examples(public):

@@ -50,7 +50,7 @@ class Circuits:
                 self.pulses[line.gate] = pulse
         if not self.pulses:
             raise InputError(f"{system.name}: no nuclear transition is resolved for ENDOR. Change the orientation.")
-        relaxation = system.spins[system.sites[self._electron]].T1
+        relaxation = system.lifetimes[system.sites[self._electron]].T1
         self._costs = np.array([PLAN.rf_cost + pulse.duration / relaxation / 2 for pulse in self.pulses.values()])
 
     def _lines(self, isotope: str) -> list[_Line]:

@@ -97,12 +97,16 @@ class Cycle:
         places = [k for k, step in enumerate(self.ideal.steps) if isinstance(step, Wait)]
         if bounds is None or not places:
             return self.mean()
-        rates, weights = np.array([model.rates for model in self._distinct]), self.ensemble.weights
+        weights = self.ensemble.weights
+
+        def slope(time: float, flow: Flow) -> np.ndarray:
+            own = [flow] if len(self._distinct) == 1 else [Flow(*parts) for parts in zip(*flow, strict=True)]
+            velocities = np.array([model.velocity(time, part) for model, part in zip(self._distinct, own, strict=True)])
+            return (flow.costate * velocities.reshape(flow.costate.shape)).sum(axis=(1, 2))
 
         def value(waits: np.ndarray) -> tuple[float, np.ndarray]:
             values, flows = self.run(self.ideal.with_waits(waits))
-            slopes = [(flows[k].costate * (rates @ flows[k].leaving)).sum(axis=(1, 2)) for k in places]
-            return float(weights @ values), np.array(slopes) @ weights
+            return float(weights @ values), np.array(list(map(slope, waits, (flows[k] for k in places)))) @ weights
 
         repeats, now = self.rounds or 1, np.array(self.ideal.waits)
         busy = repeats * sum(self.time(step) for step in self.ideal.round if not isinstance(step, Wait))

@@ -1,1 +1,1 @@
-"""The Lindblad model and the engines that solve it."""
+"""The Lindblad equation of a sequence, and its mean over a sample."""

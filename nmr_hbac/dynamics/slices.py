@@ -151,6 +151,7 @@ class SlicedPulse:
         self._rate = float(max(2 * dissipator.diagonal().max(), dissipator.sum(axis=1).max()))
         self._loosest = _SMALL_TOLERANCE if system.size <= _SMALL else _TOLERANCE
         self._tolerance = min(self._loosest, _RELATIVE_TOLERANCE * self._rate * float(played.steps.sum()))
+        self._tolerance *= system.least_signal
         self._keep = len(played.steps) * system.size**2 * (8 if self._real else 16) < _KEPT_BYTES
         self._slices: dict[int, tuple] = {}
         self.level = level or self._converged_level()
@@ -206,13 +207,11 @@ class SlicedPulse:
         raise InputError(self._why_too_many_steps())
 
     def _why_too_many_steps(self) -> str:
-        duration, spins = float(self._played.steps.sum()), self._system.spins
+        duration, spins = float(self._played.steps.sum()), self._system.lifetimes
         problem = f"A pulse of {duration:g} s needs more than {_MAX_PIECES:g} steps to simulate"
         if self._rate * duration < _MAX_PIECES / 100:
             return f"{problem}. Check the unit of its duration, or use a saturate step."
         time, name = min((min(spin.T1, spin.t2), name) for name, spin in spins.items())
-        if time * self._system.rates.fastest > 1.001:
-            return f"{problem}, because a collapse operator has the rate {self._rate:.3g}/s. Check the units of both."
         return (
             f"{problem}, because spins.{name} relaxes in {time:g} s. Check the units of both, or use a saturate step. "
             "A spin that flips so fast averages its couplings away, and can be left out."

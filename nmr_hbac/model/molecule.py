@@ -16,7 +16,7 @@ from nmr_hbac.model.size import check_size
 from nmr_hbac.model.spin_set import SpinSet
 from nmr_hbac.model.spins import ROLES, Coupling, Spin
 from nmr_hbac.model.tensors import Orientation, Tensor, along
-from nmr_hbac.model.terms import Terms, entries_of, given_matrices, is_covariant
+from nmr_hbac.model.terms import Terms, entries_of, given_matrices, is_covariant, without_traces
 from nmr_hbac.model.units import Shift
 from nmr_hbac.theory.limits import limit_from_resets
 
@@ -133,8 +133,9 @@ class Molecule(Table, SpinSet):
         }
         return self.with_values({"terms": terms})
 
-    def _turning_with(self, hamiltonian: np.ndarray, *jumps: np.ndarray) -> list[str]:
-        """The isotopes whose rotating frame these terms depend on."""
+    def _turning_with(self, *matrices: np.ndarray) -> list[str]:
+        """The isotopes whose rotating frame a Hamiltonian and jump operators depend on."""
+        hamiltonian, *jumps = without_traces(*matrices)
         rotating = [isotope for isotope in self.isotopes if isotope not in self.laboratory_isotopes]
         totals = {key: self.site_z()[self.sites_of(*self.with_isotope(key))].sum(axis=0) for key in rotating}
         return [isotope for isotope, z in totals.items() if not is_covariant(z, hamiltonian, jumps)]

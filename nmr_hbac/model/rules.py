@@ -6,7 +6,7 @@ from typing import Any
 
 from nmr_hbac.errors import InputError, suggest
 from nmr_hbac.model.isotopes import ELECTRON
-from nmr_hbac.model.schema import MAX_PROBLEMS, find_word, told_apart
+from nmr_hbac.model.schema import MAX_PROBLEMS, distinct_texts, find_word
 from nmr_hbac.model.spins import ROLES, Coupling, Spin
 from nmr_hbac.model.tensors import Tensor
 from nmr_hbac.model.units import TIME, printable, quoted
@@ -125,7 +125,7 @@ def physics_problems(
             problems.append(f"{label} has cross-relaxation, which is modelled between spins 1/2 only. Remove it.")
     for name, spin in spins.items():
         if (cross := cross_rate(name)) > (1 + 1e-9) / spin.T1:
-            shown, limit = told_apart(TIME, spin.T1, 1 / cross, digits=4)
+            shown, limit = distinct_texts(TIME, spin.T1, 1 / cross, digits=4)
             problems.append(
                 f"spins.{name}.T1 is {shown}, but its cross-relaxation alone gives {limit}. "
                 "Lower the noe or the rates, or shorten T1."

@@ -250,9 +250,6 @@ def distinct_texts(kind: Kind, value: float, bound: float, digits: int = 6) -> t
     return kind.format(value, digits), kind.format(bound, digits)
 
 
-told_apart = distinct_texts  # TRANSITIONAL
-
-
 def read_quantity(
     kind: Kind, value: Any, info: ValidationInfo, low: float = -math.inf, high: float = math.inf
 ) -> float:

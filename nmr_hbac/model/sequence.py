@@ -246,10 +246,6 @@ class Pulse(Step):
         """The absolute frequency in Hz that it is played at, or None if it is played on the carriers."""
         return next((drive.frequency for drive in self.shapes.values() if drive.frequency), None)
 
-    @property
-    def is_endor(self) -> bool:  # TRANSITIONAL
-        return bool(self.frequency)
-
 
 @dataclass(frozen=True)
 class Sequence:

@@ -17,8 +17,8 @@ from nmr_hbac.model.schema import (
     Quantity,
     Table,
     Width,
+    distinct_texts,
     number,
-    told_apart,
     word,
 )
 from nmr_hbac.model.tensors import FrequencyOrTensor, GOrTensor, ShiftOrTensor, Tensor
@@ -77,7 +77,7 @@ class Spin(Table):
     @classmethod
     def _check_t2(cls, t2: float | None, info: ValidationInfo) -> float | None:
         if t2 is not None and t2 > 2 * info.data.get("T1", math.inf) * (1 + 1e-12):
-            shown, limit = told_apart(TIME, t2, 2 * info.data["T1"])
+            shown, limit = distinct_texts(TIME, t2, 2 * info.data["T1"])
             raise InputError(f"is {shown}, but T2 cannot exceed 2·T1 = {limit}. Check the unit, or raise T1.")
         return t2
 
@@ -86,7 +86,7 @@ class Spin(Table):
     def _check_t2star(cls, star: float | None, info: ValidationInfo) -> float | None:
         t2 = info.data.get("T2") or info.data.get("T1", math.inf)
         if star is not None and "T2" in info.data and star > t2:
-            shown, limit = told_apart(TIME, star, t2)
+            shown, limit = distinct_texts(TIME, star, t2)
             raise InputError(f"is {shown}, but cannot exceed T2 = {limit}. Check the unit.")
         return star
 

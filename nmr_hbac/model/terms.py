@@ -5,14 +5,15 @@ from collections.abc import Iterable
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, WrapValidator, model_validator
 
 from nmr_hbac.errors import InputError
-from nmr_hbac.model.schema import IsotopeName, Position, Table, number
+from nmr_hbac.model.schema import IsotopeName, Position, Table, isotope_table, number
 from nmr_hbac.model.spin_set import SpinSet
 
 MAX_ENTRIES = 15_000
 """Of all the matrices together. More would not fit in a molecule file."""
+MAX_JUMPS = 256
 _LARGEST = 1e12
 _ROUNDING = 1e-14
 
@@ -30,14 +31,18 @@ class Terms(Table):
 
     sites: tuple[str, ...]
     dims: tuple[_Index, ...]
-    carriers: dict[IsotopeName, Position] = {}  # noqa: RUF012  (pydantic copies a default)
+    carriers: Annotated[dict[IsotopeName, Position], WrapValidator(isotope_table)] = Field(default_factory=dict)
     hamiltonian: Entries = ()
     collapse_operators: tuple[Entries, ...] = ()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         matrices, size = (self.hamiltonian, *self.collapse_operators), math.prod(self.dims)
-        _check_count(sum(map(len, matrices)))
+        if (count := sum(map(len, matrices))) > MAX_ENTRIES or len(self.collapse_operators) > MAX_JUMPS:
+            raise InputError(
+                f"holds {count} entries that are not zero and {len(self.collapse_operators)} collapse_operators, but "
+                f"the limits are {MAX_ENTRIES} and {MAX_JUMPS}. Use fewer terms."
+            )
         for places in ([entry[:2] for entry in entries] for entries in matrices):
             if len(set(places)) < len(places) or np.max(places, initial=-1) >= size:
                 raise InputError(f"has an entry twice, or beyond row or column {size - 1}. Correct it.")
@@ -94,30 +99,31 @@ def _check_hermitian(matrix: np.ndarray, key: str) -> None:
         raise InputError(f"{key} is not Hermitian. Add its adjoint, or give a decay as one of the collapse_operators.")
 
 
-def _check_count(count: int) -> None:
-    if count > MAX_ENTRIES:
-        raise InputError(f"holds {count} entries that are not zero, past the limit of {MAX_ENTRIES}. Use fewer terms.")
-
-
 def entries_of(matrix: np.ndarray) -> list[tuple[int, int, float, float]]:
     rows, columns = np.nonzero(matrix)
     values = matrix[rows, columns]
     return list(zip(rows.tolist(), columns.tolist(), values.real.tolist(), values.imag.tolist(), strict=True))
 
 
+def without_traces(hamiltonian: np.ndarray, *jumps: np.ndarray) -> list[np.ndarray]:
+    """The same Lindblad equation with traceless jumps: L + c acts as L does beside the term i(c* L − c L†)/4π in Hz."""
+    means = [jump.trace() / len(jump) for jump in jumps]
+    traceless = [jump - mean * np.eye(len(jump)) for jump, mean in zip(jumps, means, strict=True)]
+    half = sum((0.25j / math.pi * np.conj(c) * jump for jump, c in zip(traceless, means, strict=True)), 0 * hamiltonian)
+    whole = hamiltonian + half + half.conj().T
+    return [whole * (np.abs(whole) >= 1e-12 * np.abs(half).max()), *traceless]
+
+
 def is_covariant(z: np.ndarray, hamiltonian: np.ndarray, jumps: Iterable[np.ndarray]) -> bool:
     """Whether a rotation exp(−iφ diag(z)) leaves this Lindblad equation as it is, for every φ.
 
-    The Hamiltonian, in Hz, must have coherence order zero. A jump operator may mix orders if the sum over all of them
+    The Hamiltonian must have coherence order zero. A jump operator may mix orders if the sum over all of them
     has no cross terms between orders, as with X and Y at equal rates.
     """
     orders = np.subtract.outer(z, z)
-    mixed = np.array([jump for jump in jumps if np.ptp(orders[jump != 0].tolist() or 0)]).reshape(-1, *orders.shape)
-    # A jump operator L + c acts as L does beside the Hamiltonian i(c* L − c L†)/2.
-    means = mixed.trace(axis1=1, axis2=2) / len(z)
-    mixed, half = mixed - means[:, None, None] * np.eye(len(z)), np.tensordot(means.conj(), mixed, 1) * 0.25j / math.pi
-    if (np.abs(hamiltonian + half + half.conj().T)[orders != 0] > 1e-12 * np.abs(half).max()).any():
+    if hamiltonian[orders != 0].any():
         return False
+    mixed = np.array([jump for jump in jumps if np.ptp(orders[jump != 0].tolist() or 0)]).reshape(-1, *orders.shape)
     parts = [mixed[:, orders == order] for order in np.unique(orders)]
     # The cross terms between the parts A and B of two orders are A†B, and R of A† = QR has the same products' norms.
     factors: list[Any] = [np.linalg.qr(part.conj().T, mode="r") for part in parts if part.any()]

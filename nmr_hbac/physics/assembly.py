@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from nmr_hbac.model.isotopes import ELECTRON
+from nmr_hbac.model.lifetimes import relaxing_spins
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.units import Shift
 from nmr_hbac.physics.hamiltonian import hamiltonian, line_heights
@@ -22,13 +23,12 @@ def spin_system(molecule: Molecule, carriers: Mapping[str, float] | None = None)
     lattice, own = [narrowed(jump.full()) for jump in lattice_jumps(molecule)], users_jumps(molecule)
     # What the user's jumps make of the identity, in a second.
     pumping = sum((jump @ adjoint(jump) - adjoint(jump) @ jump for jump in own), np.zeros(drift.shape))
-    # A user's pump may take the state far above this scale. That only makes the tolerances tighter than they need be.
-    polarizations = [*map(abs, molecule.thermal.values()), *map(math.tanh, molecule.reset_exponents)]
-    scale = 1 / max(*polarizations, 1e-12)
+    unpumped = max(*map(abs, molecule.thermal.values()), *map(math.tanh, molecule.reset_exponents), 1e-12)
+    scale = 1 / max(unpumped, _pumped_polarization(molecule, pumping, own))
     excess = scale * _thermal_excess(molecule) / len(drift)
     # The lattice leaves the thermal state alone, so its R(I/D) is −R of the thermal excess. Taken directly, it would be
     # the tiny difference of the rates up and down, and the scale would multiply its rounding.
-    flips = sum((np.abs(jump) ** 2 for jump in lattice), np.zeros(drift.shape)) * (1 - np.eye(len(drift)))
+    flips = _flip_rates(lattice, len(drift))
     source = np.diag((1 / scale - 1) * (flips @ excess - flips.sum(axis=0) * excess))
     return SpinSystem(
         name=molecule.name,
@@ -37,8 +37,10 @@ def spin_system(molecule: Molecule, carriers: Mapping[str, float] | None = None)
         heights=np.array(line_heights(molecule, carriers)),
         channels={isotope: _channel(molecule, isotope, carriers[isotope]) for isotope in molecule.isotopes},
         jumps=(*lattice, *map(narrowed, own)),
+        lifetimes=relaxing_spins(molecule),
         rates=relaxation_rates(molecule),
         scale=scale,
+        least_signal=scale * unpumped,
         source=narrowed(source + (scale - 1) * pumping / len(drift)),
         thermal_excess=excess,
         reset_populations={name: molecule.reset_populations(name) for name in molecule.with_role("reset")},
@@ -69,6 +71,17 @@ def _thermal_excess(molecule: Molecule) -> np.ndarray:
         own = (weights - weights.mean()) / (1 + weights.mean())
         total = (np.add.outer(total, own) + np.outer(total, own)).ravel()
     return total
+
+
+def _flip_rates(jumps: list[np.ndarray], size: int) -> np.ndarray:
+    """The rates (to, from) between different product states."""
+    return sum((np.abs(jump) ** 2 for jump in jumps), np.zeros((size, size))) * (1 - np.eye(size))
+
+
+def _pumped_polarization(molecule: Molecule, pumping: np.ndarray, jumps: list[np.ndarray]) -> float:
+    """About the most that a user's jumps build up against all flips. A scale far above 1/that would lose digits."""
+    rate = _flip_rates(jumps, len(pumping)).sum(axis=0).max() + min(1 / spin.T1 for spin in molecule.spins.values())
+    return min(float(np.abs(pumping).max() / rate), 1.0) if rate else 0.0
 
 
 def written_carrier(system: SpinSystem, isotope: str) -> Shift:

@@ -24,7 +24,7 @@ class DriveFrame(NamedTuple):
 
 def drive_frame(system: SpinSystem, isotope: str) -> DriveFrame:
     if ("frame", isotope) not in system.cache:
-        if any(c.rotating and key not in system.covariant for key, c in system.channels.items()):
+        if not system.is_secular:
             raise InputError(
                 f"{system.name}: RF at an absolute frequency on {isotope} would make the molecule's own terms "
                 "time-dependent, because they fix a carrier. Leave out those terms, or the RF."

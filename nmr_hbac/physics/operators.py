@@ -67,11 +67,3 @@ def blocks(matrix: sparse.csr_array) -> list[np.ndarray]:
     """The sets of indices that a matrix connects."""
     count, labels = connected_components(matrix != 0, directed=False)
     return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels, minlength=count))[:-1])
-
-
-def __getattr__(name: str) -> Any:  # TRANSITIONAL
-    import importlib
-
-    if not (home := {"hamiltonian": "hamiltonian", "collapse_operators": "relaxation"}.get(name)):
-        raise AttributeError(name)
-    return getattr(importlib.import_module(f"nmr_hbac.physics.{home}"), name)

@@ -56,14 +56,12 @@ def _classes(items: Iterable[Any], alike: Callable[[Any, Any], bool]) -> list[li
     return classes
 
 
-def told_apart(system: SpinSystem | Molecule, order: np.ndarray) -> list[str]:
+def told_apart(system: SpinSystem, order: np.ndarray) -> list[str]:
     """The names of equivalent spins that this permutation of the register treats differently."""
     whole = system.whole_order(order)
     states = np.arange(system.dimension).reshape(system.dims)
     names = []
-    for sites in (
-        system.equivalent_sites if isinstance(system, SpinSystem) else equivalent_sites(system)
-    ):  # TRANSITIONAL
+    for sites in system.equivalent_sites:
         exchanges = (states.swapaxes(*pair).ravel() for pair in itertools.pairwise(sites))
         if any((whole[exchange] != exchange[whole]).any() for exchange in exchanges):
             names += [system.sites[site] for site in sites]

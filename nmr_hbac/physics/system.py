@@ -6,7 +6,7 @@ about 1/polarization. A trace-preserving map Φ acts on it as Φ(σ) + (K − 1)
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -72,9 +72,13 @@ class SpinSystem(SpinSet):
     channels: Mapping[str, SpinChannel]
     jumps: tuple[np.ndarray, ...]
     """The L, in the root of 1/s."""
+    lifetimes: Mapping[str, Spin]
+    """The spins with the T1 and T2 that all the jumps give them, for estimates of a time scale."""
     rates: Rates
     scale: float
     """K."""
+    least_signal: float
+    """The size of a scaled state that a user's pump adds nothing to, as when it precesses away. Without a pump, 1."""
     source: np.ndarray
     """(K − 1) R(I/D): what the relaxation R adds to the scaled state in a second."""
     thermal_excess: np.ndarray
@@ -85,10 +89,6 @@ class SpinSystem(SpinSet):
     """Groups of sites that no pulse can tell apart."""
     origin: Molecule
     """What it was made of. Only `physics` may look at it."""
-
-    @property
-    def molecule(self) -> Molecule:  # TRANSITIONAL
-        return self.origin
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"cache": {}}
@@ -126,8 +126,13 @@ class SpinSystem(SpinSet):
 
     @cached_property
     def covariant(self) -> frozenset[str]:
-        """The channels whose RF phase commutes with the drift and the relaxation."""
+        """The channels whose RF phase commutes with the drift, and also with the relaxation."""
         return frozenset(key for key, c in self.channels.items() if is_covariant(c.z, self.drift, self.jumps))
+
+    @cached_property
+    def is_secular(self) -> bool:
+        """Whether every rotating channel is `covariant`, so that no term hangs on the frequency of a carrier."""
+        return all(key in self.covariant for key, channel in self.channels.items() if channel.rotating)
 
     @cached_property
     def spin_by_spin(self) -> frozenset[str]:
@@ -162,32 +167,24 @@ class SpinSystem(SpinSet):
 
     # Levels
 
-    @property
-    def static(self) -> "SpinSystem":
-        """This system without the part of the drift that turns with a carrier, and so is a field, not a level's energy.
-
-        It is the system itself unless a user's term has such a part.
-        """
-        return self._without_fields or self
-
     @cached_property
-    def _without_fields(self) -> "SpinSystem | None":
-        still = _same_order([channel.z for channel in self.channels.values() if channel.rotating])
-        return replace(self, drift=narrowed(self.drift * still)) if self.drift[~still].any() else None
+    def static_drift(self) -> np.ndarray:
+        """Without any part that turns with a carrier, which is a user's field and no level's energy."""
+        return narrowed(self.drift * _same_order([channel.z for channel in self.channels.values() if channel.rotating]))
 
     @cached_property
     def eigenbasis(self) -> np.ndarray:
-        """The drift's eigenstates as columns. Each stands at the product state that it overlaps most, positive there.
+        """`static_drift`'s eigenstates as columns, each at the product state that it overlaps most, positive there.
 
         Among degenerate states it picks those of definite total spin of each group of equivalent spins.
         """
         from scipy.optimize import linear_sum_assignment
 
-        size = max(float(np.abs(self.drift).max()), 1.0)
-        matrix = self.drift + 1e-11 * size * np.diag(np.sqrt(np.arange(len(self.dims)) + 2) @ self.z)
+        size = max(float(np.abs(self.static_drift).max()), 1.0)
+        matrix = self.static_drift + 1e-11 * size * np.diag(np.sqrt(np.arange(len(self.dims)) + 2) @ self.z)
         for index, sites in enumerate(() if self.reads_eigenstates else self.equivalent_sites):
-            up, z = total_operator(self.dims, sites, "+"), self.z[list(sites)].sum(axis=0)
-            matrix = matrix + 1e-3 * size * math.sqrt(index + 2) * (up @ adjoint(up) + np.diag(z * z - z))
+            up = total_operator(self.dims, sites, "+")
+            matrix = matrix + 1e-3 * size * math.sqrt(index + 2) * (up @ adjoint(up))
         vectors = np.zeros_like(matrix)
         for block in blocks(sparse.csr_array(matrix)):
             part = np.linalg.eigh(matrix[np.ix_(block, block)])[1]
@@ -199,11 +196,11 @@ class SpinSystem(SpinSet):
     @cached_property
     def energies(self) -> np.ndarray:
         """Of the columns of `eigenbasis`."""
-        return diagonal_in(self.eigenbasis, self.drift)
+        return diagonal_in(self.eigenbasis, self.static_drift)
 
     @cached_property
     def reads_eigenstates(self) -> bool:
-        """Whether populations refer to the static eigenstates. If every frame rotates, they refer to product states."""
+        """Whether populations refer to the eigenstates. If every frame rotates, they refer to product states."""
         return not all(channel.rotating for channel in self.channels.values())
 
     @cached_property
@@ -211,7 +208,7 @@ class SpinSystem(SpinSet):
         """As columns, the states that populations, polarizations and perfect gates refer to."""
         if not self.reads_eigenstates:
             return np.eye(self.size)
-        weights = np.abs(self.static.eigenbasis) ** 2
+        weights = np.abs(self.eigenbasis) ** 2
         rivals = (weights - np.diag(np.diag(weights))) / np.maximum(np.diag(weights), 1e-300)
         if rivals.max() > 0.9:
             one, other = np.unravel_index(rivals.argmax(), rivals.shape)
@@ -229,7 +226,7 @@ class SpinSystem(SpinSet):
             if rivals.max() > 1 - 1e-6:
                 raise InputError(message)
             warn(message)
-        return self.static.eigenbasis
+        return self.eigenbasis
 
     # States
 

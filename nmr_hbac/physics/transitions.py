@@ -47,7 +47,7 @@ class TransitionTable(NamedTuple):
 def transition_table(system: SpinSystem, isotope: str) -> TransitionTable:
     """Every line of a channel that is not strictly forbidden."""
     if ("transitions", isotope) not in system.cache:
-        channel, vectors, energies = system.channels[isotope], system.static.eigenbasis, system.static.energies
+        channel, vectors, energies = system.channels[isotope], system.eigenbasis, system.energies
         parts = np.zeros((len(system.dims), system.size, system.size), vectors.dtype)
         for site in channel.sites:
             parts[site] = 2 * adjoint(vectors) @ total_operator(system.dims, [site], "x") @ vectors
@@ -97,12 +97,12 @@ def levels(molecule: Molecule, state: qutip.Qobj | None = None) -> list[Level]:
 
 
 def _levels(system: SpinSystem, state: qutip.Qobj | None) -> list[Level]:
-    vectors = system.static.eigenbasis
+    vectors = system.eigenbasis
     if state is None:
         state = system.density_matrix(system.start("thermal"))
     if not isinstance(state, qutip.Qobj) or state.shape != (system.size, system.size):
         raise InputError(f"state must be a density matrix of {system.size} levels, as a Qobj. Use a result's `state`.")
-    populations, energies = diagonal_in(vectors, state.full()), system.static.energies.copy()
+    populations, energies = diagonal_in(vectors, state.full()), system.energies.copy()
     for channel in (channel for channel in system.channels.values() if channel.rotating):
         energies -= channel.frequency * channel.z
     # A spin of more than ten levels goes on with letters, so that each spin keeps one place in the name.

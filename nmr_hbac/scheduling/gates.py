@@ -121,7 +121,7 @@ class PulsedGates(PerfectGates):
         """The sites' partial depolarization in half a gate of this length, or by relaxation alone while `excited`."""
         factors: list[Any] = []
         error = 0.0 if excited else SCHEDULE.pulse_error / 2
-        for site, spin in enumerate(self.system.spins[name] for name in self.system.sites):
+        for site, spin in enumerate(self.system.lifetimes[name] for name in self.system.sites):
             resting = self.times.rests(spin.isotope) and not excited
             rate = 1 / spin.T1 if resting else SCHEDULE.transverse_share / spin.t2
             kept = 1.0 if site not in sites else math.exp(-rate * time - error) if time < math.inf else 0.0

@@ -13,6 +13,7 @@ from nmr_hbac.model.sequence import MAX_ROUNDS
 from nmr_hbac.model.spin_set import SpinSet
 from nmr_hbac.model.spins import ROLES
 from nmr_hbac.model.units import TIME
+from nmr_hbac.physics.system import SpinSystem
 
 
 @dataclass(frozen=True)
@@ -62,14 +63,14 @@ class Goal:
         return names
 
 
-def finite_t1s(spins: SpinSet, *roles: str) -> list[float]:
+def finite_t1s(system: SpinSystem, *roles: str) -> list[float]:
     """Of the spins with these roles, or of all."""
-    return [spin.T1 for spin in spins.spins.values() if spin.role in (roles or ROLES) and math.inf > spin.T1]
+    return [spin.T1 for spin in system.lifetimes.values() if spin.role in (roles or ROLES) and math.inf > spin.T1]
 
 
-def reset_time(spins: SpinSet) -> float:
+def reset_time(system: SpinSystem) -> float:
     """The time scale of a wait: the shortest T1 of a reset spin, or failing that of any."""
-    return min(finite_t1s(spins, "reset") or finite_t1s(spins) or [1.0])
+    return min(finite_t1s(system, "reset") or finite_t1s(system) or [1.0])
 
 
 def pumped_resets(spins: SpinSet) -> list[bool]:

@@ -1,6 +1,6 @@
 """The evaluator on populations: one matrix for each step, a state forwards and a costate backwards.
 
-Populations are those of the drift's eigenstates, scaled as the engines scale them. Leaving the coherences out is the
+Populations are those of the system's eigenstates, scaled as the engines scale them. Leaving the coherences out is the
 same as averaging over their phases, so an optimizer cannot lean on them; the exchange that dephasing drives between
 strongly coupled spins stays in. A transfer matrix is indexed (to, from).
 """
@@ -16,7 +16,7 @@ from scipy.linalg import expm
 
 from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.model.sequence import Crush, Gate, Permute, Sequence, Step, Wait
-from nmr_hbac.physics.operators import adjoint, diagonal_in
+from nmr_hbac.physics.operators import adjoint, blocks, diagonal_in
 from nmr_hbac.physics.sample import NOMINAL, Member
 from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.scheduling.settings import SCHEDULE
@@ -26,7 +26,7 @@ _FORGETTING = 1e-5
 
 
 class PopulationModel:
-    """The transfer matrices of a system's steps. During a wait, dp/dt = `rates` p."""
+    """The transfer matrices of a system's steps. In a wait, relaxation gives dp/dt = `rates` p."""
 
     def __init__(self, system: SpinSystem) -> None:
         self.system, self.size, self.vectors = system, system.size, system.eigenbasis
@@ -41,17 +41,39 @@ class PopulationModel:
 
     @cached_property
     def _modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-        """The eigenvalues of the rates and their right and left vectors, unless those are ill-conditioned."""
-        values, right = np.linalg.eig(self.rates)
-        if not np.linalg.cond(right) < 1e4:
-            return None
-        return np.where(np.abs(values) < 1e-12 * np.abs(values).max(), 0, values), right, np.linalg.inv(right)
+        """The eigenvalues of a wait, with their right and left vectors on populations; None if ill-conditioned.
+
+        A secular system has those of `rates`. Any other moves populations through coherences, and needs all its modes.
+        """
+        if self.system.is_secular:
+            values, right = np.linalg.eig(self.rates)
+            if not np.linalg.cond(right) < 1e4:
+                return None
+            return np.where(np.abs(values) < 1e-12 * np.abs(values).max(), 0, values), right, np.linalg.inv(right)
+        levels = (self.vectors[:, None] * self.vectors.conj()).reshape(-1, self.size)
+        reached = np.concatenate([block for block in blocks(self.system.liouvillian) if levels[block].any()])
+        values, right = np.linalg.eig(self.system.liouvillian[reached][:, reached].toarray())
+        values[np.abs(values) < 1e-14 * np.abs(values).max()] = 0
+        return values, adjoint(levels[reached]) @ right, np.linalg.solve(right, levels[reached])
 
     def wait(self, time: float) -> np.ndarray:
         if self._modes is None:
             return expm(self.rates * time)
         values, right, left = self._modes
-        return ((right * np.exp(values * time)) @ left).real
+        return ((right * np.exp((values - self._fading * time / 2) * time)) @ left).real
+
+    def velocity(self, time: float, flow: "Flow") -> np.ndarray:
+        """The derivative by a wait's length of the states that leave it."""
+        if self._modes is None or self.system.is_secular:
+            return self.rates @ flow.leaving
+        values, right, left = self._modes
+        slopes = np.exp((values - self._fading * time / 2) * time) * (values - self._fading * time)
+        return ((right * slopes) @ left).real @ flow.state
+
+    @cached_property
+    def _fading(self) -> np.ndarray | float:
+        """A mean over slightly different waits damps each coherent mode by exp(−fading t²/2)."""
+        return 0.0 if self._modes is None or self.system.is_secular else (SCHEDULE.wait_blur * self._modes[0].imag) ** 2
 
     def gate(self, order: np.ndarray) -> np.ndarray:
         """Of a perfect permutation of the register."""
@@ -64,7 +86,7 @@ class PopulationModel:
                 return self.wait(duration)
             case Gate():
                 return self.gate(step.permutation(self.system))
-            case Crush() if self.system.static is self.system:
+            case Crush():
                 return np.eye(self.size)
         play = FastEngine(self.system, member).run([step])
         states = (play(np.outer(vector, vector.conj()).astype(complex)) for vector in self.vectors.T)
@@ -88,13 +110,13 @@ class PopulationModel:
 
     def build_up(self, sequence: Sequence, observable: np.ndarray) -> np.ndarray:
         """The result of a sequence that stops after 0, 1, 2, ... of its rounds. It may hold `sort`."""
-        matrix = lru_cache(maxsize=200)(self.step)
+        known = self.system.cache.setdefault(self, lru_cache(maxsize=200)(self.step))
 
         def play(state: np.ndarray, step: Step) -> np.ndarray:
             if not step.linear:
                 register = (self.overlaps @ state).reshape(math.prod(self.system.register_dims), -1).sum(axis=1)
                 step = Permute(tuple(np.argsort(-register.round(10), kind="stable").tolist()))
-            return matrix(step) @ state
+            return known(step) @ state
 
         parts = [sequence.before, *[sequence.round] * sequence.rounds]
         _, *states = itertools.accumulate(

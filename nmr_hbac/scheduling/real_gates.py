@@ -76,7 +76,7 @@ def _slowest_gate(gates: PulsedGates, sequence: Sequence) -> tuple[float, str]:
     if not time:
         return time, ""
     names = [system.sites[site] for site in sorted(sites)]
-    times = {name: system.spins[name].t2 for name in (names[0], min(names, key=lambda n: system.spins[n].t2))}
+    times = {name: system.lifetimes[name].t2 for name in (names[0], min(names, key=lambda n: system.lifetimes[n].t2))}
     # A conditional flip takes 1/2J across a coupling, and an exchange 1/J.
     cause = f"One gate takes {TIME.format(time / 2, 2)} to {TIME.format(time, 2)}"
     if finite := [f"{TIME.format(t2, 3)} for {name}" for name, t2 in times.items() if t2 < math.inf]:

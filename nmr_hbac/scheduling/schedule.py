@@ -83,7 +83,8 @@ class Search:
 
         def value(waits: np.ndarray) -> tuple[float, np.ndarray]:
             result, flows, _ = self._run(schedule.gates, waits, schedule.rounds)
-            return result, np.array([np.vdot(flow.costate, self.model.rates @ flow.leaving) for flow in flows])
+            pairs = zip(waits, flows, strict=True)
+            return result, np.array([np.vdot(flow.costate, self.model.velocity(time, flow)) for time, flow in pairs])
 
         repeats = schedule.rounds or 1
         busy = repeats * sum(self.gates.time(gate) + Repolarize().time(self.system) for gate in schedule.gates)
@@ -138,7 +139,7 @@ class Search:
 
     def plain_scan(self) -> Schedule:
         """No gate at all, with the wait that suits the goal. It is what plain 90° scans do."""
-        time, search = min(self.system.spins[self.system.target].T1, self.bounds[1] * 1e6), copy.copy(self)
+        time, search = min(self.system.lifetimes[self.system.target].T1, self.bounds[1] * 1e6), copy.copy(self)
         search.bounds = 0.01 * time, 10 * time
         return search.timed(Schedule((tuple(range(self.gates.size)),), np.array([time]), 1))
 

@@ -23,6 +23,8 @@ class ScheduleSettings:
     """Assumed: what a robust pulse loses of each spin's polarization, apart from relaxation."""
     transverse_share: float = 0.9
     """Assumed: the part of a pulse that a spin spends in the transverse plane."""
+    wait_blur: float = 0.1
+    """The relative spread of a wait over which coherent oscillations are averaged, so that none traps the search."""
     most_subsets: int = 24
     """Besides gates on all spins, those on this many of the quickest subsets are tried."""
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -144,7 +143,6 @@ class _WaitSearch:
         self.molecule, self.system = molecule, spin_system(molecule)
         # A gate on one of two equivalent spins leaves product states, which states of total spin would blur.
         self.model = PopulationModel(replace(self.system, equivalent_sites=()))
-        self.model.step = lru_cache(200)(self.model.step)  # type: ignore[method-assign]
 
     def best(self, build: Callable[[float], Sequence]) -> float:
         scale = recovery_time(self.molecule)

@@ -119,7 +119,8 @@ def exact_final(case, problem, point):
 def test_final_states_match_the_exact_exponentials(case, kind):
     problem, point = problem_for(case, kind, 24 if case == "resonator" else 150), setting(case)[3][0]
     assert type(problem.kernel) is (DenseKernel if case in GENERAL else QubitKernel)
-    assert np.iscomplexobj(problem.ensemble.bases)
+    assert np.iscomplexobj(problem.ensemble.systems[0].drift)
+    assert np.iscomplexobj(problem.ensemble.bases) == (case in ("hyperfine", "resonator"))
     assert problem.final(point)[1] == pytest.approx(exact_final(case, problem, point), abs=1e-3)
 
 
@@ -211,6 +212,7 @@ def test_only_jumps_of_driven_spins_shorten_the_time_step():
 
 def test_coherence_that_no_population_reaches_is_kept_in_an_undriven_spin():
     spins = {"C": spin("13C", "target"), "H": spin("1H", "reset"), "F": spin("19F", "spectator")}
-    apart = molecule(spins, {"C H": "150 Hz"})
-    problem, point = relaxing_problem(apart.with_terms(100 * total(apart, ["F"], "x")), ["13C"])
+    apart = molecule(spins | {"G": spins["F"]}, {"C H": "150 Hz"})
+    flip_flop = 100j * total(apart, ["F"], "+") @ total(apart, ["G"], "-")
+    problem, point = relaxing_problem(apart.with_terms(flip_flop + flip_flop.conj().T), ["13C"])
     assert problem.final(0 * point) == pytest.approx(problem.objective.start, abs=1e-3)

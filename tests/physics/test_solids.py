@@ -167,7 +167,7 @@ def test_sectors_hold_only_permutations_that_respect_equivalence(isotope, count)
     moved = np.eye(system.dimension)[order]
     exchange = np.eye(system.dimension)[np.arange(system.dimension).reshape(system.dims).swapaxes(1, -1).ravel()]
     assert (moved @ exchange == exchange @ moved).all()
-    assert not told_apart(system, order)
+    assert not told_apart(spin_system(system), order)
 
 
 def test_a_different_coupling_breaks_equivalence():

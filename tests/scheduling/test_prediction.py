@@ -100,7 +100,9 @@ def test_gates_treat_equivalent_spins_alike(protons):
     for order in (gate.permutation(spins) for gate in result.sequence.gates):
         assert (order[exchange] == exchange[order]).all()
     assert result.reached > 1.2 * spins.thermal["H"]
-    assert not told_apart(spins, np.array(PerfectGates(PopulationModel(spin_system(spins))).nearest(TwoSort())))
+    assert not told_apart(
+        spin_system(spins), np.array(PerfectGates(PopulationModel(spin_system(spins))).nearest(TwoSort()))
+    )
 
 
 def test_verdict_names_the_spin_that_spoils_cooling():
@@ -170,3 +172,19 @@ def test_a_short_goal_is_not_blamed_on_the_molecule():
     verdict = predict(load_molecule("trichloroethylene"), rounds=1, max_gates=1).verdict
     assert "With this goal" in verdict
     assert "This molecule" not in verdict
+
+
+def test_a_wait_on_populations_follows_a_field_through_its_coherences():
+    """A field of 0.1 Hz on a line is as fast as relaxation, so neither rates nor dressed states would do."""
+    plain = molecule({"C": spin("13C", "target", "9 s"), "H": spin("1H", "reset", "1 s")}, {"C H": "0.05 Hz"})
+    spins = plain.with_terms(2 * np.pi * 0.1 * np.kron(np.eye(2), [[0, -0.5j], [0.5j, 0]]))
+    model = PopulationModel(spin_system(spins))
+
+    def run(time):
+        return run_cycle(([], [model.wait(time)], []), model.start(), model.observable(["H"]), 1)
+
+    value, (flow,) = run(2.0)
+    assert value / model.system.scale == pytest.approx(simulate(spins, Sequence((Wait(2.0),))).final["H"], rel=0.003)
+    assert value < 0.85 * run(0.0).value
+    slope = (run(2.001).value - run(1.999).value) / 0.002
+    assert np.vdot(flow.costate, model.velocity(2.0, flow)) == pytest.approx(slope, rel=1e-5)

@@ -146,7 +146,7 @@ class _Densities(_Qubits):
         graph = sparse.csr_array((links.data, (links.row // block, links.col // block)), shape=(count, count))
         populated = abs(basis[:: len(self.embed) + 1]).sum(axis=0).reshape(count, block).any(axis=1)
         # Eigenstates may hold coherence that no population reaches. That among equivalent spins is not followed.
-        if not system.equivalent_sites or system.static is not system:
+        if not system.equivalent_sites:
             projectors = np.einsum("ik,jk->kij", system.eigenbasis.conj(), system.eigenbasis).reshape(system.size, -1)
             populated |= np.abs(projectors @ out).reshape(-1, count, block).max(axis=(0, 2)) > KERNEL.dropped
         reached = np.concatenate([group for group in blocks(graph) if populated[group].any()])
