@@ -70,10 +70,8 @@ def costs_of(system: SpinSystem, isotopes: list[str], sensitivity: np.ndarray) -
     if is_large(system):
         size = math.prod(system.register_dims)
         shape = (size, system.size // size) * 2
-        sensitivity, links = (
-            sensitivity.reshape(shape).trace(axis1=1, axis2=3),
-            np.reshape(links, shape).any(axis=(1, 3)),
-        )
+        sensitivity = sensitivity.reshape(shape).trace(axis1=1, axis2=3)
+        links = np.reshape(links, shape).any(axis=(1, 3))
     costs = np.zeros_like(sensitivity)
     for block in blocks(sparse.csr_array(links)):
         costs[np.ix_(block, block)] = regret(sensitivity[np.ix_(block, block)])
@@ -152,9 +150,8 @@ class PulseProblem:
 
     def ensemble(self, parametrization: Parametrization, width: float = 1.0) -> TrainingEnsemble:
         """The few members that starts are raced on."""
-        return training_ensemble(
-            parametrization.system, self.axes, parametrization.duration, width=width, few=True, mean=self.costly
-        )
+        system, duration = parametrization.system, parametrization.duration
+        return training_ensemble(system, self.axes, duration, width=width, few=True, mean=self.costly)
 
     def spec(self, parametrization: Parametrization, guide: int | None = None) -> PulseSpec:
         """The transfer that the cycle needs.
@@ -169,28 +166,20 @@ class PulseProblem:
             costs = costs + PULSES.pull * costs.mean() * (planned < 0.2)
         elif guide is not None:
             costs = costs.mean() * costs / (costs + max(costs.diagonal().max(), 1e-3 * costs.max()))
-        return PulseSpec(
-            parametrization, self.axes, partial(transfer_objective, costs), copies=2 if len(costs) < system.size else 1
-        )
+        copies = 2 if len(costs) < system.size else 1
+        return PulseSpec(parametrization, self.axes, partial(transfer_objective, costs), copies)
 
     def parametrization(self, duration: float, *, rough: bool = False) -> Parametrization:
         """For a pulse of about this duration. It is `rough`, if that is asked for, only where that saves slices."""
         longest = min(self.spectrometer.channel(isotope).longest_pulse for isotope in self.isotopes)
-        parametrization = partial(
-            Parametrization, self.gates.system, self.spectrometer, self.isotopes, min(duration, longest)
-        )
-        full = parametrization()
-        return (
-            quick
-            if rough and (quick := parametrization(rough=True)).slices < PULSES.rough_slices * full.slices
-            else full
-        )
+        make = partial(Parametrization, self.gates.system, self.spectrometer, self.isotopes, min(duration, longest))
+        full = make()
+        return quick if rough and (quick := make(rough=True)).slices < PULSES.rough_slices * full.slices else full
 
     def gradient_work(self, parametrization: Parametrization) -> float:
+        """Vector operations in one gradient over the members that starts are raced on."""
         if not self.cycle:
             return self.spec(parametrization).problem(1.0).work + PULSES.overhead
         ensemble, column = self.ensemble(parametrization), self.sensitivity[None, :1]
-        return (
-            ControlProblem(parametrization, ensemble, RelaxingTransfer(ensemble.bases, column, column)).work
-            + PULSES.overhead
-        )
+        probe = RelaxingTransfer(ensemble.bases, column, column)
+        return ControlProblem(parametrization, ensemble, probe).work + PULSES.overhead

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from nmr_hbac.control.grape import ControlProblem
 from nmr_hbac.control.lbfgs import Minimizer
 from nmr_hbac.control.objectives import FullGate, Objective, permutation_transfer, state_transfer
 from nmr_hbac.control.parametrization import Parametrization
@@ -20,12 +19,7 @@ from nmr_hbac.dynamics.fields import fields, unitary
 from nmr_hbac.errors import InputError, suggest, warn
 from nmr_hbac.formats.folders import output_folder
 from nmr_hbac.formats.inputs import guarding_inputs
-from nmr_hbac.formats.molecule_file import (
-    MoleculeSource,
-    SpectrometerSource,
-    as_molecule,
-    spectrometer_for,
-)
+from nmr_hbac.formats.molecule_file import MoleculeSource, SpectrometerSource, as_molecule, spectrometer_for
 from nmr_hbac.formats.output import json_text, write_file
 from nmr_hbac.formats.results import PULSE
 from nmr_hbac.formats.sequence_file import SequenceSource, first_pulse, load_sequence, write_sequence
@@ -208,6 +202,10 @@ def _optimize(
 ) -> tuple[np.ndarray, str]:
     """The best parameters, and why the search ended. Starts race on the nominal system, and the winner is widened."""
     runs = [Minimizer(point) for point in points]
+
+    def report(members: int, earlier: int, loss: float) -> None:
+        status.report(f"{members} members: loss {loss:.2e}", (earlier + runs[0].iterations) / total)
+
     try:
         with status.running():
             total = iterations or int(np.clip(_DEFAULT_WORK / spec.problem(1.0).work / 2, 100, 2000))
@@ -221,21 +219,13 @@ def _optimize(
                 runs = [Minimizer(runs[0].point)] if spec.axes else runs
                 problem = spec.problem(width, status, problem.substeps if problem else 1)
                 share = total - used if width == spec.widths[-1] else total // (2 * len(spec.widths))
-                used += _run_stage(problem, runs[0], share, enough, lambda done: (used + done) / total)  # noqa: B023
+                first = runs[0].iterations
+                polish(
+                    problem, runs[0], share, enough=enough, report=partial(report, len(problem.weights), used - first)
+                )
+                used += runs[0].iterations - first
     except KeyboardInterrupt:
         return min(runs, key=lambda run: run.value).point, "interrupted"
     assert problem is not None
     reasons = {"goal reached": problem.loss(runs[0].point) <= enough, "iterations used up": used >= total}
     return runs[0].point, next((reason for reason, holds in reasons.items() if holds), "no further progress")
-
-
-def _run_stage(
-    problem: ControlProblem, run: Minimizer, iterations: int, enough: float, fraction: Callable[[int], float]
-) -> int:
-    first = run.iterations
-
-    def report(loss: float) -> None:
-        problem.progress.report(f"{len(problem.weights)} members: loss {loss:.2e}", fraction(run.iterations - first))
-
-    polish(problem, run, iterations, enough=enough, report=report)
-    return run.iterations - first

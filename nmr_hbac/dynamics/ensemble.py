@@ -14,10 +14,11 @@ from nmr_hbac.runtime.jobs import map_jobs
 _MAX_POINTS = 1024
 
 
-def sobol(dimensions: int, count: int, seed: int = 0) -> np.ndarray:
+def sobol(dimensions: int, count: int) -> np.ndarray:
+    """So many points of the unit cube, evenly spread and the same in every run."""
     from scipy.stats import qmc
 
-    return qmc.Sobol(dimensions, seed=seed).random_base2(math.ceil(math.log2(count)))[:count]
+    return qmc.Sobol(dimensions, seed=0).random_base2(math.ceil(math.log2(count)))[:count]
 
 
 def extreme_members(axes: list[Axis], most: int) -> list[Member]:
@@ -42,6 +43,8 @@ def extreme_members(axes: list[Axis], most: int) -> list[Member]:
 
 
 class Average(NamedTuple):
+    """A `mean` over so many `points`."""
+
     mean: np.ndarray
     points: int
     change: float
@@ -72,7 +75,7 @@ def average(
     *,
     longest_pulse: float,
     tolerance: float,
-    scale: Callable[[np.ndarray], np.ndarray | float] = lambda mean: np.nanmax(np.abs(mean)),
+    scale: Callable[[np.ndarray], np.ndarray],
 ) -> Average:
     """The mean of `value` over the axes, with the points doubled until it holds still against its `scale`.
 

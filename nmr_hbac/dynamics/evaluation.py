@@ -44,8 +44,8 @@ def evaluate(engine: Engine, sequence: Sequence, start: np.ndarray | None = None
         path, finish = _rounds(engine, sequence.round, sequence.rounds, start, steady), engine.run(sequence.after)
         final, limit = finish(path.final), np.full(len(system.spins), np.nan)
         if path.steady is not None:
-            limit = read(finish(path.steady))
-            sizes = np.maximum(np.abs(limit), np.abs(system.thermal_polarizations)) + _SWING / system.scale
+            limit, least = read(finish(path.steady)), system.least_signal
+            sizes = np.maximum(np.abs(limit), np.abs(system.thermal_polarizations)) + _SWING * least / system.scale
             for swing in (swing for swing in path.swings if np.linalg.norm(swing) > _SWING**2 / system.size):
                 moves = np.maximum(np.abs(read(swing)), np.abs(read(finish(path.steady + swing)) - limit))
                 limit[moves > _SWING * sizes] = np.nan

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -49,7 +49,6 @@ class Simulation:
     """The result of `simulate`. Polarizations are absolute.
 
     `rounds` holds each spin's after each round, and `final` at the very end.
-
     `steady_state` holds them after infinitely many rounds. It is None if the rounds never settle, which `settles`
     then says, or if it was not solved for, when `settles` is None too.
 
@@ -132,7 +131,7 @@ class Experiment:
         self, axes: list[Axis], base: Member = NOMINAL, *, steady: bool = False, tolerance: float = 0.001
     ) -> MeanRun:
         """The mean of `run` over these spreads."""
-        size, count = self.system.size, len(self.system.spins)
+        size, count, bath = self.system.size, len(self.system.spins), self.system.least_signal / self.system.scale
 
         def packed(member: Member) -> np.ndarray:
             run = self.run(member, steady=steady)
@@ -141,17 +140,16 @@ class Experiment:
         def scale(mean: np.ndarray) -> np.ndarray:
             """The target is judged against itself or a quarter of the bath, other spins against the bath."""
             table = np.abs(mean[: -2 * size**2]).reshape(-1, count)
-            scales = np.full(table.shape, max(np.nanmax(table), 1 / self.system.scale))
-            scales[:, 0] = max(np.nanmax(table[:, 0]), 0.25 / self.system.scale)
+            scales = np.full(table.shape, max(np.nanmax(table), bath))
+            scales[:, 0] = max(np.nanmax(table[:, 0]), 0.25 * bath)
             return np.append(scales, np.full(2 * size**2, np.inf))
 
         mean, points, change = average(
             axes, packed, base, longest_pulse=self.longest_pulse, tolerance=tolerance, scale=scale
         )
         rounds, final, limit, state = np.split(mean, np.array([-2 * count, -count, 0]) - 2 * size**2)
-        return MeanRun(
-            Run(rounds.reshape(-1, count), final, limit, state.view(complex).reshape(size, -1)), points, change
-        )
+        run = Run(rounds.reshape(-1, count), final, limit, state.view(complex).reshape(size, -1))
+        return MeanRun(run, points, change)
 
     def reached(self, members: list[Member], *, tolerance: float = 0.002) -> np.ndarray:
         """The target's final polarization for each member, each averaged over the T2* lines."""
@@ -159,12 +157,7 @@ class Experiment:
         return np.array(map_jobs(lambda m: self.averaged(lines, m, tolerance=tolerance).run.reached, members))
 
     def simulate(
-        self,
-        base: Member = NOMINAL,
-        spreads: tuple[Axis, ...] = (),
-        *,
-        steady: bool = False,
-        whole_line: bool = True,
+        self, base: Member = NOMINAL, spreads: Collection[Axis] = (), *, steady: bool = False, whole_line: bool = True
     ) -> Simulation:
         """The mean over the T2* lines and these further `spreads`."""
         lines, names, line = line_axes(self.system), list(self.system.spins), None
@@ -228,12 +221,7 @@ def simulate(
     steady_state: bool = False,
     whole_line: bool = True,
 ) -> Simulation:
-    """Solve the Lindblad equation for a whole sequence.
-
-    The result is a mean over the T2* lines, and over the spreads of B1, offset, couplings and orientation only if a
-    `spectrometer` is given. `b1` scales the field of every pulse, on all channels or by isotope. With `steady_state`
-    the limit of infinitely many rounds is solved for too.
-    """
+    """`nmr_hbac.simulate` once its arguments are read, with warnings for what no experiment could do."""
     if engine not in ENGINES:
         raise InputError(f'engine is "{engine}", which is not known. {suggest(engine, ENGINES)}')
     scales = (
@@ -251,7 +239,7 @@ def simulate(
     if Sort() in sequence.steps and (groups := experiment.system.equivalent_sites):
         warn(f"sort may tell apart the equivalent spins {molecule.sites[groups[0][0]]}, which no pulse can do.")
     spreads = spread_axes(experiment.system, spectrometer, sequence.channels) if spectrometer else []
-    result = experiment.simulate(Member(b1=scales), tuple(spreads), steady=steady_state, whole_line=whole_line)
+    result = experiment.simulate(Member(b1=scales), spreads, steady=steady_state, whole_line=whole_line)
     if result.settles is False and Sort() in sequence.round:
         warn(f"no steady state was found: with sort, the rounds must settle within {MAX_SEARCHED_ROUNDS} of them.")
     elif result.settles is False:
