@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import tomllib
 from dataclasses import replace
 from functools import reduce
 
@@ -276,6 +277,13 @@ def test_a_weak_pump_beside_a_spin_that_never_relaxes():
     check(changed(PAIR, "C", T1=np.inf), TURN * 30 * product("yi"), [0.01 * product("i+")], steps_for(PAIR))
 
 
+@pytest.mark.parametrize(("offset", "slices"), [(5e3, 200), (1e3, 3), (0, 1)])
+def test_a_pump_whose_coherence_precesses_away(offset, slices):
+    """The jump would polarize along Y fully, but the polarizations stay near the thermal ones."""
+    sequence = Sequence([random_pulse(["13C", "1H"], 0.01, 50, slices), Crush()], 3)
+    check(PAIR, TURN * offset * product("zi"), [product("xi") + 1j * product("zi")], sequence, steady=False)
+
+
 def test_a_term_far_faster_than_the_molecule():
     term, jumps = random_terms(PAIR, "dense", 0, size=TURN * 2e4, rate=300.0)
     check(PAIR, term, jumps, Sequence([random_pulse(["13C", "1H"], 1e-3, 500, 2), Refresh()], 3))
@@ -402,6 +410,7 @@ FREE_CARRIER = {
     "imaginary-flip-flop": (TURN * 50 * (product("xyi") - product("yxi")), []),
     "X-and-Y-jumps": (None, [3 * product("xii"), 3 * product("yii")]),
     "shared-pump": (None, [product("+ii") + 1j * product("i+i")]),
+    "trace-that-a-term-cancels": (-6 * product("xii"), [2 * product("xii") + 3j * product("iii"), 2 * product("yii")]),
 }
 FIXED_CARRIER = {
     "Iy": (TURN * 30 * product("yii"), []),
@@ -507,3 +516,107 @@ def test_the_terms_follow_their_spins_when_roles_change():
     order = [0, 2, 3, 1]
     expected = build(changed(data, "D", role="spectator"), term.permute(order), [j.permute(order) for j in jumps])
     assert_close(generator(moved), generator(expected), 1e-12)
+
+
+# Terms that leave a molecule worth cooling. The first kind turns with the frame, and the second fixes both carriers.
+MILD = {
+    "covariant": (TURN * 20 * product("zz") + TURN * 15 * product("zi"), [0.004j * product("i+"), product("zz")]),
+    "transverse": (
+        TURN * (6 * product("yi") + 5 * product("ix") + 9 * product("xy")),
+        [0.3 * (product("xi") + product("yz")), 0.5 * (product("iy") + product("iz"))],
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("data", "terms"),
+    [
+        (PAIR, MILD["covariant"]),
+        (PAIR, MILD["transverse"]),
+        (TRIPLE, random_terms(TRIPLE, "dense", 0, size=TURN * 3, rate=0.2)),
+        (TRIPLE, random_terms(TRIPLE, "local", 1)),
+        (RADICAL, (TURN * 8e6 * product("yz"), [30 * product("xz")])),
+    ],
+    ids=["covariant", "transverse", "dense", "pumping", "radical"],
+)
+def test_a_prediction_is_what_its_sequence_gives(data, terms, tmp_path):
+    prediction = hbac.predict(build(data, *terms), max_gates=2, out=tmp_path / "run")
+    oracle = oracle_of(data, *terms)
+    assert_close(table(prediction.simulation), oracle.run(prediction.sequence))
+    swap = Sequence([Swap((oracle.sites[0]["name"], oracle.sites[-1]["name"]))])
+    assert prediction.reached >= oracle.run(swap)[-1, 0] * (1 - 1e-6)
+    again = hbac.simulate(tmp_path / "run" / "molecule.toml", tmp_path / "run" / "sequence.toml")
+    assert again.reached == pytest.approx(prediction.reached, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", SAME_AS_IN_THE_FILE)
+def test_a_term_predicts_as_the_same_value_in_the_file(name):
+    whole, *parts = SAME_AS_IN_THE_FILE[name]
+    expected = hbac.predict(hbac.Molecule.model_validate(whole), max_gates=2)
+    assert hbac.predict(build(*parts), max_gates=2).reached == pytest.approx(expected.reached, rel=2e-3)
+
+
+def test_a_prediction_makes_use_of_a_pump():
+    """The jump holds the proton at 0.8 against its T1, with the wrong sign."""
+    prediction = hbac.predict(build(PAIR, None, [np.sqrt(20) * product("i-")]))
+    assert prediction.reached > 0.79
+
+
+def propagator(oracle, pulse):
+    slices = list(zip(*(drive.peak * drive.waveform for drive in pulse.shapes.values()), strict=True))
+    drives = (sum(map(oracle.drive, pulse.shapes, fields)) for fields in slices)
+    parts = [expm(-1j * TURN * (oracle.drift + drive) * pulse.duration / len(slices)) for drive in drives]
+    return reduce(np.matmul, parts[::-1])
+
+
+@pytest.mark.parametrize(
+    ("data", "term", "duration"),
+    [
+        (changed(PAIR, "C", shift=0), random_terms(PAIR, "dense", 0)[0], 0.012),
+        (PAIR, TURN * 60 * product("yi"), 0.012),
+        (RADICAL, TURN * 8e6 * product("yz"), 5e-7),
+    ],
+    ids=["dense", "Iy", "radical"],
+)
+def test_a_designed_pulse_has_its_stated_fidelity(data, term, duration, tmp_path):
+    names = [site["name"] for site in Oracle(data).sites]
+    channels = {"e": {"max_rf": "25 MHz"}} if data is RADICAL else {i: {"max_rf": "2 kHz"} for i in ("13C", "1H")}
+    molecule, console = build(data, term), hbac.Spectrometer.from_dict({"channels": channels})
+    options = {"spectrometer": console, "starts": 2, "iterations": 150, "goal": 0.999}
+    design = hbac.design_pulse(molecule, f"swap:{','.join(names)}", duration, tmp_path / "run", **options)
+    oracle = oracle_of(data, term, carriers=design.sequence.carriers(molecule))
+    landed = np.abs(oracle.basis.conj().T @ propagator(oracle, design.sequence.pulses[0]) @ oracle.basis) ** 2
+    assert design.fidelity == pytest.approx(landed[range(4), [0, 2, 1, 3]].mean(), abs=1e-6)
+    assert design.fidelity > 0.99
+
+
+@pytest.mark.parametrize("name", MILD)
+def test_a_design_folder_holds_the_terms_and_simulates_again(name, tmp_path, cli):
+    molecule, folder = build(PAIR, *MILD[name]), tmp_path / "run"
+    design = hbac.design_experiment(molecule, folder, effort=0.05)
+    assert tomllib.loads((folder / "molecule.toml").read_text(encoding="utf-8"))
+    assert_close(generator(hbac.load_molecule(folder)), generator(molecule), 1e-12)
+    again = cli("simulate", folder / "molecule.toml", folder / "sequence.toml", "--json").json
+    assert again["reached"] == pytest.approx(design.reached, rel=1e-6)
+    sequence = hbac.load_sequence(folder / "sequence.toml", molecule)
+    oracle = oracle_of(PAIR, *MILD[name], carriers=sequence.carriers(molecule))
+    assert design.reached == pytest.approx(oracle.run(sequence)[-1, 0], rel=1e-5)
+    assert design.reached > 0.85 * design.prediction.reached
+
+
+# In the rotating frame the levels 00 and 11 are degenerate, so the smallest term between them mixes the eigenstates.
+TINY = TURN * 1e-3 * (product("xy") + product("yi") + product("ix"))
+
+
+@pytest.mark.parametrize("goal", [{}, {"snr": True}], ids=["steady", "snr"])
+def test_a_term_too_small_to_matter_leaves_a_prediction_alone(goal):
+    plain, found = (hbac.predict(build(PAIR, term), **goal) for term in (None, TINY))
+    assert found.reached == pytest.approx(plain.reached, rel=2e-3)
+    assert found.real_gates.reached == pytest.approx(plain.real_gates.reached, rel=2e-3)
+
+
+def test_a_term_too_small_to_matter_leaves_the_gain_over_a_transfer():
+    plain = hbac.load_molecule("trichloroethylene")
+    molecule = plain.with_terms(hamiltonian=TURN * 1e-3 * product("xxx"))
+    expected = hbac.predict(plain, max_gates=2).reached
+    assert hbac.predict(molecule, max_gates=2).reached == pytest.approx(expected, rel=2e-3)
