@@ -1,5 +1,6 @@
 """Measured integrals by round, as a spreadsheet, a script or a person saves them."""
 
+import csv
 import math
 import re
 from collections.abc import Iterable
@@ -9,12 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from nmr_hbac.errors import InputError, suggest
-from nmr_hbac.formats.csv_rows import DELIMITERS, cells_of, has_content, numbered_rows
 from nmr_hbac.formats.text import read_text
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import find_word
 from nmr_hbac.model.sequence import MAX_ROUNDS
-from nmr_hbac.model.units import parse_number, quoted
+from nmr_hbac.model.units import parse_number, prefixed, quoted
 
 MAX_DATA_BYTES = 4 * 2**20
 MAX_ROWS = 20_000
@@ -23,6 +23,14 @@ THERMAL = -1
 
 _MAX_TITLE_LINES = 200
 _MAX_PROBLEMS = 20
+_DELIMITERS = (";", "\t", ",", "|", " ")
+_QUOTED_CELL = re.compile(r'(?<![^;\t,| \n])"(?:[^"]++|"")*+"(?![^;\t,| \n])')
+_NUMBER = re.compile(r"[+−-]?[\d.]+(?:[eE][+-]?\d+)?|thermal", re.IGNORECASE)
+# A spreadsheet's #N/A or #DIV/0! starts no comment.
+_COMMENT = re.compile(r'[ "]*#(?!N/A|[A-Z/0]+[!?])')
+_BREAK = "\0"
+"""Marks a line break inside a cell. No text file holds this character."""
+
 _ROUND = ("round", "rounds")
 _SCANS = ("scans", "scan", "ns", "nt")
 _NOTES = ("note", "notes", "comment", "comments", "remark", "remarks")
@@ -64,23 +72,61 @@ class Measurements:
 def load_data(path: str | Path, molecule: Molecule) -> Measurements:
     """Read a CSV with a `round` column, a column for each measured spin, and perhaps errors and scan counts."""
     text = read_text(Path(path), MAX_DATA_BYTES)
+    with prefixed(f"{path}:"):
+        return _Reader(_numbered_rows(text), molecule).measurements(str(path))
+
+
+def _numbered_rows(text: str) -> list[tuple[int, str]]:
+    """Each row with the number of its first line. A cell in quotes may span lines, which are then joined."""
+
+    def joined(cell: re.Match[str]) -> str:
+        first, *others = cell[0].split("\n")
+        if any(map(_looks_like_a_row, others)):
+            line = text.count("\n", 0, cell.start()) + 1
+            raise InputError(
+                f"line {line}: a quote opens here and closes on line {line + len(others)}, and the lines in it could "
+                "be rows of numbers or part of a note. Close the quote on its own line, or remove it."
+            )
+        return _BREAK.join([first, *others])
+
+    rows, number = [], 1
+    for row in _QUOTED_CELL.sub(joined, text).split("\n"):
+        rows.append((number, row.replace(_BREAK, " ")))
+        number += 1 + row.count(_BREAK)
+    return rows
+
+
+def _looks_like_a_row(line: str) -> bool:
+    parts = re.split(r"[;\t,|]", line) if re.search(r"[;\t,|]", line) else line.split()[:2]
+    return sum(bool(_NUMBER.fullmatch(part.strip(' "'))) for part in parts) > 1
+
+
+def _cells_of(row: str, delimiter: str) -> list[str]:
+    """The cells, without their quotes and outer spaces."""
+    row = " ".join(row.split()) if delimiter == " " else row
     try:
-        return _Reader(numbered_rows(text), molecule).measurements(str(path))
-    except InputError as error:
-        raise error.within(path) from None
+        cells = next(csv.reader([row], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        cells = [row]
+    return [cell.replace("\u200b", "").strip().strip("“”").removeprefix("'").strip() for cell in cells]
+
+
+def _has_content(row: str) -> bool:
+    """False for a comment, and for a row of nothing but separators."""
+    return bool(row.strip(' \t;,|"\u00a0')) and not _COMMENT.match(row)
 
 
 def _header(rows: list[tuple[int, str]], molecule: Molecule) -> tuple[int, str, list[str]]:
     """The index, delimiter and cells of the header. A title may hold the word "round" too, but fits less well."""
     found = []
     for index, (_, row) in enumerate(rows[:_MAX_TITLE_LINES]):
-        for delimiter in DELIMITERS if "round" in row.lower() and len(row) < 10_000 else ():
-            cells = cells_of(row.lstrip().removeprefix("#") if row.lstrip().startswith("#") else row, delimiter)
+        for delimiter in _DELIMITERS if "round" in row.lower() and len(row) < 10_000 else ():
+            cells = _cells_of(row.lstrip().removeprefix("#") if row.lstrip().startswith("#") else row, delimiter)
             cells = [_NEUTRAL_UNIT.sub("", cell) for cell in cells]
             if len(cells) > 1 and any(cell.lower() in _ROUND for cell in cells):
                 known = any(find_word(cell, molecule.spins) for cell in cells)
-                below = [text for _, text in rows[index + 1 : index + 50] if has_content(text) and _has_digit(text)]
-                first = cells_of(below[0], delimiter) if below else []
+                below = [text for _, text in rows[index + 1 : index + 50] if _has_content(text) and _has_digit(text)]
+                first = _cells_of(below[0], delimiter) if below else []
                 fits = len(first) == len(cells) and any(map(_NUMERIC.match, first))
                 found.append(((delimiter != " " or fits, known, fits), index, delimiter, cells))
     if not found:
@@ -101,11 +147,11 @@ class _Reader:
     def __init__(self, rows: list[tuple[int, str]], molecule: Molecule) -> None:
         self.molecule = molecule
         index, self.delimiter, self.header = _header(rows, molecule)
-        self.line, titles = rows[index][0], cells_of(rows[index][1].lstrip(" #"), self.delimiter)
-        body = [(number, row) for number, row in rows[index + 1 :] if has_content(row)]
+        self.line, titles = rows[index][0], _cells_of(rows[index][1].lstrip(" #"), self.delimiter)
+        body = [(number, row) for number, row in rows[index + 1 :] if _has_content(row)]
         if len(body) > MAX_ROWS:
             raise InputError(f"holds {len(body)} rows, past the limit of {MAX_ROWS}. Average the repeated rounds.")
-        split = ((number, cells_of(row, self.delimiter)) for number, row in body)
+        split = ((number, _cells_of(row, self.delimiter)) for number, row in body)
         self.rows = [(number, cells) for number, cells in split if cells != titles]
         self.columns = self._columns()
         if self.rows and self._holds_units(*self.rows[0]):

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from nmr_hbac.errors import InputError, suggest
-from nmr_hbac.formats.toml_io import MAX_SEQUENCE_BYTES, kind_of, read_toml
+from nmr_hbac.formats.toml_io import kind_of, read_toml
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the folders inside the package; a checkout has them beside it.
@@ -47,7 +47,7 @@ def locate(name: str | Path, kind: str) -> Path:
 def locate_any(name: str) -> dict[str, Path]:
     """By kind: a file, whose keys tell its kind; a shipped file of any kind; or the files of a design folder."""
     if os.path.exists(name) and not os.path.isdir(name):
-        return {kind_of(read_toml(Path(name), MAX_SEQUENCE_BYTES)) or "molecule": Path(name)}
+        return {kind_of(read_toml(Path(name))) or "molecule": Path(name)}
     library = {stem: {kind: path} for kind in reversed(_FOLDERS) for stem, path in shipped(kind).items()}
     files = {kind: Path(name, f"{kind}.toml") for kind in _FOLDERS}
     inside = {kind: path for kind, path in files.items() if name and os.path.isfile(path)}

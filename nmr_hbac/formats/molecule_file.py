@@ -5,11 +5,12 @@ from pathlib import Path
 
 from nmr_hbac.errors import InputError, warn
 from nmr_hbac.formats.library import locate, shipped
-from nmr_hbac.formats.toml_io import check_kind, dense_table_text, read_toml, toml_text
+from nmr_hbac.formats.toml_io import dense_table_text, read_toml, toml_text
 from nmr_hbac.model.cautions import cautions
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.rules import check_counts
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.units import prefixed
 
 MoleculeSource = Molecule | str | Path
 SpectrometerSource = Spectrometer | str | Path
@@ -28,15 +29,12 @@ def load_molecule(source: str | Path) -> Molecule:
     ('C1', 3.5)
     """
     path = locate(source, "molecule")
-    data = read_toml(path)
+    data = read_toml(path, "molecule")
     if "name" not in map(str.lower, data):
         data["name"] = os.fsencode(path.stem).decode("utf-8", "replace")
-    try:
-        check_kind(data, "molecule")
+    with prefixed(f"{path}:"):
         check_counts(data)
         molecule = Molecule.from_dict(data)
-    except InputError as error:
-        raise error.within(path) from None
     if molecule.spectrometer and molecule.spectrometer not in shipped("spectrometer"):
         molecule = molecule.model_copy(update={"spectrometer": str(path.parent / molecule.spectrometer)})
     for caution in cautions(molecule):
@@ -51,14 +49,11 @@ def load_spectrometer(source: str | Path) -> Spectrometer:
     25000000.0
     """
     path = locate(source, "spectrometer")
-    data = read_toml(path)
-    try:
+    data = read_toml(path, "spectrometer")
+    with prefixed(f"{path}:"):
         if not data:
             raise InputError("the file is empty. Add a table for each channel, or leave it out to use the defaults.")
-        check_kind(data, "spectrometer")
         return Spectrometer.from_dict(data)
-    except InputError as error:
-        raise error.within(path) from None
 
 
 def spectrometer_for(molecule: Molecule, source: SpectrometerSource | None = None) -> Spectrometer:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.text import read_text
+from nmr_hbac.model.units import prefixed
 
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
 _NOT_CONTENT = str.maketrans({"−": "-", **dict.fromkeys("[]()\"'“”", " ")})
@@ -22,10 +23,8 @@ def read_populations(path: Path) -> list[float]:
     """The numbers of a file, after any title lines and without `#` comments."""
     lines = [_COMMENT.sub("", line) for line in read_text(path).splitlines()]
     first = next((n for n, line in enumerate(lines) if _STARTS_A_ROW.match(line.translate(_NOT_CONTENT))), 0)
-    try:
+    with prefixed(f"{path}:"):
         return parse_populations("\n" * first + "\n".join(lines[first:]))
-    except InputError as error:
-        raise error.within(path) from None
 
 
 def parse_populations(text: str) -> list[float]:

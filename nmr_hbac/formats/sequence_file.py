@@ -1,12 +1,13 @@
 """Sequence files, and the shape files that they name."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import WrapValidator, model_validator
+from pydantic import WrapValidator
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.library import locate
@@ -14,7 +15,7 @@ from nmr_hbac.formats.molecule_file import MoleculeSource, as_molecule
 from nmr_hbac.formats.output import write_file
 from nmr_hbac.formats.shapes import bruker
 from nmr_hbac.formats.steps import StepReader, step_entry
-from nmr_hbac.formats.toml_io import MAX_SEQUENCE_BYTES, check_kind, read_toml, toml_text
+from nmr_hbac.formats.toml_io import read_toml, toml_text
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.protocols import PROTOCOLS, expand, with_real_resets
 from nmr_hbac.model.resonator import Resonator
@@ -30,7 +31,7 @@ from nmr_hbac.model.schema import (
     word,
 )
 from nmr_hbac.model.sequence import MAX_ROUNDS, MAX_STEPS, Pulse, Refresh, Sequence, Step
-from nmr_hbac.model.units import FREQUENCY, TIME
+from nmr_hbac.model.units import FREQUENCY, TIME, prefixed
 
 SequenceSource = Sequence | str | Path
 
@@ -48,11 +49,9 @@ class _Resets(Table):
     def waits(self) -> bool:
         return self.reset == "waits" or self.wait is not None
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def conflicts(self) -> Iterator[str]:
         if self.reset == "instant" and self.wait is not None:
-            raise InputError('wait is given, but reset is "instant". Set reset to "waits", or leave out the wait.')
-        return self
+            yield 'wait is given, but reset is "instant". Set reset to "waits", or leave out the wait.'
 
 
 class _Header(_Resets):
@@ -97,12 +96,9 @@ def load_sequence(
     """
     molecule, asked = as_molecule(molecule), _Resets().with_values({"reset": reset, "wait": wait})
     path = locate(source, "sequence")
-    data = read_toml(path, MAX_SEQUENCE_BYTES)
-    try:
-        check_kind(data, "sequence")
+    data = read_toml(path, "sequence")
+    with prefixed(f"{path}:"):
         return _read(data, molecule, path, asked)
-    except InputError as error:
-        raise error.within(path) from None
 
 
 def first_pulse(source: SequenceSource, molecule: Molecule) -> Pulse:

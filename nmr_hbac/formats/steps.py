@@ -27,7 +27,7 @@ from nmr_hbac.model.schema import (
     written_by,
 )
 from nmr_hbac.model.sequence import MAX_PULSE_CYCLES, MAX_WAIT_CYCLES, Drive, Gate, Pulse, Step
-from nmr_hbac.model.units import FREQUENCY, TIME, printable, quoted
+from nmr_hbac.model.units import FREQUENCY, TIME, prefixed, printable, quoted
 from nmr_hbac.model.waveform import MAX_SLICES
 
 MAX_SEQUENCE_SLICES = 4 * MAX_SLICES
@@ -206,13 +206,11 @@ class StepReader:
         if len(kinds) > 1:
             raise InputError(f"{place} holds both {' and '.join(kinds)}. Give each its own step.")
         table = _ENTRIES[kinds[0]].from_dict(entry, place=place)
-        try:
+        with prefixed(f"{place}.{kinds[0]}"):
             step = table.step(self)
             if isinstance(step, Gate) and self.molecule.dimension <= 2**16:
                 step.permutation(self.molecule)
             self._check_length(step)
-        except InputError as error:
-            raise InputError(*(f"{place}.{kinds[0]} {line}" for line in str(error).splitlines())) from None
         return step
 
     def _check_length(self, step: Step) -> None:

@@ -1,6 +1,7 @@
 """Read a user's text file, however it was saved."""
 
 import math
+import os
 from pathlib import Path
 from typing import Any
 
@@ -20,15 +21,13 @@ _WIDE: dict[str, Any] = {"cp_isolation": ["utf_16", "utf_32", "utf_16_le", "utf_
 
 def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES) -> str:
     """The text of a file in UTF-8, UTF-16, UTF-32 or cp1252, with plain newlines and no byte-order mark."""
+    if os.path.isdir(path):
+        raise InputError(f"{path}: this is a folder. Name the file inside it.")
     try:
-        if path.is_dir():
-            raise InputError(f"{path}: this is a folder. Name the file inside it.")
         with path.open("rb") as stream:
             data = stream.read(max_bytes + 1)
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file. Check the path.") from None
-    except InputError:
-        raise
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', error)}). Check the path.") from None
     if len(data) > max_bytes:

@@ -9,12 +9,14 @@ from typing import Any
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.text import read_text
 from nmr_hbac.model.schema import FORMAT_VERSION, MAX_PROBLEMS
-from nmr_hbac.model.units import is_number, printable
+from nmr_hbac.model.units import is_number, prefixed, printable
 
 MAX_TOML_BYTES = 2**20
 MAX_SEQUENCE_BYTES = 4 * 2**20
 MAX_TOML_ITEMS = 400_000
 _MAX_DEPTH = 12
+_TOO_DEEP = f"tables or lists are nested more than {_MAX_DEPTH} deep. Check that it is the right file."
+_TOO_LONG = "a whole number has more digits than any key allows. Check that it is the right file."
 
 _KINDS = {
     "molecule": {"spins", "couplings", "field", "temperature"},
@@ -37,19 +39,22 @@ _REMEDIES = (
 )
 
 
-def read_toml(path: Path, max_bytes: int = MAX_TOML_BYTES) -> dict[str, Any]:
-    """The tables of a file, whose format is one that this release reads."""
-    text = read_text(path, max_bytes)
-    try:
+def read_toml(path: Path, kind: str | None = None) -> dict[str, Any]:
+    """The tables of a file, whose format is one that this release reads.
+
+    A file of another `kind` is refused in one line, since its every key would be unknown.
+    """
+    text = read_text(path, MAX_SEQUENCE_BYTES if kind in (None, "sequence") else MAX_TOML_BYTES)
+    with prefixed(f"{path}:"):
         data = _parse(text)
         _check_content(data, 0)
-    except InputError as error:
-        raise error.within(path) from None
-    version = next((value for key, value in data.items() if key.lower() == "format"), FORMAT_VERSION)
-    if is_number(version) and version > FORMAT_VERSION:
-        raise InputError(
-            f"{path}: format is {version}, newer than the {FORMAT_VERSION} that this release reads. Upgrade nmr-hbac."
-        )
+        version = next((value for key, value in data.items() if key.lower() == "format"), FORMAT_VERSION)
+        if is_number(version) and version > FORMAT_VERSION:
+            raise InputError(
+                f"format is {version}, newer than the {FORMAT_VERSION} that this release reads. Upgrade nmr-hbac."
+            )
+        if kind and not _KINDS[kind] & set(map(str.lower, data)) and (found := kind_of(data)):
+            raise InputError(f"this is a {found} file, where a {kind} is needed. Check the order of the arguments.")
     return data
 
 
@@ -59,12 +64,6 @@ def kind_of(data: dict[str, Any]) -> str | None:
     return max(counts, key=counts.__getitem__) if any(counts.values()) else None
 
 
-def check_kind(data: dict[str, Any], wanted: str) -> None:
-    """Refuse in one line a file of another kind, whose every key would be unknown."""
-    if not _KINDS[wanted] & set(map(str.lower, data)) and (kind := kind_of(data)):
-        raise InputError(f"this is a {kind} file, where a {wanted} is needed. Check the order of the arguments.")
-
-
 def _parse(text: str) -> dict[str, Any]:
     if (items := text.count(",") + text.count("\n")) > MAX_TOML_ITEMS:
         raise InputError(
@@ -72,7 +71,7 @@ def _parse(text: str) -> dict[str, Any]:
             "Write what repeats once, with `rounds`."
         )
     if _ENDLESS_KEY.search(text):
-        raise _too_deep()
+        raise InputError(_TOO_DEEP)
     try:
         try:
             return tomllib.loads(text)
@@ -81,11 +80,11 @@ def _parse(text: str) -> dict[str, Any]:
                 raise
             return tomllib.loads(text := repaired)
     except RecursionError:
-        raise _too_deep() from None
+        raise InputError(_TOO_DEEP) from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(*_syntax_problems(text, str(error))) from None
     except ValueError:
-        raise _too_long() from None
+        raise InputError(_TOO_LONG) from None
 
 
 def _repaired(text: str) -> str:
@@ -111,20 +110,12 @@ def _syntax_problems(text: str, error: str) -> list[str]:
 
 def _check_content(value: Any, depth: int) -> None:
     if depth > _MAX_DEPTH:
-        raise _too_deep()
+        raise InputError(_TOO_DEEP)
     for item in value.values() if isinstance(value, dict) else value:
         if isinstance(item, dict | list):
             _check_content(item, depth + 1)
         elif isinstance(item, int) and item.bit_length() > 256:
-            raise _too_long()
-
-
-def _too_deep() -> InputError:
-    return InputError(f"tables or lists are nested more than {_MAX_DEPTH} deep. Check that it is the right file.")
-
-
-def _too_long() -> InputError:
-    return InputError("a whole number has more digits than any key allows. Check that it is the right file.")
+            raise InputError(_TOO_LONG)
 
 
 def toml_text(data: dict[str, Any], *, inline: tuple[str, ...] = ()) -> str:

@@ -29,11 +29,8 @@ def cautions(molecule: Molecule) -> list[str]:
         tensor = spin.quadrupole or spin.zero_field
         if isinstance(tensor, Tensor):
             matrix, field = tensor.matrix(), molecule.direction
-            across = (
-                matrix
-                - matrix.trace() / 3 * np.eye(3)
-                - molecule.splitting(name) * (field[:, None] * field - np.eye(3) / 3)
-            )
+            secular = molecule.splitting(name) * (field[:, None] * field - np.eye(3) / 3)
+            across = matrix - matrix.trace() / 3 * np.eye(3) - secular
             if abs(across).max() > 0.05 * molecule.larmor(name):
                 found.append(
                     f"the field is too low for the rotating frame: the splitting tensor of {name} is taken to first "

@@ -1,18 +1,17 @@
 """A molecule: its spins in their order, and the frequencies and populations that follow from them."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
-from pydantic import field_validator, model_validator
+from pydantic import field_validator
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.model import rules, units
 from nmr_hbac.model.assumptions import assumed_in
 from nmr_hbac.model.isotopes import ELECTRON, FREE_ELECTRON_G, ISOTOPES
 from nmr_hbac.model.schema import FORMAT_VERSION, Quantity, Table, Version
-from nmr_hbac.model.size import check_size
 from nmr_hbac.model.spin_set import SpinSet
 from nmr_hbac.model.spins import ROLES, Coupling, Spin
 from nmr_hbac.model.tensors import Orientation, Tensor, along
@@ -68,23 +67,17 @@ class Molecule(Table, SpinSet):
     def _name_spins(cls, couplings: tuple[Coupling, ...], info: Any) -> tuple[Coupling, ...]:
         return rules.merged_couplings(couplings, info.data.get("spins", {}))
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def conflicts(self) -> Iterator[str]:
         roles = {name: spin.role for name, spin in self.spins.items()}
         problems = rules.structure_problems(roles, [coupling.spins for coupling in self.couplings])
         oriented = self.orientation is not None
-        if problems := problems or rules.physics_problems(
-            self.spins, self.couplings, self.cross_rate, oriented=oriented
-        ):
-            raise InputError(*problems)
-        if self.terms:
+        problems = problems or rules.physics_problems(self.spins, self.couplings, self.cross_rate, oriented=oriented)
+        yield from problems
+        if self.terms and not problems:
             self.check_size()
-            for isotope in self._turning_with(*self.terms.matrices(self)):
-                if isotope not in self.terms.carriers:
-                    raise InputError(
-                        f"terms.carriers.{isotope} is missing, but the terms depend on that frame. Add it."
-                    )
-        return self
+            turning = self._turning_with(*self.terms.matrices(self))
+            if missing := [isotope for isotope in turning if isotope not in self.terms.carriers]:
+                yield f"terms.carriers.{missing[0]} is missing, but the terms depend on that frame. Add it."
 
     @classmethod
     def from_dict(cls, data: Any, *, place: str = "") -> Self:
@@ -101,7 +94,7 @@ class Molecule(Table, SpinSet):
             return max((abs(value) for coupling in links for value in self.constants(coupling)), default=0.0)
 
         mixing = self.laboratory_isotopes | set(self.fixed_carriers)
-        check_size(self.name, self.spins, mixing, sorted(self.with_role("spectator"), key=strength))
+        rules.check_size(self.name, self.spins, mixing, sorted(self.with_role("spectator"), key=strength))
 
     def with_terms(self, hamiltonian: Any = None, collapse_operators: Iterable[Any] | None = None) -> Self:
         """A copy with H and the L_k added: dρ/dt gains −i[H, ρ] + Σ (L_k ρ L_k† − ½{L_k† L_k, ρ}).

@@ -33,6 +33,7 @@ from nmr_hbac.model.sequence import (
     TwoSort,
     Wait,
 )
+from nmr_hbac.model.units import prefixed
 
 DEFAULT_WAIT = 3.0
 """In units of the slowest reset spin's T1: 95 % of a complete reset."""
@@ -52,10 +53,8 @@ def expand(
     for key in options.keys() - set(entry.options):
         raise InputError(f"{key} is no option of the protocol {protocol}. Remove it.")
     molecule.check_size()
-    try:
+    with prefixed(f"protocol {protocol} does not fit {molecule.name}:"):
         sequence = entry.build(molecule, **options)
-    except InputError as error:
-        raise InputError(f"protocol {protocol} does not fit {molecule.name}: {error}") from None
     sequence = _relabelled_for_pumps(sequence, molecule) if entry.fixed else sequence
     if waits and Refresh() in sequence.steps:
         sequence = with_real_resets(sequence, molecule, wait)

@@ -1,12 +1,11 @@
 """The linear filter between what the transmitter plays and what the spins feel."""
 
 import math
+from collections.abc import Iterator
 from typing import Annotated
 
 import numpy as np
-from pydantic import model_validator
 
-from nmr_hbac.errors import InputError
 from nmr_hbac.model.schema import Angle, PositiveFrequency, Table, number
 
 _RING_DOWN_LEVEL = 1e-4
@@ -30,23 +29,21 @@ class Resonator(Table):
     frequency: PositiveFrequency | None = None
     response: tuple[ResponsePoint, ...] = ()
 
-    @model_validator(mode="after")
-    def _check(self) -> "Resonator":
-        if (self.Q is None) == (not self.response):
-            raise InputError("needs either Q or a measured response. Give one of them.")
-        frequencies = [point.frequency for point in self.response]
-        if self.response and (len(frequencies) < 3 or np.any(np.diff(frequencies) <= 0)):
-            raise InputError("needs a response of three or more points, in rising frequency. Sort or add points.")
-        if self.response and not any(point.amplitude for point in self.response):
-            raise InputError("has a response of zero everywhere. Check the amplitudes.")
-        if len({point.phase is None for point in self.response}) > 1:
-            raise InputError("has a phase at some points of its response only. Give it at all, or at none.")
-        if self.response and self.response[0].phase is not None and self._delay() < 0.1 / (math.pi * self.bandwidth(0)):
-            raise InputError(
+    def conflicts(self) -> Iterator[str]:
+        points = self.response
+        if (self.Q is None) == (not points):
+            yield "needs either Q or a measured response. Give one of them."
+        elif points and (len(points) < 3 or np.any(np.diff([point.frequency for point in points]) <= 0)):
+            yield "needs a response of three or more points, in rising frequency. Sort or add points."
+        elif points and not any(point.amplitude for point in points):
+            yield "has a response of zero everywhere. Check the amplitudes."
+        elif len({point.phase is None for point in points}) > 1:
+            yield "has a phase at some points of its response only. Give it at all, or at none."
+        elif points and points[0].phase is not None and self._delay() < 0.1 / (math.pi * self.bandwidth(0)):
+            yield (
                 "has a response whose phase does not fall through the resonance as a causal filter's does. "
                 "Negate the phases, put back a delay that was taken out, or leave the phases out."
             )
-        return self
 
     def bandwidth(self, carrier: float) -> float:
         """The full width in Hz at half power."""
@@ -90,9 +87,8 @@ class Resonator(Table):
         tails = np.hypot(nearest - centre, width) / np.hypot(frequencies - centre, width)
         amplitude = np.interp(frequencies, known, heights / heights.max()) * tails
         if self.response[0].phase is not None:
-            return amplitude * np.exp(
-                1j * np.interp(frequencies, known, np.unwrap([p.phase or 0 for p in self.response]))
-            )
+            phases = np.unwrap([point.phase or 0 for point in self.response])
+            return amplitude * np.exp(1j * np.interp(frequencies, known, phases))
         cepstrum = np.fft.ifft(np.log(np.maximum(amplitude, 1e-6)))
         cepstrum[1 : len(cepstrum) // 2] *= 2
         cepstrum[len(cepstrum) // 2 + 1 :] = 0

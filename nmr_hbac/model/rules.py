@@ -1,7 +1,8 @@
-"""Rules that a molecule obeys as a whole."""
+"""Rules that a molecule obeys as a whole, and the largest that can be simulated."""
 
 import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import math
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from nmr_hbac.errors import InputError, suggest
@@ -13,6 +14,9 @@ from nmr_hbac.model.units import TIME, printable, quoted
 
 MAX_SPINS = 64
 MAX_COUPLINGS = MAX_SPINS**2
+MAX_DIMENSION = 256
+MAX_BLOCK = 3500
+"""Terms in the largest block of the Liouvillian, which a wait exponentiates."""
 
 
 def merged_couplings(couplings: Sequence[Coupling], spins: Mapping[str, Spin]) -> tuple[Coupling, ...]:
@@ -143,3 +147,42 @@ def physics_problems(
         problems.append("orientation is missing, but a tensor needs it. Add [orientation] with theta and phi.")
     pairs = [c.spins for c in couplings if c.J or c.D or c.hyperfine or c.cross_relaxes]
     return problems + _path_problems({name: spin.role for name, spin in spins.items()}, pairs)
+
+
+def check_size(name: str, spins: Mapping[str, Spin], mixing: Collection[str], spectators: list[str]) -> None:
+    """Refuse spins past the limits, with the memory that they would need and the `spectators` to drop, in that order.
+
+    The Liouvillian has a block for each coherence order of each isotope, apart from those in `mixing`.
+    """
+
+    def fits(dropped: list[str]) -> bool:
+        size, block = _sizes([spin for key, spin in spins.items() if key not in dropped], mixing)
+        return size <= MAX_DIMENSION and block <= MAX_BLOCK
+
+    if fits([]):
+        return
+    size, block = _sizes(spins.values(), mixing)
+    cause = f"{_rounded(size)} levels, past the limit of {MAX_DIMENSION}"
+    if size <= MAX_DIMENSION:
+        cause = f"{block} zero-quantum terms, past the limit of {MAX_BLOCK}"
+    remedy = f"Drop {'the spectators and ' * bool(spectators)}some scratch or reset spins, or lower a count."
+    if count := next((count for count in range(1, len(spectators) + 1) if fits(spectators[:count])), 0):
+        remedy = f"Drop the most weakly coupled spectators: {', '.join(spectators[:count])}."
+    # An exponential holds about six complex matrices of the largest block.
+    gigabytes = _rounded(6 * 16 * block**2 // 10**9 + 1)
+    raise InputError(f"{printable(name)}: spins has {cause}: one wait would need about {gigabytes} GB. {remedy}")
+
+
+def _rounded(count: int) -> str:
+    return str(count) if count < 10**6 else f"{count:.1e}"
+
+
+def _sizes(spins: Collection[Spin], mixing: Collection[str]) -> tuple[int, int]:
+    """The levels of these spins, and the terms in the largest block of their Liouvillian."""
+    block = 1
+    for isotope in {spin.isotope for spin in spins}:
+        counts = [1]
+        for size in (spin.size for spin in spins if spin.isotope == isotope for _ in range(spin.count)):
+            counts = [sum(counts[max(0, k - size + 1) : k + 1]) for k in range(len(counts) + size - 1)]
+        block *= sum(counts) ** 2 if isotope in mixing else sum(n * n for n in counts)
+    return math.prod(spin.size**spin.count for spin in spins), block

@@ -32,6 +32,16 @@ class Table(BaseModel):
     def _match_case(cls, data: Any) -> Any:
         return match_keys(data, cls.model_fields) if isinstance(data, dict) else data
 
+    @model_validator(mode="after")
+    def _refuse_conflicts(self) -> Self:
+        if problems := list(self.conflicts()):
+            raise InputError(*problems)
+        return self
+
+    def conflicts(self) -> Iterable[str]:
+        """A message for each way in which values that are valid alone do not fit together."""
+        return ()
+
     @classmethod
     def from_dict(cls, data: Any, *, place: str = "") -> Self:
         """Validate a table as it was read from a file, and report all of its problems at once."""

@@ -1,10 +1,11 @@
 """What the spectrometer can do, and how far its fields stray."""
 
 import math
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Annotated, Any
 
-from pydantic import WrapValidator, field_validator, model_validator
+from pydantic import WrapValidator, field_validator
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.model import units
@@ -104,13 +105,11 @@ class Channel(Table):
             raise InputError("must rise from zero in both input and rf. Leave out the points past saturation.")
         return tuple(rising)
 
-    @model_validator(mode="after")
-    def _check(self) -> "Channel":
+    def conflicts(self) -> Iterator[str]:
         if self.gate_length and (self.gate_lead or 0) >= self.gate_length:
-            raise InputError("has a gate_lead that leaves nothing of gate_length for a pulse. Check their units.")
-        if self.max_power and (self.max_cw_power or 0) > self.max_power:
-            raise InputError("has a max_cw_power above its max_power. Check their units.")
-        return self
+            yield "has a gate_lead that leaves nothing of gate_length for a pulse. Check their units."
+        elif self.max_power and (self.max_cw_power or 0) > self.max_power:
+            yield "has a max_cw_power above its max_power. Check their units."
 
     @property
     def calibrated(self) -> bool:

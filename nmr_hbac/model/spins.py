@@ -1,9 +1,10 @@
 """The tables of a molecule file: a spin, and a coupling between two."""
 
 import math
+from collections.abc import Iterator
 from typing import Annotated, Any
 
-from pydantic import field_validator, model_validator
+from pydantic import field_validator
 from pydantic_core.core_schema import ValidationInfo
 
 from nmr_hbac.errors import InputError
@@ -38,11 +39,9 @@ class Pump(Table):
     polarization: Polarization | None = None
     efficiency: Annotated[float, number(1e-6, 1)] = 1.0
 
-    @model_validator(mode="after")
-    def _check(self) -> "Pump":
+    def conflicts(self) -> Iterator[str]:
         if self.method == "optical" and self.polarization is None:
-            raise InputError("is optical, but gives no polarization. Add the value that the light reaches.")
-        return self
+            yield "is optical, but gives no polarization. Add the value that the light reaches."
 
 
 class Spin(Table):
@@ -90,49 +89,33 @@ class Spin(Table):
             raise InputError(f"is {shown}, but cannot exceed T2 = {limit}. Check the unit.")
         return star
 
-    @model_validator(mode="after")
-    def _check(self) -> "Spin":
+    def conflicts(self) -> Iterator[str]:
         electron, whole = self.isotope == ELECTRON, self.total_spin
         electron_keys = [key for key in ("spin", "g", "zero_field", "levels") if getattr(self, key) is not None]
-        rules = [
-            (
-                electron_keys and not electron,
-                f"has {', '.join(electron_keys)}, which only an electron takes. Remove it.",
-            ),
-            (whole % 0.5, f"has spin = {whole}, which is no multiple of 1/2. Correct it."),
-            (
-                self.quadrupole is not None and (electron or whole == 0.5),
-                "has a quadrupole, but only a nucleus above spin 1/2 has one. Remove it, or check the isotope.",
-            ),
-            (self.zero_field is not None and whole == 0.5, "has a zero_field splitting, but spin 1/2. Set `spin`."),
-            (
-                self.levels
-                and electron
-                and (
-                    abs(self.levels[0] - self.levels[1]) != 1
-                    or any(abs(m) > whole or (m - whole) % 1 for m in self.levels)
-                ),
-                f"has levels that are not two neighbouring m values of spin {whole:g}. Write them as in [-1, 0].",
-            ),
-            (
-                self.relaxation == "quadrupolar" and self.size == 2,
-                "has quadrupolar relaxation, but a spin 1/2 has no quadrupole. Remove it.",
-            ),
-            (
-                self.relaxation == "quadrupolar" and self.t2 > self.T1,
-                "has quadrupolar relaxation, under which T2 cannot exceed T1. Lower T2.",
-            ),
-            (self.polarization is not None and self.size != 2, "has a polarization, which is for spin 1/2. Remove it."),
-            (self.pump and self.role != "reset", 'has a pump, which is for reset spins. Set role = "reset".'),
-            (self.role == "target" and self.size != 2, f"is the target, but has spin {whole:g}. Choose a spin 1/2."),
-            (
-                self.role == "target" and self.count > 1,
-                "is the target, but has a count. Remove it: there is one target.",
-            ),
-        ]
-        if problems := [message for broken, message in rules if broken]:
-            raise InputError(*problems)
-        return self
+        if electron_keys and not electron:
+            yield f"has {', '.join(electron_keys)}, which only an electron takes. Remove it."
+        if whole % 0.5:
+            yield f"has spin = {whole}, which is no multiple of 1/2. Correct it."
+        if self.quadrupole is not None and (electron or whole == 0.5):
+            yield "has a quadrupole, but only a nucleus above spin 1/2 has one. Remove it, or check the isotope."
+        if self.zero_field is not None and whole == 0.5:
+            yield "has a zero_field splitting, but spin 1/2. Set `spin`."
+        if self.levels and electron:
+            neighbours = abs(self.levels[0] - self.levels[1]) == 1
+            if not neighbours or any(abs(m) > whole or (m - whole) % 1 for m in self.levels):
+                yield f"has levels that are not two neighbouring m values of spin {whole:g}. Write them as in [-1, 0]."
+        if self.relaxation == "quadrupolar" and self.size == 2:
+            yield "has quadrupolar relaxation, but a spin 1/2 has no quadrupole. Remove it."
+        if self.relaxation == "quadrupolar" and self.t2 > self.T1:
+            yield "has quadrupolar relaxation, under which T2 cannot exceed T1. Lower T2."
+        if self.polarization is not None and self.size != 2:
+            yield "has a polarization, which is for spin 1/2. Remove it."
+        if self.pump and self.role != "reset":
+            yield 'has a pump, which is for reset spins. Set role = "reset".'
+        if self.role == "target" and self.size != 2:
+            yield f"is the target, but has spin {whole:g}. Choose a spin 1/2."
+        if self.role == "target" and self.count > 1:
+            yield "is the target, but has a count. Remove it: there is one target."
 
     @property
     def total_spin(self) -> float:
@@ -174,20 +157,11 @@ class Coupling(Table):
             raise InputError('must name two different spins. Write it as in ["C1", "C2"].')
         return [str(name) if isinstance(name, int) else name for name in names]
 
-    @model_validator(mode="after")
-    def _check(self) -> "Coupling":
-        if problems := self.conflicts():
-            raise InputError(*problems)
-        return self
-
-    def conflicts(self) -> list[str]:
-        """Values that say the same thing in two ways."""
-        problems = []
+    def conflicts(self) -> Iterator[str]:
         if self.noe is not None and (self.W0 or self.W2):
-            problems.append("gives both noe and the rates W0 and W2. Keep one description.")
+            yield "gives both noe and the rates W0 and W2. Keep one description."
         if isinstance(self.A, Tensor) and self.B:
-            problems.append("gives B beside a hyperfine tensor, which already sets it. Remove B.")
-        return problems
+            yield "gives B beside a hyperfine tensor, which already sets it. Remove B."
 
     @property
     def hyperfine(self) -> bool:

@@ -1,11 +1,11 @@
 """A user's own terms of the Hamiltonian and jump operators, as plain data."""
 
 import math
-from collections.abc import Iterable
-from typing import Annotated, Any, Self
+from collections.abc import Iterable, Iterator
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field, WrapValidator, model_validator
+from pydantic import Field, WrapValidator
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.schema import IsotopeName, Position, Table, isotope_table, number
@@ -35,24 +35,21 @@ class Terms(Table):
     hamiltonian: Entries = ()
     collapse_operators: tuple[Entries, ...] = ()
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def conflicts(self) -> Iterator[str]:
         matrices, size = (self.hamiltonian, *self.collapse_operators), math.prod(self.dims)
+        places = ([entry[:2] for entry in entries] for entries in matrices)
         if (count := sum(map(len, matrices))) > MAX_ENTRIES or len(self.collapse_operators) > MAX_JUMPS:
-            raise InputError(
+            yield (
                 f"holds {count} entries that are not zero and {len(self.collapse_operators)} collapse_operators, but "
                 f"the limits are {MAX_ENTRIES} and {MAX_JUMPS}. Use fewer terms."
             )
-        for places in ([entry[:2] for entry in entries] for entries in matrices):
-            if len(set(places)) < len(places) or np.max(places, initial=-1) >= size:
-                raise InputError(f"has an entry twice, or beyond row or column {size - 1}. Correct it.")
-        return self
+        elif any(len(set(filled)) < len(filled) or np.max(filled, initial=-1) >= size for filled in places):
+            yield f"has an entry twice, or beyond row or column {size - 1}. Correct it."
 
     def matrices(self, spins: SpinSet) -> list[np.ndarray]:
         """The Hamiltonian and then each jump operator, with the sites in the order that `spins` has them now."""
-        if len(self.sites) != len(self.dims) or sorted(zip(self.sites, self.dims, strict=True)) != sorted(
-            zip(spins.sites, spins.dims, strict=True)
-        ):
+        present = sorted(zip(spins.sites, spins.dims, strict=True))
+        if len(self.sites) != len(self.dims) or sorted(zip(self.sites, self.dims, strict=True)) != present:
             raise InputError(
                 f"terms is for the spins {', '.join(self.sites)} with {self.dims} levels, but the molecule has "
                 f"{', '.join(spins.sites)} with {spins.dims}. Change the spins first, and add the terms afterwards."

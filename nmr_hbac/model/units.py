@@ -4,7 +4,8 @@ import math
 import numbers
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, overload
@@ -45,10 +46,8 @@ class Kind:
 
     def argument(self, name: str, value: float | str | None) -> float | None:
         """The argument of this name in SI units, from a number in those units or from text with its unit."""
-        try:
+        with prefixed(name):
             return value if value is None or is_number(value) else self.parse(value)  # type: ignore[return-value]
-        except InputError as error:
-            raise InputError(f"{name} {error}") from None
 
     def read(self, text: object) -> tuple[float, str]:
         """The value in SI units, and the unit that it was written in."""
@@ -161,6 +160,15 @@ def quoted(value: object) -> str:
     if isinstance(value, dict | list):
         return "a table" if isinstance(value, dict) else "a list"
     return str(value).lower() if isinstance(value, bool) else printable(value)
+
+
+@contextmanager
+def prefixed(place: str) -> Iterator[None]:
+    """Start each line of an InputError from this block with the place that it is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(*(f"{place} {line}" for line in str(error).splitlines())) from None
 
 
 _HERTZ = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}

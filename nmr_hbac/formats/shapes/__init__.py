@@ -7,6 +7,7 @@ from nmr_hbac.formats.shapes import awg, bruker, simpson, varian, xepr
 from nmr_hbac.formats.shapes._rows import numbered_lines
 from nmr_hbac.formats.shapes._shape import Shape, Source, header_text
 from nmr_hbac.formats.text import read_text
+from nmr_hbac.model.units import prefixed
 
 __all__ = ["Shape", "awg", "bruker", "header_text", "read_shape", "simpson", "varian", "xepr"]
 
@@ -25,11 +26,9 @@ def read_shape(path: str | Path, *, block: int | None = None) -> Shape:
     """
     path = Path(path)
     text = read_text(path)
-    try:
+    with prefixed(f"{path}:"):
         source = Source(numbered_lines(text), path.suffix.lower(), block)
         shape = _read(source)
-    except InputError as error:
-        raise error.within(path) from None
     for doubt in source.doubts:
         warn(f"{path}: {doubt}")
     return shape

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nmr_hbac.errors import InputError
+from nmr_hbac.model.units import prefixed
 from nmr_hbac.model.waveform import MAX_SLICES, check_slices
 
 # Headers, comments and blank lines may add this many lines to the rows.
@@ -96,10 +97,8 @@ def check_rows(rows: Sequence[Line]) -> None:
 
 
 def check_count(line: Line, slices: int) -> None:
-    try:
+    with prefixed(f"line {line.number}:"):
         check_slices(slices)
-    except InputError as error:
-        raise line.error(str(error)) from None
 
 
 def table(
