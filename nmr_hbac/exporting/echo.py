@@ -46,11 +46,8 @@ class EchoReadout(Readout):
 
     def _hahn_echo(self, offset: float, name: str) -> Events:
         """A pause, 90°, τ, 180° and the receiver's window, which is centred on the echo, after the dead time."""
-        channel, field, window = (
-            self.job.channel(self.observe),
-            self._field,
-            self.job.acquisition or READOUT.echo_window,
-        )
+        channel, field = self.job.channel(self.observe), self._field
+        window = self.job.acquisition or READOUT.echo_window
         first, second = (
             self.realizer.play(
                 f"{name}{90 * n}", "hard", {self.observe: self._tone(field, n / 4 / field, offset)}, cycle

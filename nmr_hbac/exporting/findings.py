@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from nmr_hbac.dynamics.engine import Engine
-from nmr_hbac.dynamics.evaluation import evaluate
 from nmr_hbac.exporting.events import BUILD_UP, COOLING, SENSE, THERMAL, Trial
-from nmr_hbac.exporting.readout import Readout, TrialResult
+from nmr_hbac.exporting.readout import TrialResult
 from nmr_hbac.exporting.recovery import Recovery, Scans
 from nmr_hbac.exporting.replay import Simulator
 from nmr_hbac.exporting.settings import RECOVERY
@@ -17,27 +15,17 @@ from nmr_hbac.exporting.text import percent, seconds
 from nmr_hbac.physics.assembly import spin_system
 
 
-def simulate_trial(readout: Readout, simulator: Simulator, trial: Trial) -> TrialResult:
-    sequence = trial.sequence
-
-    def measured(engine: Engine) -> np.ndarray:
-        run = evaluate(engine, sequence)
-        return np.append(np.vstack([run.rounds, run.final]), readout.echo(engine, run.state, trial.read))
-
-    values = simulator.mean(measured)
-    table = values[:-1].real.reshape(-1, len(simulator.system.spins))
-    return TrialResult(table[:-1], table[-1], complex(values[-1]))
-
-
 class Findings:
     """By the experiments' names: `results` on a sample at rest, and the sense tests played with the `wrong_sense`.
 
     `scans` holds the repeated scans of the reference, the cooling, and whatever else may not start from rest.
+    `cautions` are those given, and then its own.
     """
 
-    def __init__(self, recovery: Recovery, simulator: Simulator, cooled: TrialResult) -> None:
+    def __init__(self, recovery: Recovery, simulator: Simulator, cooled: TrialResult, cautions: list[str]) -> None:
         self.recovery, self.trials, self.points = recovery, recovery.trials, len(simulator.engines)
         self.readout, self.molecule, cooling = recovery.readout, recovery.job.molecule, recovery.trials[COOLING]
+        self.backend = self.readout.realizer.backend
         self.results: dict[str, TrialResult] = {}
         self.wrong_sense: dict[str, TrialResult] = {}
         self.scans: dict[str, list[Scans]] = {}
@@ -45,15 +33,15 @@ class Findings:
             if name.startswith(SENSE):
                 moved = Simulator.of(recovery.job, spin_system(self.molecule, trial.carriers))
                 mirrored = trial.playing({p: p.reshaped(lambda tone: tone.waveform.conj()) for p in trial.plays})
-                self.results[name] = simulate_trial(self.readout, moved, trial)
-                self.wrong_sense[name] = simulate_trial(self.readout, moved, mirrored)
+                self.results[name] = self.readout.simulate(moved, trial)
+                self.wrong_sense[name] = self.readout.simulate(moved, mirrored)
                 continue
             same = name == COOLING or (trial.build_up and not cooling.after)
-            self.results[name] = cooled if same else simulate_trial(self.readout, simulator, trial)
+            self.results[name] = cooled if same else self.readout.simulate(simulator, trial)
             if name in (THERMAL, COOLING) or trial.recovery < recovery.rest or not recovery.relaxes:
                 self.scans[name] = recovery.repeated(trial, endless=name in (THERMAL, COOLING))
         self.repetitions = recovery.repetitions(cooling, self.scans[COOLING][0], self.scans[THERMAL][0])
-        self.cautions = [*self.readout.calibrate(simulator, cooling, self.results), *self._cautions()]
+        self.cautions = [*cautions, *self.readout.calibrate(simulator, cooling, self.results), *self._cautions()]
 
     def times_thermal(self, polarizations: np.ndarray) -> dict[str, float]:
         pairs = zip(self.molecule.thermal.items(), polarizations, strict=True)

@@ -1,5 +1,8 @@
 """Write a console package, read it back, and keep it only if it is safe and does what the sequence does."""
 
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,23 +18,22 @@ from nmr_hbac.exporting.coverage import Coverage
 from nmr_hbac.exporting.echo import EchoReadout
 from nmr_hbac.exporting.events import COOLING
 from nmr_hbac.exporting.fid import FidReadout
-from nmr_hbac.exporting.findings import Findings, simulate_trial
+from nmr_hbac.exporting.findings import Findings
 from nmr_hbac.exporting.job import Job
 from nmr_hbac.exporting.ladder import build_ladder
-from nmr_hbac.exporting.outdated import inputs_digest, naming_outdated
 from nmr_hbac.exporting.readback import best_style, check_read_back
 from nmr_hbac.exporting.realize import Realizer, check_playable
 from nmr_hbac.exporting.recovery import Recovery
 from nmr_hbac.exporting.replay import Simulator
-from nmr_hbac.exporting.sheet import Sheet
+from nmr_hbac.exporting.sheet import setup_sheet
 from nmr_hbac.exporting.terms import check_terms
 from nmr_hbac.exporting.text import UNTRIED, one_line
+from nmr_hbac.formats import molecule_file
 from nmr_hbac.formats.folders import check_folder, claimed, output_folder
 from nmr_hbac.formats.inputs import guarding_inputs
 from nmr_hbac.formats.library import locate
-from nmr_hbac.formats.molecule_file import SpectrometerSource, load_molecule, spectrometer_for
 from nmr_hbac.formats.output import csv_text, json_text, write_file
-from nmr_hbac.formats.results import PACKAGE, PACKAGE_RECORD
+from nmr_hbac.formats.results import OUTDATED_NOTE, PACKAGE, PACKAGE_RECORD, read_record
 from nmr_hbac.formats.sequence_file import load_sequence
 from nmr_hbac.model.units import SAMPLE_RATE, TIME
 
@@ -79,7 +81,7 @@ def export(
     folder: str | Path,
     format: str,
     *,
-    spectrometer: SpectrometerSource | None = None,
+    spectrometer: molecule_file.SpectrometerSource | None = None,
     recovery: float | str | None = None,
     scans: int | None = None,
     dummy_scans: int | None = None,
@@ -124,11 +126,11 @@ def export(
     limits = locate(spectrometer, "spectrometer") if spectrometer and isinstance(spectrometer, str | Path) else folder
     out = folder / name
     with claimed(out, force=force):
-        with naming_outdated(out, None):
+        with _naming_outdated(out, None):
             job = _read_job(folder, spectrometer)
-        backend, digest = FORMATS[name](job.with_options(**given)), inputs_digest(job, folder / "sequence.toml")
+        backend, digest = FORMATS[name](job.with_options(**given)), _inputs_digest(job, folder / "sequence.toml")
         check_folder(out, PACKAGE, force=force)
-        with naming_outdated(out, digest), output_folder(out, PACKAGE, force=force) as draft:
+        with _naming_outdated(out, digest), output_folder(out, PACKAGE, force=force) as draft:
             try:
                 backend.check()
                 check_playable(backend)
@@ -140,12 +142,47 @@ def export(
                 raise InputError(str(error), f"Nothing was written to {out}.") from None
 
 
-def _read_job(folder: Path, spectrometer: SpectrometerSource | None) -> Job:
-    molecule = load_molecule(folder / "molecule.toml")
+def _read_job(folder: Path, spectrometer: molecule_file.SpectrometerSource | None) -> Job:
+    molecule = molecule_file.load_molecule(folder / "molecule.toml")
     molecule.check_size()
     sequence = load_sequence(folder / "sequence.toml", molecule)
     sequence = sequence if sequence.rounds else replace(sequence, round=())
-    return Job(molecule, sequence, spectrometer_for(molecule, spectrometer))
+    return Job(molecule, sequence, molecule_file.spectrometer_for(molecule, spectrometer))
+
+
+def _inputs_digest(job: Job, sequence_file: Path) -> str:
+    """A hash of the molecule, the spectrometer, and the sequence with its shapes."""
+    digest = hashlib.sha256(sequence_file.read_bytes())
+    text = molecule_file.molecule_text(job.molecule) + molecule_file.spectrometer_text(job.spectrometer)
+    digest.update(text.encode(errors="replace"))
+    for pulse in job.sequence.pulses:
+        for drive in pulse.shapes.values():
+            digest.update(drive.waveform.round(9).tobytes())
+    return digest.hexdigest()[:16]
+
+
+@contextmanager
+def _naming_outdated(package: Path, digest: str | None) -> Iterator[None]:
+    """If the block fails, say that the earlier package is outdated, unless it was made from inputs with this digest.
+
+    A refusal also leaves a note in the package. None stands for inputs that are still being read.
+    """
+    record = read_record(package / PACKAGE_RECORD)
+    outdated = bool(record) and (digest is None or record.get("inputs") != digest)
+    why = "Do not run it: it is not known to fit the molecule, sequence and spectrometer of the latest export."
+    message = f"The earlier package in {package} is outdated. {why}"
+    try:
+        yield
+    except InputError as error:
+        if not outdated:
+            raise
+        with suppress(OSError):
+            write_file(package / OUTDATED_NOTE, f"This package is outdated.\n{why}\n\nThat export said:\n{error}\n")
+        raise InputError(str(error), message) from None
+    except OSError:
+        if outdated:
+            warn(message)
+        raise
 
 
 def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path, digest: str) -> Export:
@@ -172,11 +209,11 @@ def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path, 
     sections = backend.write_programs(draft, trials)
 
     simulator = simulator.fresh()
-    cooled = simulate_trial(readout, simulator, cooling)
+    cooled = readout.simulate(simulator, cooling)
     read_back = check_read_back(realizer, simulator.fresh(), cooling, cooled.final)
-    found = Findings(recovery, simulator, cooled)
-    cautions += [*counted.uncounted, *backend.unhonoured(readout.no_decoupling), *found.cautions]
-    write_file(draft / "setup.txt", Sheet(backend, found, counted, read_back, cautions, omitted).text(sections))
+    cautions += [*counted.uncounted, *backend.unhonoured(readout.no_decoupling)]
+    found = Findings(recovery, simulator, cooled, cautions)
+    write_file(draft / "setup.txt", setup_sheet(found, counted, read_back, omitted, sections))
     rows = ([number, *found.times_thermal(row).values()] for number, row in enumerate(cooled.rounds, 1))
     write_file(draft / "predictions.csv", csv_text(["round", *job.molecule.spins], rows))
     files = (file.relative_to(draft).as_posix() for file in draft.rglob("*") if file.is_file())
@@ -191,10 +228,10 @@ def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path, 
         experiments=[found.summary(trial) for trial in trials],
         repetition=found.repetitions[0]._asdict(),
         within_limits=counted.complete,
-        cautions=cautions,
+        cautions=found.cautions,
         inputs=digest,
     )
     write_file(draft / PACKAGE_RECORD, json_text({k: v for k, v in result.to_dict().items() if k != "folder"}))
-    for caution in cautions:
+    for caution in found.cautions:
         warn(caution)
     return result

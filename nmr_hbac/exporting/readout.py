@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nmr_hbac.dynamics.engine import Engine
+from nmr_hbac.dynamics.evaluation import evaluate
 from nmr_hbac.exporting.events import THERMAL, Events, Trial
 from nmr_hbac.exporting.realize import Realizer
 from nmr_hbac.exporting.replay import Simulator
@@ -60,6 +61,17 @@ class Readout:
 
     def echo(self, engine: Engine, state: np.ndarray, read: Events) -> complex:
         return 0j
+
+    def simulate(self, simulator: Simulator, trial: Trial) -> TrialResult:
+        sequence = trial.sequence
+
+        def measured(engine: Engine) -> np.ndarray:
+            run = evaluate(engine, sequence)
+            return np.append(np.vstack([run.rounds, run.final]), self.echo(engine, run.state, trial.read))
+
+        values = simulator.mean(measured)
+        table = values[:-1].real.reshape(-1, len(simulator.system.spins))
+        return TrialResult(table[:-1], table[-1], complex(values[-1]))
 
     def calibrate(self, simulator: Simulator, cooling: Trial, results: Mapping[str, TrialResult]) -> list[str]:
         """Find how well the written readout sees the target, and return cautions. The methods below need this."""

@@ -64,21 +64,17 @@ def bursts(sent: Iterable[Emission], gap: float) -> list[list[Emission]]:
     return groups
 
 
-def _needs(sent: list[Emission], channel: Channel) -> tuple[float, float]:
-    """The shortest time that these emissions may repeat in: by the duty cycle, and by the mean power."""
-    lead = channel.gate_lead or 0.0
+def _needs(events: Events, isotope: str, channel: Channel) -> np.ndarray:
+    """The shortest time that these events may repeat in: by the duty cycle, and by the mean power."""
+    lead, sent = channel.gate_lead or 0.0, list(emissions(events, isotope, channel))
     counted = (emission for emission in sent if channel.gate_length or not channel.is_cw(emission.watts))
     gated = sum(group[-1].end - group[0].start + lead for group in bursts(counted, lead))
     joules = sum(emission.joules for emission in sent)
-    return gated / (channel.max_duty_cycle or math.inf), joules / (channel.max_cw_power or math.inf)
+    return np.array([gated / (channel.max_duty_cycle or math.inf), joules / (channel.max_cw_power or math.inf)])
 
 
 def _scan_needs(trial: Trial, isotope: str, channel: Channel) -> np.ndarray:
-    each = (
-        repeats * np.array(_needs(list(emissions(events, isotope, channel)), channel))
-        for _, repeats, events in trial.parts()
-    )
-    return sum(each, np.zeros(2))
+    return sum((repeats * _needs(events, isotope, channel) for _, repeats, events in trial.parts()), np.zeros(2))
 
 
 def shortest_recovery(job: Job, *trials: Trial) -> float:
@@ -155,14 +151,13 @@ def check_limits(job: Job, trials: list[Trial]) -> None:
         if found := dict(_heat(job, trials, isotope, recovery)):
             name = COOLING if COOLING in found else next(iter(found))
             problems.setdefault(f"channels.{isotope}.{key}", f"in the experiment {name}, {found[name]}")
-    if problems:
-        raise InputError(*(f"{key} is exceeded: {problem}" for key, problem in problems.items()), *_composites(trials))
-
-
-def _composites(trials: list[Trial]) -> Iterator[str]:
-    """Why hard pulses carry more energy than their angles suggest, if they do."""
-    if lengths := [play.length for trial in trials for play in trial.plays if play.composite]:
-        yield f"To reach lines far from the carrier, hard pulses are composite, and last up to {seconds(max(lengths))}."
+    if not problems:
+        return
+    lines = [f"{key} is exceeded: {problem}" for key, problem in problems.items()]
+    # Composite pulses carry more energy than their angles suggest.
+    if longest := max((play.length for trial in trials for play in trial.plays if play.composite), default=0.0):
+        lines += [f"To reach lines far from the carrier, hard pulses are composite, and last up to {seconds(longest)}."]
+    raise InputError(*lines)
 
 
 def _heat(job: Job, trials: list[Trial], isotope: str, recovery: str) -> Iterator[tuple[str, str]]:
@@ -265,10 +260,9 @@ def _means(job: Job, trial: Trial, isotope: str, recovery: str) -> Iterator[tupl
     channel = job.channel(isotope)
     periods = [("scan", trial.scan_time, _scan_needs(trial, isotope, channel), recovery)]
     if trial.rounds > 1:
-        needs = np.array(_needs(list(emissions(trial.round, isotope, channel)), channel))
-        periods.insert(
-            0, ("round", span(trial.round), needs, f"Lengthen it to {seconds(needs.max() * 1.001)} or more.")
-        )
+        needs = _needs(trial.round, isotope, channel)
+        longer = f"Lengthen it to {seconds(needs.max() * 1.001)} or more."
+        periods.insert(0, ("round", span(trial.round), needs, longer))
     for what, period, (by_duty, by_power), remedy in periods:
         if (limit := channel.max_duty_cycle) and by_duty > period * _ROUNDING:
             share = f"{100 * limit * by_duty / period:.3g} % of a {what}"

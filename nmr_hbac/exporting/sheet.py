@@ -2,9 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 
-from nmr_hbac.exporting.consoles.backend import Backend
 from nmr_hbac.exporting.coverage import Coverage
 from nmr_hbac.exporting.events import BUILD_UP, COOLING, Trial
 from nmr_hbac.exporting.findings import Findings
@@ -15,170 +13,164 @@ from nmr_hbac.exporting.text import UNTRIED, columns, hertz, paragraph, percent,
 from nmr_hbac.physics.observation import is_microwave, line_centre
 
 
-@dataclass(frozen=True)
-class Sheet:
-    """What goes on the sheet. Each private method gives the lines of one section."""
+def setup_sheet(
+    found: Findings, counted: Coverage, read_back: ReadBack, omitted: list[str], settings: Mapping[str, list[str]]
+) -> str:
+    """The whole sheet. `omitted` says why experiments are left out, and `settings` are the format's lines for each."""
+    backend = found.backend
+    lines = [f"SETUP SHEET ({backend.name})", *paragraph(f"Molecule: {backend.job.molecule}"), *paragraph(UNTRIED)]
+    parts = {
+        "CAUTIONS": [line for caution in found.cautions for line in paragraph(f"- {caution}")],
+        "INSTALLING": paragraph(backend.instructions),
+        "POWER": _power(found, counted),
+        "READ-BACK": _read_back(found, read_back),
+        "EXPERIMENTS, IN THE ORDER TO RUN THEM": _ladder(found, omitted),
+        "READOUT": found.readout.section(found.results),
+        "WHAT THE CONSOLE WILL READ": _readings(found),
+        "REPETITION TIME": _repetition(found),
+    }
+    for trial in found.trials.values():
+        parts[f"EXPERIMENT {trial.name}"] = [*_heading(backend.job, trial), *settings[trial.name]]
+    for title, part in parts.items():
+        lines += ["", title, *body] if (body := list(part)) else []
+    return "\n".join([*lines, ""])
 
-    backend: Backend
-    found: Findings
-    counted: Coverage
-    read_back: ReadBack
-    cautions: list[str]
-    omitted: list[str]
 
-    def text(self, settings: Mapping[str, list[str]]) -> str:
-        """The whole sheet, with the format's own lines for each experiment."""
-        backend = self.backend
-        lines = [f"SETUP SHEET ({backend.name})", *paragraph(f"Molecule: {backend.job.molecule}"), *paragraph(UNTRIED)]
-        parts = {
-            "CAUTIONS": [line for caution in self.cautions for line in paragraph(f"- {caution}")],
-            "INSTALLING": paragraph(backend.instructions),
-            "POWER": self._power(),
-            "READ-BACK": self._read_back(),
-            "EXPERIMENTS, IN THE ORDER TO RUN THEM": self._ladder(),
-            "READOUT": self.found.readout.section(self.found.results),
-            "WHAT THE CONSOLE WILL READ": self._readings(),
-            "REPETITION TIME": self._repetition(),
-        }
-        for trial in self.found.trials.values():
-            parts[f"EXPERIMENT {trial.name}"] = [*_heading(backend.job, trial), *settings[trial.name]]
-        for title, part in parts.items():
-            lines += ["", title, *body] if (body := list(part)) else []
-        return "\n".join([*lines, ""])
-
-    def _power(self) -> Iterator[str]:
-        counted = self.counted
-        if not self.backend.transmits:
-            yield from paragraph(
-                "These files are for a simulation. They hold no powers, and say nothing about what a probe can take."
-                + " An export for a console would also need these keys." * bool(counted.missing)
-            )
-            yield from (f"    {key}" for key in counted.missing)
-            return
-        if counted.missing:
-            yield from paragraph(
-                "NO POWERS ARE WRITTEN, and the check of the limits is INCOMPLETE. Each pulse is given as a nutation "
-                "frequency. A wrong power can destroy a probe: add these keys, and export again."
-            )
-            yield from (f"    {key}" for key in counted.missing)
-        elif counted.uncounted:
-            yield from paragraph(
-                "The check of the limits is INCOMPLETE: it left out what the cautions above name as not counted."
-            )
-        else:
-            trials = self.found.trials.values()
-            kinds = ["decoupling"] * any(trial.acquire.decoupling for trial in trials)
-            kinds += ["saturation"] * any(play.kind == "cw" for trial in trials for play in trial.plays)
-            counting = f", with its {' and '.join(kinds)}," * bool(kinds)
-            yield from paragraph(f"Every experiment below{counting} is within the limits of the spectrometer file.")
-        for isotope, limits in counted.limits.items():
-            yield from paragraph(f"The RF on {isotope} was held against: {', '.join(limits) or 'nothing'}.")
+def _power(found: Findings, counted: Coverage) -> Iterator[str]:
+    if not found.backend.transmits:
         yield from paragraph(
-            "Hard pulses on nuclei play at the field of p90, not at max_rf. Never counted: the sum over channels, the "
-            "heating of the sample, and the gradient coil. The check is only as right as the spectrometer file: "
-            "confirm its calibration on this sample and probe. It holds for the times and counts on this sheet alone."
+            "These files are for a simulation. They hold no powers, and say nothing about what a probe can take."
+            + " An export for a console would also need these keys." * bool(counted.missing)
         )
-
-    def _read_back(self) -> Iterator[str]:
-        found, molecule, cooling = self.found, self.found.molecule, self.found.trials[COOLING]
-        mean = f" Both are means over {found.points} points of the T2* line, within its cut." * (found.points > 1)
+        yield from (f"    {key}" for key in counted.missing)
+        return
+    if counted.missing:
         yield from paragraph(
-            f"Read back and simulated, these files bring {molecule.target} to "
-            f"{found.results[COOLING].final[0]:.5g}, and the sequence as designed brings it to "
-            f"{self.read_back.designed:.5g}: a change of {100 * self.read_back.change:.3f} %.{mean} The time that "
-            "crushers, hard pulses and padding take comes out of the waits beside them, so a wait can be shorter than "
-            "designed."
+            "NO POWERS ARE WRITTEN, and the check of the limits is INCOMPLETE. Each pulse is given as a nutation "
+            "frequency. A wrong power can destroy a probe: add these keys, and export again."
         )
-        if cooling.overrun:
-            yield from paragraph(
-                f"The last event ends {seconds(cooling.overrun)} late, and both values are for that moment."
-            )
-        if composites := [play for play in cooling.plays if play.composite]:
-            job, names = self.backend.job, ", ".join(f"{play.name} ({seconds(play.length)})" for play in composites)
-            lengths = (
-                f"{seconds(0.25 / job.hard_field(isotope))} on {isotope}"
-                + " (assumed)" * (not job.channel(isotope).p90)
-                for isotope in dict.fromkeys(isotope for play in composites for isotope in play.tones)
-            )
-            yield from paragraph(
-                f"Rectangles would miss lines far from the carrier, so these hard pulses are composite: {names}. They "
-                f"are made for this molecule's lines, these carriers and 90° pulses of {', '.join(lengths)}. Set the "
-                "powers that give those lengths, or state your own p90 and export again."
-            )
-        if self.read_back.off_field:
-            low, high = self.read_back.off_field
-            yield from paragraph(
-                f"With every field at the low end of its b1_spread, the files bring {molecule.target} to {low:.4g}; "
-                f"at the high end, to {high:.4g}."
-            )
-        for note in self.backend.notes:
-            yield from paragraph(note)
-
-    def _ladder(self) -> Iterator[str]:
-        found, figures, rows = self.found, self.found.readout.figures, []
-        for name, trial in found.trials.items():
-            cases = [(name, found.results[name], seconds(trial.recovery), seconds(trial.total_time, 3))]
-            cases += [("(if the sense is wrong)", found.wrong_sense[name], "", "")] if name in found.wrong_sense else []
-            for label, result, *times in cases:
-                values = [*found.times_thermal(result.final).values()]
-                values += figures(result, magnitude=name in found.wrong_sense).values()
-                rows.append((label, trial.observe, *map(_figure, values), *times))
+        yield from (f"    {key}" for key in counted.missing)
+    elif counted.uncounted:
         yield from paragraph(
-            "Predicted polarizations just before the readout, as multiples of each spin's thermal one, at the nominal "
-            "field and after a full recovery. predictions.csv has them round by round. If a sense test gives the wrong "
-            "sense's outcome, negate that channel's phase_sense and export again."
+            "The check of the limits is INCOMPLETE: it left out what the cautions above name as not counted."
         )
+    else:
+        trials = found.trials.values()
+        kinds = ["decoupling"] * any(trial.acquire.decoupling for trial in trials)
+        kinds += ["saturation"] * any(play.kind == "cw" for trial in trials for play in trial.plays)
+        counting = f", with its {' and '.join(kinds)}," * bool(kinds)
+        yield from paragraph(f"Every experiment below{counting} is within the limits of the spectrometer file.")
+    for isotope, limits in counted.limits.items():
+        yield from paragraph(f"The RF on {isotope} was held against: {', '.join(limits) or 'nothing'}.")
+    yield from paragraph(
+        "Hard pulses on nuclei play at the field of p90, not at max_rf. Never counted: the sum over channels, the "
+        "heating of the sample, and the gradient coil. The check is only as right as the spectrometer file: "
+        "confirm its calibration on this sample and probe. It holds for the times and counts on this sheet alone."
+    )
+
+
+def _read_back(found: Findings, read_back: ReadBack) -> Iterator[str]:
+    molecule, cooling = found.molecule, found.trials[COOLING]
+    mean = f" Both are means over {found.points} points of the T2* line, within its cut." * (found.points > 1)
+    yield from paragraph(
+        f"Read back and simulated, these files bring {molecule.target} to "
+        f"{found.results[COOLING].final[0]:.5g}, and the sequence as designed brings it to "
+        f"{read_back.designed:.5g}: a change of {100 * read_back.change:.3f} %.{mean} The time that "
+        "crushers, hard pulses and padding take comes out of the waits beside them, so a wait can be shorter than "
+        "designed."
+    )
+    if cooling.overrun:
+        yield from paragraph(
+            f"The last event ends {seconds(cooling.overrun)} late, and both values are for that moment."
+        )
+    if composites := [play for play in cooling.plays if play.composite]:
+        job, names = found.backend.job, ", ".join(f"{play.name} ({seconds(play.length)})" for play in composites)
+        lengths = (
+            f"{seconds(0.25 / job.hard_field(isotope))} on {isotope}" + " (assumed)" * (not job.channel(isotope).p90)
+            for isotope in dict.fromkeys(isotope for play in composites for isotope in play.tones)
+        )
+        yield from paragraph(
+            f"Rectangles would miss lines far from the carrier, so these hard pulses are composite: {names}. They "
+            f"are made for this molecule's lines, these carriers and 90° pulses of {', '.join(lengths)}. Set the "
+            "powers that give those lengths, or state your own p90 and export again."
+        )
+    if read_back.off_field:
+        low, high = read_back.off_field
+        yield from paragraph(
+            f"With every field at the low end of its b1_spread, the files bring {molecule.target} to {low:.4g}; "
+            f"at the high end, to {high:.4g}."
+        )
+    for note in found.backend.notes:
+        yield from paragraph(note)
+
+
+def _ladder(found: Findings, omitted: list[str]) -> Iterator[str]:
+    figures, rows = found.readout.figures, []
+    for name, trial in found.trials.items():
+        cases = [(name, found.results[name], seconds(trial.recovery), seconds(trial.total_time, 3))]
+        cases += [("(if the sense is wrong)", found.wrong_sense[name], "", "")] if name in found.wrong_sense else []
+        for label, result, *times in cases:
+            values = [*found.times_thermal(result.final).values()]
+            values += figures(result, magnitude=name in found.wrong_sense).values()
+            rows.append((label, trial.observe, *map(_figure, values), *times))
+    yield from paragraph(
+        "Predicted polarizations just before the readout, as multiples of each spin's thermal one, at the nominal "
+        "field and after a full recovery. predictions.csv has them round by round. If a sense test gives the wrong "
+        "sense's outcome, negate that channel's phase_sense and export again."
+    )
+    yield ""
+    predicted = *found.molecule.spins, *figures(found.results[COOLING])
+    yield from columns(("experiment", "observes", *predicted, "recovery", "total time"), rows)
+    for reason in omitted:
+        yield from paragraph(reason)
+
+
+def _readings(found: Findings) -> Iterator[str]:
+    cooling = found.trials[COOLING]
+    first = f" the first {RECOVERY.most_scans:,} of" * (cooling.scans > RECOVERY.most_scans)
+    unsettled = " With no dummy scans, the first scan depends on what ran before it." * (not cooling.dummy_scans)
+    yield from paragraph(
+        f"Scan for scan, at one receiver gain: {found.readout.meaning}. It is the mean of{first} the recorded "
+        f"scans, with the recoveries above, if each experiment starts on a sample at rest.{unsettled}"
+    )
+    yield ""
+    rows = [
+        (name + f", row {row}" * (name == BUILD_UP), *map(_figure, reading.values()))
+        for name in found.scans
+        for row, reading in enumerate(found.readings(name), 1)
+    ]
+    yield from columns(("experiment", *found.readings(COOLING)[0]), rows)
+    if 0 < len(found.scans.get(BUILD_UP, ())) < cooling.rounds:
+        yield from paragraph("The later rows of the build-up were not simulated scan by scan.")
+
+
+def _repetition(found: Findings) -> Iterator[str]:
+    molecule, chosen = found.molecule, found.repetitions[0]
+    yield from paragraph(
+        f"The slowest relaxation takes {seconds(found.recovery.slowest)}. The cooling and its controls recover for "
+        f"{seconds(chosen.recovery)}, and --recovery chooses another time. In a long run of scans, "
+        f"{molecule.target} then reaches {percent(chosen.cooled)} of the predicted polarization. The reference and "
+        f"the tests of single pulses recover for {seconds(found.recovery.rest)}, which --recovery never shortens. "
+        f"In a long run the reference gives {percent(chosen.thermal)} of its full signal."
+    )
+    if endless := [name for name, spin in molecule.spins.items() if math.inf == spin.T1]:
+        yield from paragraph(
+            f"The molecule gives {', '.join(endless)} no finite T1, so the true recovery may differ. Measure it."
+        )
+    yield ""
+    usable, rows = abs(chosen.cooled) > 1e-3, []
+    for row in sorted(found.repetitions):
+        times = seconds(row.recovery) + " (chosen)" * (row is chosen), seconds(row.scan_time)
+        rows.append((*times, percent(row.cooled), f"{row.rate / chosen.rate:.2f}" if usable else ""))
+    yield from columns(("recovery", "one scan", "cooled", "signal-to-noise in equal time"), rows)
+    if usable and found.readout.thermal_rate:
+        gain = found.times_thermal(found.results[COOLING].final)[molecule.target]
+        ratio = abs(gain * chosen.rate) / found.readout.thermal_rate
         yield ""
-        predicted = *found.molecule.spins, *figures(found.results[COOLING])
-        yield from columns(("experiment", "observes", *predicted, "recovery", "total time"), rows)
-        for reason in self.omitted:
-            yield from paragraph(reason)
-
-    def _readings(self) -> Iterator[str]:
-        found, cooling = self.found, self.found.trials[COOLING]
-        first = f" the first {RECOVERY.most_scans:,} of" * (cooling.scans > RECOVERY.most_scans)
-        unsettled = " With no dummy scans, the first scan depends on what ran before it." * (not cooling.dummy_scans)
         yield from paragraph(
-            f"Scan for scan, at one receiver gain: {found.readout.meaning}. It is the mean of{first} the recorded "
-            f"scans, with the recoveries above, if each experiment starts on a sample at rest.{unsettled}"
+            f"In equal time, the chosen scans give {ratio:.3g} times the signal-to-noise of plain 90° pulses on "
+            "the thermal target at their best repetition time, 1.26 T1."
         )
-        yield ""
-        rows = [
-            (name + f", row {row}" * (name == BUILD_UP), *map(_figure, reading.values()))
-            for name in found.scans
-            for row, reading in enumerate(found.readings(name), 1)
-        ]
-        yield from columns(("experiment", *found.readings(COOLING)[0]), rows)
-        if 0 < len(found.scans.get(BUILD_UP, ())) < cooling.rounds:
-            yield from paragraph("The later rows of the build-up were not simulated scan by scan.")
-
-    def _repetition(self) -> Iterator[str]:
-        found, molecule, chosen = self.found, self.found.molecule, self.found.repetitions[0]
-        yield from paragraph(
-            f"The slowest relaxation takes {seconds(found.recovery.slowest)}. The cooling and its controls recover for "
-            f"{seconds(chosen.recovery)}, and --recovery chooses another time. In a long run of scans, "
-            f"{molecule.target} then reaches {percent(chosen.cooled)} of the predicted polarization. The reference and "
-            f"the tests of single pulses recover for {seconds(found.recovery.rest)}, which --recovery never shortens. "
-            f"In a long run the reference gives {percent(chosen.thermal)} of its full signal."
-        )
-        if endless := [name for name, spin in molecule.spins.items() if math.inf == spin.T1]:
-            yield from paragraph(
-                f"The molecule gives {', '.join(endless)} no finite T1, so the true recovery may differ. Measure it."
-            )
-        yield ""
-        usable, rows = abs(chosen.cooled) > 1e-3, []
-        for row in sorted(found.repetitions):
-            times = seconds(row.recovery) + " (chosen)" * (row is chosen), seconds(row.scan_time)
-            rows.append((*times, percent(row.cooled), f"{row.rate / chosen.rate:.2f}" if usable else ""))
-        yield from columns(("recovery", "one scan", "cooled", "signal-to-noise in equal time"), rows)
-        if usable and found.readout.thermal_rate:
-            gain = found.times_thermal(found.results[COOLING].final)[molecule.target]
-            ratio = abs(gain * chosen.rate) / found.readout.thermal_rate
-            yield ""
-            yield from paragraph(
-                f"In equal time, the chosen scans give {ratio:.3g} times the signal-to-noise of plain 90° pulses on "
-                "the thermal target at their best repetition time, 1.26 T1."
-            )
 
 
 def _figure(value: float) -> str:

@@ -1,7 +1,7 @@
 """What every export format is given, and what it must do."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import ClassVar
@@ -118,6 +118,9 @@ class Backend:
 
     def write_programs(self, folder: Path, trials: list[Trial]) -> dict[str, list[str]]:
         """Write what runs each experiment, and return the lines of its section on the setup sheet."""
+        return {trial.name: list(self._write_program(folder, trial)) for trial in trials}
+
+    def _write_program(self, folder: Path, trial: Trial) -> Iterable[str]:
         raise NotImplementedError
 
 

@@ -198,9 +198,9 @@ class _Program(Program):
         index = self.channels[isotope]
         length = _P90[index - 1]
         if (quarters := rounded(4 * self.job.hard_field(isotope) * tone.duration, 8)) != 1:
-            relation = f'"p{self._slot("P", (isotope, quarters))}=p{length}*{quarters:.8f}'.rstrip("0").rstrip(".")
+            p90, length = length, self._slot("P", (isotope, quarters))
+            relation = f'"p{length}=p{p90}*{quarters:.8f}'.rstrip("0").rstrip(".")
             self._relations += [f'{relation}"'] * (f'{relation}"' not in self._relations)
-            length = self._slot("P", (isotope, quarters))
         return f"(p{length} ph{self._phase(int(self.console.phase_steps(isotope, tone)[0]), cycle)}):f{index}"
 
     def _phase(self, steps: int, cycle: tuple[int, ...]) -> int:

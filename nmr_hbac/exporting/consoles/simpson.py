@@ -100,18 +100,14 @@ class Simpson(Backend):
         shape = read_shape(path)
         return replace(tone, waveform=self.sensed(isotope, shape.waveform), peak=float(shape.amplitude.max()))
 
-    def write_programs(self, folder: Path, trials: list[Trial]) -> dict[str, list[str]]:
-        sections = {}
-        for trial in trials:
-            if not trial.needs_rest:
-                sections[trial.name] = paragraph("This has no input file: SIMPSON plays no shape with relaxation.")
-                continue
-            play = next((event for event in trial.before if isinstance(event, Play)), None)
-            expected = self._expected(trial, play)
-            write_file(folder / f"{trial.name}.in", "\n".join(self._input(trial, play, expected)))
-            rows = [(name, f"{value:.6f}") for name, value in expected.items()]
-            sections[trial.name] = columns(("spin", f"{trial.name}.in should print"), rows)
-        return sections
+    def _write_program(self, folder: Path, trial: Trial) -> list[str]:
+        if not trial.needs_rest:
+            return paragraph("This has no input file: SIMPSON plays no shape with relaxation.")
+        play = next((event for event in trial.before if isinstance(event, Play)), None)
+        expected = self._expected(trial, play)
+        write_file(folder / f"{trial.name}.in", "\n".join(self._input(trial, play, expected)))
+        rows = [(name, f"{value:.6f}") for name, value in expected.items()]
+        return columns(("spin", f"{trial.name}.in should print"), rows)
 
     def _weights(self) -> np.ndarray:
         """The start operator's coefficient of each site's Z."""

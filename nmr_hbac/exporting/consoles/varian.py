@@ -60,14 +60,11 @@ class Varian(Backend):
             tone = replace(tone, waveform=self.sensed(isotope, read_shape(path).waveform))
         return replace(tone, peak=self.level(isotope, tone.peak)[2]) if self.watts else tone
 
-    def write_programs(self, folder: Path, trials: list[Trial]) -> dict[str, list[str]]:
-        sections = {}
-        for trial in trials:
-            program = _Program(self, trial)
-            write_file(folder / "psglib" / f"{trial.name}.c", program.source)
-            write_file(folder / "maclib" / trial.name, program.macro())
-            sections[trial.name] = program.table()
-        return sections
+    def _write_program(self, folder: Path, trial: Trial) -> list[str]:
+        program = _Program(self, trial)
+        write_file(folder / "psglib" / f"{trial.name}.c", program.source)
+        write_file(folder / "maclib" / trial.name, program.macro())
+        return program.table()
 
 
 def _with_long_rows(text: str) -> str:
@@ -157,10 +154,9 @@ class _Program(Program):
             call = f'shaped_pulse("{shape_name(play, self.trial.observe)}", ' if play.composite else "rgpulse("
             return [*lines, f"{call}{self._width(play, self.trial.observe)}, t1, rof1, rof2);"]
         if play.kind == "cw":
-            gates = [self.channels[isotope].replace("obs", "xmtr") for isotope in play.tones]
-            amplifiers = [self.channels[isotope] for isotope in play.tones]
-            on = [f"{name}unblank(); {gate}on();" for name, gate in zip(amplifiers, gates, strict=True)]
-            off = [f"{gate}off(); {name}blank();" for name, gate in zip(amplifiers, gates, strict=True)]
+            gates = {name: name.replace("obs", "xmtr") for name in (self.channels[isotope] for isotope in play.tones)}
+            on = [f"{name}unblank(); {gate}on();" for name, gate in gates.items()]
+            off = [f"{gate}off(); {name}blank();" for name, gate in gates.items()]
             return [*on, f"delay({play.length:.12g});", *off]
         if len(play.tones) == 1:
             (isotope,) = play.tones

@@ -75,19 +75,18 @@ class Awg(Backend):
         rotated = (step.isotope for step in self.job.rotations if not is_microwave(step.isotope))
         return max((abs(self.job.offset(name)) for name in self.job.molecule.with_isotope(*rotated)), default=0.0)
 
-    def multiple(self, isotopes: list[str]) -> int:
+    def multiple(self) -> int:
         return self.job.multiple
 
     def padding(self, isotopes: list[str]) -> float:
-        return self.multiple(isotopes) / self.rate(isotopes)
+        return self.multiple() / self.rate(isotopes)
 
     def tick(self) -> float:
         return 1 / self.rate(self.job.microwaves or list(self.job.molecule.isotopes))
 
     def fit(self, play: Play) -> Play:
         """Samples, centred and padded. Continuous irradiation is one block of samples, looped."""
-        isotopes = list(play.tones)
-        rate, multiple = self.rate(isotopes), self.multiple(isotopes)
+        rate, multiple = self.rate(list(play.tones)), self.multiple()
         if play.kind == "cw":
             return play.reshaped(lambda tone: np.repeat(tone.waveform, multiple))
         if play.length * rate > MAX_SLICES:
@@ -132,13 +131,9 @@ class Awg(Backend):
         write_file(path, awg.write(samples, sample_rate=self.rate(list(play.tones))))
         return path
 
-    def write_programs(self, folder: Path, trials: list[Trial]) -> dict[str, list[str]]:
-        for trial in trials:
-            self._check_memory(trial)
-            write_file(folder / "timing" / f"{trial.name}.csv", TimingTable(self.job, trial, self.files).text())
-        return {trial.name: list(self._section(trial)) for trial in trials}
-
-    def _section(self, trial: Trial) -> Iterator[str]:
+    def _write_program(self, folder: Path, trial: Trial) -> Iterator[str]:
+        self._check_memory(trial)
+        write_file(folder / "timing" / f"{trial.name}.csv", TimingTable(self.job, trial, self.files).text())
         rows = []
         for play in trial.plays:
             rate = hertz(self.rate(list(play.tones)))
@@ -200,7 +195,7 @@ class Xepr(Awg):
     def rate(self, isotopes: list[str]) -> float:
         return xepr.SAMPLE_RATE if any(map(is_microwave, isotopes)) else super().rate(isotopes)
 
-    def multiple(self, isotopes: list[str]) -> int:
+    def multiple(self) -> int:
         return 1
 
     def write_shapes(self, folder: Path, plays: list[Play]) -> dict[Play, Play]:
