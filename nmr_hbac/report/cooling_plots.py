@@ -66,10 +66,8 @@ def thinned(count: int) -> np.ndarray:
     """The indices of a long curve that are worth drawing: dense at the start, and with the last."""
     if count <= _MOST_POINTS:
         return np.arange(count)
-    half = _MOST_POINTS // 2
-    return (
-        np.unique(np.concatenate([np.geomspace(1, count, half), np.linspace(1, count, half)]).round()).astype(int) - 1
-    )
+    rounds = [spaced(1, count, _MOST_POINTS // 2) for spaced in (np.geomspace, np.linspace)]
+    return np.unique(np.round(rounds)).astype(int) - 1
 
 
 def draw_levels(axes: Any, molecule: Molecule, bounds: Mapping[str, float], *, upright: bool = False) -> None:

@@ -158,13 +158,9 @@ def result_sections(design: "Design") -> list[Section]:
 
 
 def pulses_section(design: "Design") -> Section:
-    rows = [
-        [
-            pulse.name,
-            TIME.format(pulse.duration, 5),
-            str(len(next(iter(pulse.shapes.values())).waveform)),
-            ", ".join(f"{isotope} {FREQUENCY.format(drive.peak, 3)}" for isotope, drive in pulse.shapes.items()),
-        ]
-        for pulse in design.sequence.pulses
-    ]
+    rows = []
+    for pulse in design.sequence.pulses:
+        slices = len(next(iter(pulse.shapes.values())).waveform)
+        peaks = ", ".join(f"{isotope} {FREQUENCY.format(drive.peak, 3)}" for isotope, drive in pulse.shapes.items())
+        rows.append([pulse.name, TIME.format(pulse.duration, 5), str(slices), peaks])
     return Section("Pulses", ["pulse", "duration", "slices", "peak field"], rows)

@@ -1,7 +1,5 @@
 """Where a design loses polarization, and how it stands up to errors in B1 and offset."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
@@ -71,12 +69,8 @@ def robustness_plot(design: Design) -> Plot:
     if not dense:
         for (row, column), gain in np.ndenumerate(gains):
             color = "black" if gain > low + 0.55 * (high - low) else "white"
-            style: dict[str, Any] = {
-                "color": color,
-                "fontsize": 8,
-                "bbox": {"fc": mesh.to_rgba(gain), "ec": "none", "pad": 1},
-            }
-            axes.text(offsets[column], errors[row], f"{gain:#.4g}".rstrip("."), ha="center", va="center", **style)
+            text, backing = f"{gain:#.4g}".rstrip("."), {"fc": mesh.to_rgba(gain), "ec": "none", "pad": 1}
+            axes.text(offsets[column], errors[row], text, ha="center", va="center", color=color, size=8, bbox=backing)
         axes.set_xticks(offsets, [f"{offset.round(9) + 0.0:.3g}".replace("-", "−") for offset in offsets])
     axes.set_yticks(errors, [f"{error.round(9) + 0.0:.3g}".replace("-", "−") for error in errors])
     axes.set(xlabel=f"offset ({name})", ylabel="B1 error (%)", xlim=axes.get_xlim(), ylim=axes.get_ylim())

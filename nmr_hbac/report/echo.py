@@ -95,14 +95,11 @@ def molecule_sections(molecule: Molecule) -> list[Section]:
         others = _others(spin.to_dict(), ("isotope", "role", "count", "shift", "T1", "T2", "T2star"))
         count = str(spin.count) if spin.count > 1 else ""
         spins.append([name, spin.isotope, spin.role, count, shift, *times, f"{thermal[name]:.4e}", others])
-    couplings = [
-        [
-            " – ".join(coupling.spins),
-            *(_shown(FREQUENCY, value) for value in molecule.constants(coupling)),
-            _others(coupling.to_dict(), ("spins", "J", "D", "A", "B")),
-        ]
-        for coupling in molecule.couplings
-    ]
+    couplings = []
+    for coupling in molecule.couplings:
+        constants = [_shown(FREQUENCY, value) for value in molecule.constants(coupling)]
+        others = _others(coupling.to_dict(), ("spins", "J", "D", "A", "B"))
+        couplings.append([" – ".join(coupling.spins), *constants, others])
     return [
         _pairs(f"Molecule {printable(molecule.name)}", about),
         _filled("Spins", ["spin", "isotope", "role", "count", "shift", "T1", "T2", "T2*", "thermal", "also"], spins),
@@ -114,9 +111,8 @@ def _own_terms(molecule: Molecule) -> str:
     if not (terms := molecule.terms):
         return ""
     count = len(terms.collapse_operators)
-    added = ["a Hamiltonian"] * bool(terms.hamiltonian) + [f"{count} collapse operator{'s' * (count > 1)}"] * bool(
-        count
-    )
+    added = ["a Hamiltonian"] * bool(terms.hamiltonian)
+    added += [f"{count} collapse operator{'s' * (count > 1)}"] * bool(count)
     fixed = [f"; they fix the {isotope} carrier at {shift}" for isotope, shift in terms.carriers.items()]
     return " and ".join(added) + "".join(fixed)
 
@@ -172,16 +168,10 @@ def spectrometer_sections(spectrometer: Spectrometer, molecule: Molecule | None 
     for isotope in molecule.isotopes if molecule else spectrometer.channels:
         channel = spectrometer.channel(isotope)
         others = _others(channel.to_dict(), ("max_rf", "b1_spread", "offset_spread"))
-        rows.append(
-            [
-                isotope,
-                _shown(FREQUENCY, channel.max_rf),
-                TIME.format(0.25 / channel.max_rf, 4),
-                f"± {FRACTION.format(channel.b1_spread, 4)}",
-                f"± {FREQUENCY.format(channel.offset_spread, 4)}",
-                others if isotope in spectrometer.channels else "not in the file: the default",
-            ]
-        )
+        field, p90 = _shown(FREQUENCY, channel.max_rf), TIME.format(0.25 / channel.max_rf, 4)
+        spreads = f"± {FRACTION.format(channel.b1_spread, 4)}", f"± {FREQUENCY.format(channel.offset_spread, 4)}"
+        also = others if isotope in spectrometer.channels else "not in the file: the default"
+        rows.append([isotope, field, p90, *spreads, also])
     header = ["channel", "max_rf", "90° at max_rf", "b1_spread", "offset_spread", "also"]
     return [_pairs(f"Spectrometer {printable(spectrometer.name)}".strip(), about), _filled("Channels", header, rows)]
 

@@ -10,14 +10,7 @@ from nmr_hbac.design.outcome import Design
 from nmr_hbac.formats.output import write_file
 from nmr_hbac.model.units import TIME
 from nmr_hbac.physics.conventions import conventions
-from nmr_hbac.report import echo
-from nmr_hbac.report.cooling_tables import (
-    budget_section,
-    gain_unit,
-    prediction_sections,
-    pulses_section,
-    result_sections,
-)
+from nmr_hbac.report import cooling_tables, echo
 from nmr_hbac.report.figures import design_plots, write_figures
 from nmr_hbac.report.pulse_plots import step_labels
 from nmr_hbac.report.sections import Section
@@ -36,7 +29,7 @@ def write_report(design: Design, folder: str | Path) -> None:
     >>> hbac.write_report(design, "run")  # or pass report=hbac.write_report above
     """
     plots, molecule = design_plots(design), design.molecule
-    pulses, labels = pulses_section(design), step_labels(design.sequence)
+    pulses, labels = cooling_tables.pulses_section(design), step_labels(design.sequence)
     rows = [[labels[pulse], *row] for pulse, row in zip(design.sequence.pulses, pulses.rows, strict=True)]
     timing = echo.sequence_sections(design.sequence, molecule)[0]
     about, *tables = echo.molecule_sections(molecule)
@@ -48,11 +41,11 @@ def write_report(design: Design, folder: str | Path) -> None:
         headline=_headline(design),
         worthwhile=design.reached >= WORTHWHILE * design.prediction.bounds["transfer"],
         assumed=echo.assumptions(molecule),
-        worst_gain=design.worst / gain_unit(molecule),
+        worst_gain=design.worst / cooling_tables.gain_unit(molecule),
         line=_line(design),
-        results=result_sections(design),
-        predicted=prediction_sections(design.prediction),
-        budget=budget_section(design)._replace(title=""),
+        results=cooling_tables.result_sections(design),
+        predicted=cooling_tables.prediction_sections(design.prediction),
+        budget=cooling_tables.budget_section(design)._replace(title=""),
         timing=timing._replace(title=""),
         steps=len(design.sequence.round),
         pulses=Section("", ["label", *pulses.header], rows),

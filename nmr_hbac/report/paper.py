@@ -1,6 +1,5 @@
 """The figures of Rodríguez-Briones and Laflamme (arXiv:1412.6637), redrawn from `nmr_hbac.theory`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -122,12 +121,7 @@ def _box(axes: Any, x: float, low: float, high: float, label: str, color: str, *
     axes.text(x, (low + high) / 2, label, ha="center", va="center", fontsize=13)
 
 
-FIGURES: dict[str, Callable[[], Plot]] = {
-    "limit": limit_plot,
-    "p_max": p_max_plot,
-    "steps": steps_plot,
-    "circuit": circuit_plot,
-}
+FIGURES = {"limit": limit_plot, "p_max": p_max_plot, "steps": steps_plot, "circuit": circuit_plot}
 
 
 def paper_figure(name: str) -> Plot:

@@ -16,7 +16,7 @@ from matplotlib.ticker import MaxNLocator
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Crush, Drive, Gate, Pulse, Repolarize, Sequence, Step, Wait, describe
+from nmr_hbac.model.sequence import Crush, Gate, Pulse, Repolarize, Sequence, Step, Wait, describe
 from nmr_hbac.model.units import FREQUENCY, TIME
 from nmr_hbac.report.style import COLORS, Plot, clipped, literal, quantity, unit_for
 
@@ -251,16 +251,11 @@ def _draw_pulse(axes: Any, pulse: Pulse, label: str, points: int) -> None:
             trace = np.where(np.arange(len(share)) % 2, high, low)
             axes.plot(length * share, offset + trace, color=color, lw=0.8, snap=False)
     axes.set(xlim=(0, length), ylim=(offsets[-1] - 1.15, 1.15))
-    axes.set_yticks(
-        offsets, [f"{isotope}\n± {quantity(FREQUENCY, _peak(d), 3)}" for isotope, d in pulse.shapes.items()]
-    )
+    peaks = {isotope: float(np.abs(drive.field).max()) for isotope, drive in pulse.shapes.items()}
+    axes.set_yticks(offsets, [f"{isotope}\n± {quantity(FREQUENCY, peak, 3)}" for isotope, peak in peaks.items()])
     axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     axes.tick_params(labelsize=8)
     axes.spines[["top", "right"]].set_visible(False)
     axes.set_xlabel(f"time ({unit})", fontsize=8, labelpad=1)
     radio = "".join(f", at {quantity(FREQUENCY, d.frequency, 6)}" for d in pulse.shapes.values() if d.frequency)
     axes.set_title(literal(f"{label}: {clipped(pulse.name, 26)}{radio}"), fontsize=9, loc="left", y=1, pad=4)
-
-
-def _peak(drive: Drive) -> float:
-    return float(np.abs(drive.field).max())
