@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.data_file import Measurements, load_data
@@ -103,18 +103,6 @@ def played_sequence(
     return played(best), best
 
 
-class BandedSimulation(NamedTuple):
-    """A simulation, with the uncertainty that the molecule's error bars give it."""
-
-    simulation: "Simulation"
-    band: "np.ndarray | None"
-    """One standard deviation of the target after each round and at the end; None without error bars."""
-
-    def to_dict(self) -> dict[str, Any]:
-        errors = None if self.band is None else {"rounds": self.band[:-1], "reached": self.band[-1]}
-        return self.simulation.to_dict(lazy=True) | {"band": errors}
-
-
 def simulate_with_band(
     molecule: Molecule,
     sequence: Sequence,
@@ -123,8 +111,11 @@ def simulate_with_band(
     b1: float,
     spectrometer: Spectrometer | None,
     steady: bool | None,
-) -> BandedSimulation:
-    """With `steady` None, the steady state is solved for if that is quick, and the sequence is one to repeat."""
+) -> "tuple[Simulation, np.ndarray | None]":
+    """A simulation, and the target's standard deviation by round and at the end, if the molecule has error bars.
+
+    With `steady` None, the steady state is solved for if that is quick, and the sequence is one to repeat.
+    """
     from nmr_hbac.dynamics import simulation, uncertainty
 
     if steady is None:
@@ -133,7 +124,7 @@ def simulate_with_band(
     result = simulation.simulate(
         molecule, sequence, engine=engine, b1=b1, spectrometer=spectrometer, steady_state=steady
     )
-    return BandedSimulation(result, uncertainty.band(molecule, sequence, b1=b1, spectrometer=spectrometer))
+    return result, uncertainty.band(molecule, sequence, b1=b1, spectrometer=spectrometer)
 
 
 @guarding_inputs()

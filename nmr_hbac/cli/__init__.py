@@ -7,14 +7,14 @@ from collections.abc import Callable, Sequence
 
 import typer
 
-from nmr_hbac.cli import cooling, esr, export, hardware, inputs, simulation, studies, theory
+from nmr_hbac.cli import cooling, esr, hardware, inputs, simulation, studies, theory
 from nmr_hbac.errors import HbacWarning, InputError
 from nmr_hbac.formats.inputs import guarding_inputs
 
 # In the order of --help.
 _COMMANDS: tuple[Callable[..., None], ...] = (
     *(cooling.design, cooling.predict, cooling.pulse, inputs.init, inputs.check, simulation.simulate, studies.compare),
-    *(simulation.fit, export.export, hardware.shape, hardware.acqus, studies.sweep, inputs.molecules),
+    *(simulation.fit, hardware.export, hardware.shape, hardware.acqus, studies.sweep, inputs.molecules),
     *(esr.levels, esr.orient, theory.limit, theory.ppa, theory.figures, studies.validate),
 )
 
@@ -27,7 +27,6 @@ def _build() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    app.callback()(lambda: None)
     for command in _COMMANDS:
         app.command()(command)
     return app

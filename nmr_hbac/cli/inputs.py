@@ -12,8 +12,6 @@ from nmr_hbac.errors import InputError, suggest
 from nmr_hbac.formats.output import check_file, write_file
 from nmr_hbac.report.sections import Section
 
-_KINDS = ("molecule", "spectrometer", "sequence")
-
 
 def init(
     file: Annotated[
@@ -35,9 +33,9 @@ def init(
     from nmr_hbac.formats.starters import STARTERS
 
     if kind is None:
-        kind = file.stem if file and file.stem.lower() in _KINDS else "molecule"
-    if (kind := kind.lower()) not in _KINDS:
-        raise InputError(f'--kind is "{kind}", which is not known. {suggest(kind, _KINDS)}')
+        kind = file.stem if file and file.stem.lower() in STARTERS else "molecule"
+    if (kind := kind.lower()) not in STARTERS:
+        raise InputError(f'--kind is "{kind}", which is not known. {suggest(kind, STARTERS)}')
     path = file or Path(kind)
     if not path.suffix:
         path = path / f"{kind}.toml" if path.is_dir() else path.with_suffix(".toml")

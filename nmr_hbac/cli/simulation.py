@@ -43,13 +43,14 @@ def simulate(
     console = hbac.load_spectrometer(spectrometer) if spectrometer else None
     if plot:
         check_file(plot, force=force)
-    run = simulate_with_band(spins, steps, engine=engine, b1=b1, spectrometer=console, steady=steady)
+    result, band = simulate_with_band(spins, steps, engine=engine, b1=b1, spectrometer=console, steady=steady)
     if plot:
         from nmr_hbac.report.cooling_plots import rounds_plot
 
-        rounds_plot(run.simulation, band=run.band).write(plot)
-    data = run.to_dict() | ({} if best_wait is None else {"wait": best_wait})
-    show(json, data, *simulation_text(run.simulation, run.band, best_wait))
+        rounds_plot(result, band=band).write(plot)
+    errors = None if band is None else {"rounds": band[:-1], "reached": band[-1]}
+    data = result.to_dict(lazy=True) | {"band": errors} | ({} if best_wait is None else {"wait": best_wait})
+    show(json, data, *simulation_text(result, band, best_wait))
 
 
 def fit(

@@ -14,7 +14,7 @@ from nmr_hbac.dynamics.ensemble import sobol
 from nmr_hbac.dynamics.evaluation import evaluate
 from nmr_hbac.dynamics.simulation import Experiment, with_resonators
 from nmr_hbac.errors import HbacWarning, InputError, warn
-from nmr_hbac.formats.data_file import THERMAL, Measurements, load_data
+from nmr_hbac.formats.data_file import THERMAL, Measurements
 from nmr_hbac.lab.misfit import may_miss, misses
 from nmr_hbac.lab.parameters import WIDEST, Parameter, Parameters
 from nmr_hbac.lab.regression import Problem, Solution, solve
@@ -115,7 +115,7 @@ class Fit:
 def fit(
     molecule: Molecule,
     sequence: Sequence,
-    data: Measurements | str | Path,
+    data: Measurements,
     *,
     free: Iterable[str] | str = (),
     spectrometer: Spectrometer | None = None,
@@ -126,8 +126,6 @@ def fit(
     The model is `simulate`'s polarization after each round, over the spin's thermal one. With nothing free, the
     prediction is only laid over the data. Check the result's `misses` before you use a fitted value.
     """
-    molecule.check_size()
-    data = data if isinstance(data, Measurements) else load_data(data, molecule)
     asked = split_keys(free if isinstance(free, str) else ",".join(free), molecule.spins)
     parameters = Parameters(molecule, sequence, asked)
     references = [name for name in data.names if (data.rounds[data.spins == name] == THERMAL).any()]

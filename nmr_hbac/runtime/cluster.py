@@ -143,7 +143,7 @@ def _attempts(client: Any, function: Job, waiting: Iterator[tuple[int, Any]]) ->
                 result = future.result()
             except (CancelledError, asyncio.CancelledError):
                 raise _lost(address) from None
-            except (ImportError, _OtherRelease) as error:
+            except ImportError as error:
                 raise InputError(
                     f"--scheduler {address}: the cluster cannot run the job ({error}). "
                     f"Install nmr-hbac {version} for the scheduler and every worker."
@@ -174,10 +174,6 @@ class _WorkersDied(InputError):
     """The scheduler gave a job up, because each worker that took it died."""
 
 
-class _OtherRelease(Exception):
-    """A worker has another version of this package."""
-
-
 @cache
 def release() -> str:
     """The installed version, which the caller and the workers must share."""
@@ -193,7 +189,7 @@ def _run(job: Callable[[], Any], version: str) -> Any:
     from threadpoolctl import threadpool_limits
 
     if release() != version:
-        raise _OtherRelease(f"a worker has nmr-hbac {release()}")
+        raise ImportError(f"a worker has nmr-hbac {release()}")
     os.environ["OMP_NUM_THREADS"] = "1"
     threadpool_limits(1)
     return job()

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,17 +17,12 @@ from nmr_hbac.runtime.worker_process import WorkerProcess, outcome
 _helpers: ContextVar[tuple[WorkerProcess, ...]] = ContextVar("helpers", default=())
 
 
+@dataclass(frozen=True)
 class Processes(Workers):
     """For long jobs: `count` processes that start with the jobs and end with them, while the caller only waits."""
 
+    count: int = 1
     shares_memory = False
-
-    def __init__(self, count: int) -> None:
-        self._count = count
-
-    @property
-    def count(self) -> int:
-        return self._count
 
     def outcomes(self, function: Job, items: Iterable[Any]) -> Outcomes:
         waiting = deque(enumerate(items))

@@ -86,14 +86,8 @@ class Sweep:
         count = len(self.points)
         text = f"{count} point{'s' * (count != 1)}: {self.reused} reused, {len(self.failed)} failed."
         if best := self.best:
-            text += f" The best is {describe(self.grid, self.points.index(best))}, which reaches {best.reached:.4e}."
+            text += f" The best is {self.grid.describe(self.points.index(best))}, which reaches {best.reached:.4e}."
         return text
-
-
-def describe(grid: Grid, index: int) -> str:
-    """A point in a few words."""
-    setup, values = grid.at(index)
-    return " with ".join(filter(None, [setup.molecule.name, ", ".join(f"{k} = {v}" for k, v in values.items())]))
 
 
 @guarding_inputs()
@@ -259,5 +253,5 @@ def _warn_of_idle_keys(grid: Grid, design: bool) -> None:
 
 def _failures(grid: Grid, points: Sequence[Point]) -> list[str]:
     failed = [index for index, point in enumerate(points) if point.error]
-    lines = [f"{describe(grid, index)}: {points[index].error}" for index in failed[:_SHOWN_PROBLEMS]]
+    lines = [f"{grid.describe(index)}: {points[index].error}" for index in failed[:_SHOWN_PROBLEMS]]
     return lines + [f"{len(failed) - _SHOWN_PROBLEMS} more points."] * (len(failed) > _SHOWN_PROBLEMS)

@@ -67,6 +67,11 @@ class Grid:
         pairs = zip(self.axes, places, strict=True)
         return self.setups[first], {key: values[at] for axis, at in pairs for key, values in axis.items()}
 
+    def describe(self, index: int) -> str:
+        """A point in a few words."""
+        setup, values = self.at(index)
+        return " with ".join(filter(None, [setup.molecule.name, ", ".join(f"{k} = {v}" for k, v in values.items())]))
+
 
 def parse_vary(options: Iterable[str]) -> dict[str, str]:
     """The values by key, from options written KEY=VALUES. A key may hold a = of its own, as spins.C=O.T1 does."""

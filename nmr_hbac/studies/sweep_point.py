@@ -122,8 +122,6 @@ def _collected_warnings() -> Iterator[list[str]]:
 class SweepFolder:
     """A sweep's folder. Each result has a file named by its fingerprint, so changed inputs never find an old one."""
 
-    SUMMARIES = ("result.json", "sweep.csv", "sweep.png", "sweep.pdf")
-
     def __init__(self, folder: Path, *, force: bool) -> None:
         self.path, self._force = folder, force
         self._mark = folder / "points" / "format.json"
@@ -143,7 +141,7 @@ class SweepFolder:
         if not self._mark.is_file():
             with output_folder(self.path, SWEEP, force=self._force) as draft:
                 write_file(draft / self._mark.relative_to(self.path), json_text({"format": FORMAT_VERSION}))
-        for name in self.SUMMARIES:
+        for name in ("result.json", "sweep.csv", "sweep.png", "sweep.pdf"):
             (self.path / name).unlink(missing_ok=True)
 
     def load(self, name: str, job: PointJob) -> PointResult | None:

@@ -13,7 +13,7 @@ from nmr_hbac.theory.bounds import missing_entropy
 from nmr_hbac.theory.checks import Array, Real, fraction, single, whole
 from nmr_hbac.theory.limits import MAX_LISTED_D, MAX_POPULATIONS
 from nmr_hbac.theory.register import Register
-from nmr_hbac.theory.states import State, bath_state, invariant_holds, reset_levels, starting_state
+from nmr_hbac.theory.states import State, equilibrium, invariant_holds, reset_levels, starting_state
 
 MAX_ITERATIONS = 10**7
 
@@ -75,7 +75,7 @@ class _Run:
 
     def __init__(self, register: Register, start: State) -> None:
         self.d = register.d
-        self.bath = bath_state(register)
+        self.bath = equilibrium(register.resets)
         self.levels = self.bath.scaled.size
         self.full = np.empty(2 * self.d * self.levels)
         self._rows = self.full.reshape(self.levels, -1)

@@ -1,7 +1,7 @@
 """Starting states of the partner pairing algorithm, and the paper's invariant."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from nmr_hbac.errors import InputError, suggest
 from nmr_hbac.theory.checks import Array, Real, distribution
 from nmr_hbac.theory.limits import MAX_POPULATIONS
-from nmr_hbac.theory.register import Register
+from nmr_hbac.theory.register import Register, Reset
 
 
 class State(NamedTuple):
@@ -48,9 +48,9 @@ def reset_levels(register: Register) -> int:
     return round(2**bits)
 
 
-def bath_state(register: Register) -> State:
-    """The resets just after a refresh."""
-    ladders = [-2 * x * np.arange(2 * spin + 1) for x, spin, copies in register.resets for _ in range(copies)]
+def equilibrium(spins: Iterable[Reset]) -> State:
+    """Spins that are each in equilibrium at their own x, as the resets are just after a refresh."""
+    ladders = [-2 * x * np.arange(2 * spin + 1) for x, spin, copies in spins for _ in range(copies)]
     return State.from_logs(reduce(np.add.outer, ladders).ravel())
 
 
@@ -60,11 +60,9 @@ def _steady(register: Register) -> State:
 
 def _thermal(register: Register) -> State:
     """Every spin at the first reset's hν/2kT; the scratch is a string of qubits if d allows, else one spin."""
-    qubits = register.scratch_qubits
-    sizes = [2, register.d] if qubits is None else [2] * (qubits + 1)
-    ladders = [-2 * register.resets[0].x * np.arange(size) for size in sizes]
-    ladders += [-2 * x * np.arange(2 * spin + 1) for x, spin, copies in register.resets for _ in range(copies)]
-    return State.from_logs(reduce(np.add.outer, ladders).ravel())
+    x, qubits = register.resets[0].x, register.scratch_qubits
+    scratch = Reset(x, spin=(register.d - 1) / 2) if qubits is None else Reset(x, copies=qubits)
+    return equilibrium([Reset(x), scratch, *register.resets])
 
 
 def _overshoot(register: Register) -> State:

@@ -10,7 +10,7 @@ from support import REFERENCE, molecule, spin
 
 from nmr_hbac.dynamics.simulation import simulate
 from nmr_hbac.errors import HbacWarning, InputError
-from nmr_hbac.formats.data_file import Measurements
+from nmr_hbac.formats.data_file import Measurements, load_data
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.formats.sequence_file import load_sequence
 from nmr_hbac.lab.fitting import fit
@@ -82,7 +82,7 @@ def test_the_noise_of_a_thermal_reference_enters_the_error(tmp_path):
     rows = (f"{'thermal' if k < 0 else k};{n};{y}\n" for k, n, y in zip(rounds, scans, raw, strict=True))
     (tmp_path / "raw.csv").write_text("round;scans;C\n" + "".join(rows))
     values, covariance = curve_fit(recovery, rounds, raw / scans, [10.0, 400.0], sigma=scans**-0.5)
-    found = fit(pair(), RECOVERY, tmp_path / "raw.csv", free=["spins.C.T1"]).fitted["spins.C.T1"]
+    found = fit(pair(), RECOVERY, load_data(tmp_path / "raw.csv", pair()), free=["spins.C.T1"]).fitted["spins.C.T1"]
     assert (found.value, found.error) == pytest.approx((values[0], (covariance[0, 0] * 4 / 2) ** 0.5), rel=1e-4)
 
 
