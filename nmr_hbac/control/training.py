@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -31,6 +31,12 @@ class TrainingEnsemble:
     def kets(self) -> np.ndarray:
         """The eigenstates as state vectors for a kernel: (member, level, element)."""
         return self.bases.swapaxes(1, 2)
+
+    def felt_by(self, isotopes: list[str]) -> "TrainingEnsemble":
+        """Without the offsets of other spins. In a pulse on these channels they do little, and need a slow kernel."""
+        names = self.systems[0].with_isotope(*isotopes)
+        members = [replace(m, offsets={n: hertz for n, hertz in m.offsets.items() if n in names}) for m in self.members]
+        return replace(self, members=members)
 
     def in_eigenbasis(self, matrices: np.ndarray) -> np.ndarray:
         """V† M V (member, level, level) of each member's flattened matrix M (member, element)."""

@@ -98,7 +98,7 @@ class Design:
                 f"it reaches only {self._share_of_prediction:.0%} of the prediction"
                 f"{', and less than a plain transfer' * lost_the_gain}. Likely cause: {_REMEDIES[cause]}"
             )
-        if self.worst < _ENOUGH_OF_NOMINAL * self.reached:
+        if self.reached > 0 and self.worst < _ENOUGH_OF_NOMINAL * self.reached:
             found.append(f"at worst it keeps {self.worst / self.reached:.0%}: {_REMEDIES['B1 and offset spread']}")
         if self.wait_sensitivity > _WAIT_TOLERANCE:
             found.append(

@@ -105,6 +105,9 @@ class Planner:
             )
         if self.crush != (Crush() in earlier.ideal.steps):
             earlier = replace(earlier, ideal=self._with_crushers(earlier.ideal))
+        if not set(earlier.ideal.round) & set(earlier.ideal.gates):
+            # Its gates act once, on the thermal state. The steady state of its idle rounds is no goal.
+            return Plan(earlier, self.goal.rounds or earlier.ideal.rounds, None, exact_gates=True)
         return Plan(
             earlier, self.goal.rounds or (earlier.ideal.rounds if self.goal.timed else None), self._search.bounds
         )

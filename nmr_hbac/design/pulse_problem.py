@@ -108,7 +108,8 @@ class Candidate:
         """Each member's transfer matrix (to, from) between eigenstates. Relaxation in a large system is estimated."""
         own, system, bases, levels = self.parametrization, gates.system, ensemble.bases, np.eye(gates.system.size)[None]
         probe = Transfer(ensemble.kets, bases, levels) if is_large(system) else RelaxingTransfer(bases, levels, levels)
-        matrices = ensemble.populations(ControlProblem(own, ensemble, probe, substeps=self.substeps).final(self.point))
+        problem = ControlProblem(own, ensemble.felt_by(own.isotopes), probe, substeps=self.substeps)
+        matrices = ensemble.populations(problem.final(self.point))
         if probe.relaxing:
             # A steady state would amplify the little that the kernel loses of the trace.
             return (matrices + (1 - matrices.sum(axis=2, keepdims=True)) / system.size).swapaxes(1, 2)

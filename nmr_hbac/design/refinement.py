@@ -90,7 +90,8 @@ class Refinement:
             if gate in problems:
                 problems[gate].set_objective(objective)
             else:
-                problems[gate] = ControlProblem(own.parametrization, ensemble, objective, self._progress, own.substeps)
+                felt = ensemble.felt_by(own.parametrization.isotopes)
+                problems[gate] = ControlProblem(own.parametrization, felt, objective, self._progress, own.substeps)
         relaxing = {gate: p.objective for gate, p in problems.items() if isinstance(p.objective, RelaxingTransfer)}
         survivals, entering = {gate: self._survivals(gate) for gate in relaxing}, {}
         for gate in (gate for gate in relaxing if any(gate in shares for shares in survivals.values())):

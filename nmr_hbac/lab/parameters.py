@@ -12,7 +12,6 @@ from nmr_hbac.model.isotopes import isotope_name
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.units import Kind, Shift
-from nmr_hbac.physics.gate_times import term_couplings
 
 MAX_FREE = 40
 WIDEST = math.log(1000)
@@ -117,7 +116,7 @@ class Parameters:
             coherent = min(spin.t2 for spin in molecule.spins.values())
             times += [2 * wait for wait in sequence.waits if 0 < wait < coherent]
         couplings = [abs(value) for coupling in molecule.couplings for value in molecule.constants(coupling)]
-        return 1 / max(times) if times else max([0.0, *couplings, *term_couplings(molecule).values()]) / 2 or 1.0
+        return 1 / max(times) if times else max([0.0, *couplings, *molecule.term_couplings().values()]) / 2 or 1.0
 
     def _bounded(self, parameter: Parameter, free: dict[str, Parameter]) -> Parameter:
         """With the bounds that keep T2* ≤ T2 ≤ 2 T1."""

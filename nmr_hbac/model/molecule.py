@@ -1,5 +1,6 @@
 """A molecule: its spins in their order, and the frequencies and populations that follow from them."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Annotated, Any, NamedTuple, Self
@@ -15,7 +16,7 @@ from nmr_hbac.model.schema import FORMAT_VERSION, Quantity, Table, Version
 from nmr_hbac.model.spin_set import SpinSet
 from nmr_hbac.model.spins import ROLES, Coupling, Spin
 from nmr_hbac.model.tensors import Orientation, Tensor, along
-from nmr_hbac.model.terms import Terms, entries_of, given_matrices, is_covariant, without_traces
+from nmr_hbac.model.terms import Terms, coupling_between, entries_of, given_matrices, is_covariant, without_traces
 from nmr_hbac.model.units import Shift
 from nmr_hbac.theory.limits import limit_from_resets
 
@@ -70,11 +71,13 @@ class Molecule(Table, SpinSet):
     def conflicts(self) -> Iterator[str]:
         roles = {name: spin.role for name, spin in self.spins.items()}
         problems = rules.structure_problems(roles, [coupling.spins for coupling in self.couplings])
-        oriented = self.orientation is not None
-        problems = problems or rules.physics_problems(self.spins, self.couplings, self.cross_rate, oriented=oriented)
-        yield from problems
         if self.terms and not problems:
             self.check_size()
+        problems = problems or rules.physics_problems(
+            self.spins, self.couplings, self.cross_rate, self.joined_by_terms(), oriented=self.orientation is not None
+        )
+        yield from problems
+        if self.terms and not problems:
             turning = self._turning_with(*self.terms.matrices(self))
             if missing := [isotope for isotope in turning if isotope not in self.terms.carriers]:
                 yield f"terms.carriers.{missing[0]} is missing, but the terms depend on that frame. Add it."
@@ -125,6 +128,16 @@ class Molecule(Table, SpinSet):
             "collapse_operators": [entries_of(jump) for jump in jumps if jump.any()],
         }
         return self.with_values({"terms": terms})
+
+    def term_couplings(self) -> dict[tuple[int, int], float]:
+        """Each pair of sites that the Hamiltonian of its `terms` joins, with the J in Hz that would be as strong."""
+        if not self.terms:
+            return {}
+        term, pairs = self.terms.matrices(self)[0], itertools.combinations(range(len(self.sites)), 2)
+        return {pair: size for pair in pairs if (size := coupling_between(term, self.dims, pair))}
+
+    def joined_by_terms(self) -> list[tuple[str, str]]:
+        return [(self.sites[one], self.sites[other]) for one, other in self.term_couplings()]
 
     def _turning_with(self, *matrices: np.ndarray) -> list[str]:
         """The isotopes whose rotating frame a Hamiltonian and jump operators depend on."""

@@ -112,9 +112,17 @@ def linked(start: str, pairs: Iterable[Sequence[str]]) -> set[str]:
 
 
 def physics_problems(
-    spins: Mapping[str, Spin], couplings: Sequence[Coupling], cross_rate: Callable[[str], float], *, oriented: bool
+    spins: Mapping[str, Spin],
+    couplings: Sequence[Coupling],
+    cross_rate: Callable[[str], float],
+    joined: list[tuple[str, str]],
+    *,
+    oriented: bool,
 ) -> list[str]:
-    """Values that contradict each other. `cross_rate` gives the part of a spin's 1/T1 that its couplings explain."""
+    """Values that contradict each other.
+
+    `cross_rate` gives the part of a spin's 1/T1 that its couplings explain. The pairs `joined` count as coupled.
+    """
     problems = []
     if (count := sum(spin.count for spin in spins.values())) > MAX_SPINS:
         return [f"spins holds {count} spins, past the limit of {MAX_SPINS}. Leave out the distant ones."]
@@ -145,7 +153,7 @@ def physics_problems(
     tables = itertools.chain(spins.values(), couplings)
     if not oriented and any(isinstance(value, Tensor) for table in tables for _, value in table):
         problems.append("orientation is missing, but a tensor needs it. Add [orientation] with theta and phi.")
-    pairs = [c.spins for c in couplings if c.J or c.D or c.hyperfine or c.cross_relaxes]
+    pairs = [c.spins for c in couplings if c.J or c.D or c.hyperfine or c.cross_relaxes] + joined
     return problems + _path_problems({name: spin.role for name, spin in spins.items()}, pairs)
 
 
@@ -164,7 +172,7 @@ def check_size(name: str, spins: Mapping[str, Spin], mixing: Collection[str], sp
     size, block = _sizes(spins.values(), mixing)
     cause = f"{_rounded(size)} levels, past the limit of {MAX_DIMENSION}"
     if size <= MAX_DIMENSION:
-        cause = f"{block} zero-quantum terms, past the limit of {MAX_BLOCK}"
+        cause = f"{block} {'coupled' if mixing else 'zero-quantum'} terms, past the limit of {MAX_BLOCK}"
     remedy = f"Drop {'the spectators and ' * bool(spectators)}some scratch or reset spins, or lower a count."
     if count := next((count for count in range(1, len(spectators) + 1) if fits(spectators[:count])), 0):
         remedy = f"Drop the most weakly coupled spectators: {', '.join(spectators[:count])}."

@@ -51,7 +51,7 @@ class Step:
 
     @property
     def label(self) -> str:
-        """What it does, in a few words and without its duration."""
+        """What it does, in a few words and without its duration: by default its kind, and its field `spins`."""
         kind = re.sub(r"\B([A-Z])", r"-\1", type(self).__name__).lower()
         return f"{kind} {','.join(getattr(self, 'spins', ()))}".strip()
 

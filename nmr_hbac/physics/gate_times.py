@@ -12,7 +12,6 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.rules import linked
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.spin_set import SpinSet
-from nmr_hbac.model.terms import coupling_between
 from nmr_hbac.physics.system import SpinSystem
 
 
@@ -32,17 +31,9 @@ def largest_splitting(system: SpinSystem, isotopes: Collection[str]) -> float:
     """In Hz, the most by which a coupling, a quadrupole or a T2* line spreads the lines of these isotopes."""
     molecule, names = system.origin, system.with_isotope(*isotopes)
     sizes = [max(map(abs, molecule.constants(c))) for c in molecule.couplings if set(c.spins) & set(names)]
-    sizes += [size for pair, size in term_couplings(molecule).items() if set(pair) & set(system.sites_of(*names))]
+    sizes += [size for pair, size in molecule.term_couplings().items() if set(pair) & set(system.sites_of(*names))]
     spins = molecule.spins
     return max(sizes + [spins[n].half_width * spins[n].line_cut + abs(molecule.splitting(n)) for n in names])
-
-
-def term_couplings(molecule: Molecule) -> dict[tuple[int, int], float]:
-    """Each pair of sites that the user's own Hamiltonian joins, with the J in Hz that would be as strong."""
-    if not molecule.terms:
-        return {}
-    term, pairs = molecule.terms.matrices(molecule)[0], itertools.combinations(range(len(molecule.sites)), 2)
-    return {pair: size for pair in pairs if (size := coupling_between(term, molecule.dims, pair))}
 
 
 def uses_circuits(molecule: Molecule, spectrometer: Spectrometer) -> bool:
@@ -53,8 +44,7 @@ def uses_circuits(molecule: Molecule, spectrometer: Spectrometer) -> bool:
 
 def uncoupled(molecule: Molecule) -> list[str]:
     """The spins that no path of coherent couplings joins to the target."""
-    pairs = [c.spins for c in molecule.couplings if c.J or c.D or c.hyperfine]
-    pairs += [(molecule.sites[one], molecule.sites[other]) for one, other in term_couplings(molecule)]
+    pairs = [c.spins for c in molecule.couplings if c.J or c.D or c.hyperfine] + molecule.joined_by_terms()
     joined = linked(molecule.target, pairs)
     return [name for name in molecule.spins if name not in joined]
 
@@ -70,7 +60,7 @@ class GateTimes:
         for coupling in molecule.couplings:
             for one, other in itertools.product(*map(molecule.sites_of, coupling.spins)):
                 links[one, other] = links[other, one] = self._link(coupling.spins, *molecule.constants(coupling))
-        for (one, other), size in term_couplings(molecule).items():
+        for (one, other), size in molecule.term_couplings().items():
             links[one, other] = links[other, one] = min(links[one, other] or math.inf, 1 / size)
         self._distances, self._routes = shortest_path(links, return_predecessors=True)
 

@@ -1,4 +1,7 @@
-"""Instant operations on the scaled state, so that a step need not know the basis."""
+"""Instant operations on the scaled state.
+
+A permutation acts on `system.basis`. Rotations, resets and superoperators act on product states, as the drive does.
+"""
 
 import math
 from collections.abc import Callable, Collection, Mapping
@@ -36,7 +39,7 @@ def permutation(system: SpinSystem, order: np.ndarray) -> Map:
 
 
 def channel(system: SpinSystem, superoperator: sparse.csr_array) -> Map:
-    """Any trace-preserving superoperator of ρ, as a map of the scaled state."""
+    """Any trace-preserving superoperator of `ρ.ravel()`, as a map of the scaled state."""
     mixed = np.eye(system.size).ravel() / system.size
     source = (system.scale - 1) * (superoperator @ mixed - mixed)
     source -= mixed * source[:: system.size + 1].sum()
@@ -48,7 +51,7 @@ def reset(system: SpinSystem, shares: Mapping[str, float]) -> Map:
     matrix = sparse.eye_array(system.size**2, format="csr")
     for site in system.sites_of(*shares):
         name = system.sites[site]
-        replaced = _replacer(system.dims, site, system.reset_populations[name]) @ matrix
+        replaced = replacer(system.dims, site, system.reset_populations[name]) @ matrix
         matrix = shares[name] * replaced + (1 - shares[name]) * matrix
     return channel(system, matrix)
 
@@ -56,11 +59,11 @@ def reset(system: SpinSystem, shares: Mapping[str, float]) -> Map:
 def mixer(system: SpinSystem, names: Collection[str]) -> sparse.csr_array:
     """The superoperator that leaves these spins fully mixed. It keeps the identity, so it acts on σ as on ρ."""
     dims = system.dims
-    mixers = (_replacer(dims, site, np.full(dims[site], 1 / dims[site])) for site in system.sites_of(*names))
+    mixers = (replacer(dims, site, np.full(dims[site], 1 / dims[site])) for site in system.sites_of(*names))
     return reduce(lambda one, other: one @ other, mixers)
 
 
-def _replacer(dims: tuple[int, ...], site: int, populations: np.ndarray) -> sparse.csr_array:
+def replacer(dims: tuple[int, ...], site: int, populations: np.ndarray) -> sparse.csr_array:
     """The superoperator that traces one site out and puts it back with these populations."""
     index = np.arange(math.prod(dims) ** 2).reshape(dims + dims)
     diagonal = np.diagonal(index, axis1=site, axis2=site + len(dims)).reshape(-1, dims[site])

@@ -1,7 +1,7 @@
 """The ways in which the molecules of one sample differ: lines, spreads of B1 and offset, couplings and orientation."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -97,8 +97,11 @@ def _b1_quantile(channel: Channel) -> Callable[[float], float]:
     return lambda share: points[min(int(np.searchsorted(below, share * below[-1])), len(points) - 1)].scale
 
 
-def spread_axes(system: SpinSystem, spectrometer: Spectrometer, driven: Iterable[str]) -> list[Axis]:
-    """B1 and offset on each driven channel, and the molecule's spreads of couplings and orientation."""
+def spread_axes(system: SpinSystem, spectrometer: Spectrometer, driven: Collection[str]) -> list[Axis]:
+    """B1 and offset on each driven channel, and the molecule's spreads of couplings and orientation.
+
+    A channel whose carrier a user's term hangs on feels its offset even if no pulse drives it.
+    """
     molecule, axes = system.origin, []
 
     def scales(isotope: str) -> Callable[[Member, float], Member]:
@@ -123,9 +126,10 @@ def spread_axes(system: SpinSystem, spectrometer: Spectrometer, driven: Iterable
 
         return apply
 
-    for isotope in dict.fromkeys(driven):
+    hanging = [key for key, own in system.channels.items() if own.rotating and key not in system.covariant]
+    for isotope in dict.fromkeys([*driven, *hanging]):
         channel = spectrometer.channel(isotope)
-        if channel.b1_spread or channel.b1_distribution:
+        if isotope in driven and (channel.b1_spread or channel.b1_distribution):
             weights = tuple(point.weight for point in sorted(channel.b1_distribution, key=lambda point: point.scale))
             axes.append(Axis("b1", _b1_quantile(channel), scales(isotope), isotope=isotope, weights=weights))
         if spread := channel.offset_spread:
@@ -141,8 +145,8 @@ def spread_axes(system: SpinSystem, spectrometer: Spectrometer, driven: Iterable
 
 def felt_axes(system: SpinSystem, spectrometer: Spectrometer, driven: list[str]) -> list[Axis]:
     """Every spread that a pulse on these channels feels."""
-    lines = [axis for axis in line_axes(system) if axis.isotope in driven]
-    return lines + spread_axes(system, spectrometer, driven)
+    axes = line_axes(system) + spread_axes(system, spectrometer, driven)
+    return [axis for axis in axes if axis.isotope in (*driven, "")]
 
 
 def member_at(axes: list[Axis], shares: Iterable[float], base: Member = NOMINAL) -> Member:

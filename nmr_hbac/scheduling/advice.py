@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from nmr_hbac.dynamics.simulation import SETTLED, Simulation, not_settled
+from nmr_hbac.model.lifetimes import relaxing_spins
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.units import TIME
 from nmr_hbac.physics.gate_times import uncoupled
@@ -53,7 +54,7 @@ def sensitivities(molecule: Molecule, polarization: Callable[[Molecule], float])
 
 def cautions(molecule: Molecule) -> list[str]:
     """What in a molecule may make its prediction mislead."""
-    spins, found = molecule.spins, []
+    spins, found = relaxing_spins(molecule), []
     for coupling in molecule.couplings:
         by_isotope = {spins[name].isotope: name for name in coupling.spins}
         if set(by_isotope) == {"13C", "1H"} and abs(coupling.J) >= _BONDED and not coupling.cross_relaxes:
@@ -102,7 +103,8 @@ def schedule_cautions(system: SpinSystem, result: Simulation, real: RealGates, g
 def why_no_gain(molecule: Molecule) -> str:
     if abs(thermal := molecule.thermal[molecule.target]) >= bounds(molecule)["transfer"] * (1 - 1e-9):
         return f"the target{', once inverted,' * (thermal < 0)} is already as polarized as any reset spin"
-    resets = [molecule.spins[name] for name in molecule.with_role("reset")]
+    spins = relaxing_spins(molecule)
+    resets = [spins[name] for name in molecule.with_role("reset")]
     fastest = min(spin.pump.duration if spin.pump else spin.T1 for spin in resets)
     if len(molecule.register_dims) == 2 and molecule.dims[1] == 2:
         return "two spins leave nothing to compress: add a scratch spin or a second reset spin"
@@ -110,8 +112,8 @@ def why_no_gain(molecule: Molecule) -> str:
         return "the limit ε∞ itself is hardly above the reset spin's polarization"
     if fastest == math.inf:
         return "no reset spin relaxes"
-    name = min([molecule.target, *molecule.with_role("scratch")], key=lambda name: molecule.spins[name].T1)
-    if (time := molecule.spins[name].T1) < 10 * fastest:
+    name = min([molecule.target, *molecule.with_role("scratch")], key=lambda name: spins[name].T1)
+    if (time := spins[name].T1) < 10 * fastest:
         return (
             f"{name} (T1 = {TIME.format(time, 3)}) loses its polarization while the reset spin "
             f"(T1 = {TIME.format(fastest, 3)}) recovers: the ratio should be 10 or more"

@@ -1,5 +1,6 @@
 """The best roles for the spins around a given target."""
 
+from nmr_hbac.model.lifetimes import relaxing_spins
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.physics.gate_times import uncoupled
 from nmr_hbac.physics.symmetry import equivalent_names
@@ -22,7 +23,7 @@ def best_roles(molecule: Molecule, goal: Goal) -> Molecule:
     The search for a schedule treats scratch and reset spins alike. The line between them is drawn where the
     two-sort gate, which does tell them apart, works best.
     """
-    spins, apart, kept = molecule.spins, uncoupled(molecule), goal.cooled(molecule)
+    spins, apart, kept = relaxing_spins(molecule), uncoupled(molecule), goal.cooled(molecule)
     groups = [[name for name in names if name != molecule.target] for names in equivalent_names(molecule)]
     groups = [names for names in groups if names and names[0] not in apart and not set(names) & set(kept)]
     groups.sort(key=lambda names: 0.0 if spins[names[0]].pump else spins[names[0]].T1)

@@ -147,3 +147,12 @@ def test_regret_is_the_worth_less_a_constant_and_never_negative():
     assert np.ptp(totals) < 1e-12
     assert costs.min() >= 0
     assert costs.min(axis=0) == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")
+def test_a_design_of_one_gate_stays_one_when_it_is_continued(tmp_path):
+    frozen = load_molecule("chloroform").with_values({"spins.H.T1": "inf s"})
+    first = design_experiment(frozen, tmp_path / "first", effort=0.02)
+    again = design_experiment(frozen, tmp_path / "again", effort=0.02, earlier=tmp_path / "first")
+    assert again.sequence.rounds == first.sequence.rounds == 1
+    assert again.reached == pytest.approx(frozen.thermal["H"], rel=0.03)

@@ -74,3 +74,30 @@ def test_nothing_above_physics_asks_what_kind_of_sample_it_has():
     files = [file for file in package.rglob("*.py") if not {"model", "formats", "physics"} & set(file.parts[-3:])]
     assert len(files) > 100
     assert [file.name for file in files if re.search(asking, file.read_text(encoding="utf-8"))] == []
+
+
+def test_a_users_field_feels_the_spread_of_offsets_without_a_pulse():
+    """Bloch's steady state of a line that the field saturates, averaged over the offsets."""
+    spin, j, field, spread = PAIR.spins["H"], 1e-9, 0.2, 3.0
+    molecule = PAIR.with_values({"couplings.1.J": j}).with_terms(2 * np.pi * field * proton(Y))
+    console = hbac.Spectrometer.from_dict({"channels": {"1H": {"max_rf": "5 kHz", "offset_spread": f"{spread} Hz"}}})
+    width = 1 + (2 * np.pi * np.linspace(-spread, spread, 20001) * spin.t2) ** 2
+    kept = np.mean(width / (width + (2 * np.pi * field) ** 2 * spin.T1 * spin.t2))
+    result = hbac.simulate(molecule, Sequence((Wait(30 * spin.T1),)), spectrometer=console)
+    assert result.final["H"] == pytest.approx(kept * molecule.thermal["H"], rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")
+def test_roles_are_chosen_with_the_couplings_and_relaxation_that_terms_give():
+    plain = hbac.load_molecule("trichloroethylene").with_values({"couplings": [{"spins": ["C1", "H"], "J": 140}]})
+    slow = plain.with_values(
+        {"spins.H.T1": 100, "spins.H.role": "scratch", "spins.C2.role": "reset"}
+        | {"couplings": [{"spins": ["C1", "H"], "J": 140}, {"spins": ["C1", "C2"], "J": 1e-6}]}
+    )
+    rate, bath = 1 / 3.5 - 1 / 100, plain.thermal["H"]
+    flips = [np.sqrt(rate * (1 + way * bath) / 2) * np.kron(proton(X + 1j * way * Y), ONE) for way in (1, -1)]
+    own = slow.with_terms(2 * np.pi * 50 * np.kron(np.kron(Z, ONE), Z), flips)
+    own = own.with_values({"couplings": [{"spins": ["C1", "H"], "J": 140}]})
+    chosen = hbac.predict(own, roles="auto", max_gates=2)
+    assert chosen.molecule.with_role("reset") == ["H"]
+    assert plain.thermal["H"] < chosen.reached < plain.limit
