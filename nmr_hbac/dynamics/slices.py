@@ -1,8 +1,8 @@
 """A shaped pulse with relaxation: exact unitary pieces, with the dissipator applied at Gauss-Lobatto points between.
 
-The number of points rises until a probe state no longer changes. The fast kernel takes real systems that commute with
-the RF phase: a Hermitian ρ travels as the real matrix Re ρ + Im ρ, and with its phase turned away a slice's Hamiltonian
-is real too, so a piece costs four real matrix products. The general kernel takes the rest, in complex numbers.
+The number of points rises until a probe state no longer changes. A Hermitian ρ travels as the real matrix Re ρ + Im ρ.
+The fast kernel takes real systems that commute with the RF phase: with its phase turned away a slice's Hamiltonian is
+real too, so a piece costs four real matrix products. The general kernel takes the rest, with complex unitaries.
 """
 
 import itertools
@@ -13,6 +13,7 @@ import numpy as np
 from nmr_hbac.dynamics.fields import Fields
 from nmr_hbac.dynamics.rounds import as_state
 from nmr_hbac.errors import InputError
+from nmr_hbac.physics.operators import sealed
 from nmr_hbac.physics.sample import Member
 from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.runtime.compiled import compiled
@@ -123,10 +124,12 @@ def _play_general(
         columns = np.exp(-1j * angles[index]).reshape(-1, 1) * vectors[index]
         rows = np.ascontiguousarray(columns.conj().T)
         for piece in range(len(gaps)):
-            _relax(flat, matrix, weights[piece] * steps[index], terms, one, other)
+            earlier = steps[index - 1] if index and not piece else 0.0
+            _relax(flat, matrix, weights[piece] * (earlier + steps[index]), terms, one, other)
             turn = (columns * np.exp(-2j * math.pi * energies[index] * gaps[piece] * steps[index])) @ rows
-            state[:] = turn @ state @ np.ascontiguousarray(turn.conj().T)
-        _relax(flat, matrix, weights[0] * steps[index], terms, one, other)
+            turned = turn @ (state + 0j) @ turn.conj().T
+            state[:] = turned.real - turned.imag.T
+    _relax(flat, matrix, weights[0] * steps[-1], terms, one, other)
 
 
 def _rule(level: int) -> tuple[np.ndarray, np.ndarray]:
@@ -144,7 +147,10 @@ class SlicedPulse:
 
     def __init__(self, system: SpinSystem, played: Fields, member: Member, level: int | None = None) -> None:
         self._system, self._played, self._member = system, played, member
+        # On Re ρ + Im ρ, a superoperator M is Re M, plus Im M after a transposition.
+        transposed = np.arange(system.size**2).reshape(system.size, -1).T.ravel()
         matrix = system.relaxation
+        matrix = matrix if np.isrealobj(matrix) else sealed(matrix.real + matrix.imag[:, transposed])
         self._matrix = matrix.data.copy(), matrix.indices.astype(np.uint32), matrix.indptr.astype(np.uint32)
         self._real = system.is_real and set(played.channels) <= system.covariant
         dissipator = abs(system.dissipator)
@@ -167,11 +173,10 @@ class SlicedPulse:
         small, terms = self._rate * steps.max() * max(weights.max(), 2 * weights[0]), 1
         while small ** (terms + 1) / math.factorial(terms + 1) * len(steps) * len(gaps) > self._tolerance / 3:
             terms += 1
-        play, state = (_play_real, real) if self._real else (_play_general, as_state(real.ravel()))
-        state = np.array(state, order="C")
+        play, state = _play_real if self._real else _play_general, np.array(real, order="C")
         for part in self._played.batches(self._system):
             play(state, self._diagonalized(part), steps[part], gaps, weights, self._matrix, terms)
-        return state.real + state.imag
+        return state
 
     def _diagonalized(self, part: slice) -> tuple:
         slices = self._slices.get(part.start)
