@@ -16,6 +16,8 @@ FREE_ELECTRON_G = 2.00231930436
 
 
 class Isotope(NamedTuple):
+    """The constants of one kind of nucleus, or of the electron."""
+
     gamma: float
     """γ/2π in Hz/T, with its sign. It sets polarizations."""
     spin: float
