@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import Literal
 
 import numpy as np
 
@@ -162,11 +163,25 @@ def transmission(event: Event, isotope: str) -> tuple[float, Tone] | None:
     return None
 
 
+@dataclass(frozen=True)
+class Row:
+    """One spectrum of a pseudo-2D experiment: the parts of a scan in which it may differ from the other rows."""
+
+    label: str
+    before: Events = ()
+    rounds: int = 0
+    after: Events = ()
+    recovery: float = 0.0
+
+
 @dataclass(frozen=True, eq=False)
 class Trial:
     """One experiment. A scan is the recovery, `before`, `round` so many times, `after` and `read`.
 
-    `carriers` are in Hz above 0 ppm. With `build_up`, it is recorded once for each number of rounds from 1.
+    With `rows` it is recorded row by row, and each row brings its own recovery, `before`, `rounds` and `after`. Its own
+    are then not played: they say what the rows are about, such as the pulse under test.
+
+    `carriers` are in Hz above 0 ppm.
     `overrun` is how long after the sequence's ideal end its last event ends. The dummy scans are played once, first.
     `overhead` is the time that the console adds between scans: spins relax in it, but the limits do not rely on it.
     """
@@ -181,11 +196,33 @@ class Trial:
     read: Events = ()
     rounds: int = 0
     recovery: float = 0.0
-    build_up: bool = False
+    rows: tuple[Row, ...] = ()
     overrun: float = 0.0
     scans: int = 1
     dummy_scans: int = 0
     overhead: float = 0.0
+    kind: Literal["test", "reference", "cooling"] = "test"
+
+    @property
+    def build_up(self) -> bool:
+        return self.name == BUILD_UP
+
+    @cached_property
+    def by_row(self) -> list["Trial"]:
+        """Each row as an experiment without rows, in the order played. Only the first has the dummy scans."""
+        return [
+            replace(
+                self,
+                before=row.before,
+                round=self.round if row.rounds else (),
+                after=row.after,
+                rounds=row.rounds,
+                recovery=row.recovery,
+                rows=(),
+                dummy_scans=0 if index else self.dummy_scans,
+            )
+            for index, row in enumerate(self.rows)
+        ] or [self]
 
     @property
     def needs_rest(self) -> bool:
@@ -194,7 +231,7 @@ class Trial:
 
     @property
     def plays(self) -> list[Play]:
-        events = *self.before, *self.round, *self.after, *self.read
+        events = (event for row in self.by_row for *_, part in row.parts() for event in part)
         return list(dict.fromkeys(event for event in events if isinstance(event, Play)))
 
     @property
@@ -212,16 +249,9 @@ class Trial:
         return self.recovery + span(self.before) + self.rounds * span(self.round) + span(self.after) + span(self.read)
 
     @property
-    def extreme_rows(self) -> list["Trial"]:
-        """The last and the first row of a build-up, between which all others lie. Any other experiment is one row."""
-        return [self, replace(self, rounds=1)] if self.build_up else [self]
-
-    @property
     def total_time(self) -> float:
-        """Of all scans, and of all rows of a build-up."""
-        first, rows = self.extreme_rows[-1].scan_time, self.rounds if self.build_up else 1
-        mean = (first + self.scan_time) / 2 + self.overhead
-        return self.scans * rows * mean + self.dummy_scans * (first + self.overhead)
+        """Of all scans of all rows."""
+        return sum((row.scans + row.dummy_scans) * (row.scan_time + row.overhead) for row in self.by_row)
 
     @property
     def sequence(self) -> Sequence:
@@ -241,8 +271,14 @@ class Trial:
 
     def playing(self, others: Mapping[Play, Play]) -> "Trial":
         """A copy with these pulses replaced."""
-        parts: dict = {
-            name: tuple(others.get(event, event) if isinstance(event, Play) else event for event in events)
-            for name, _, events in self.parts()
-        }
-        return replace(self, **parts)
+
+        def replaced(events: Events) -> Events:
+            return tuple(others.get(event, event) if isinstance(event, Play) else event for event in events)
+
+        parts: dict = {name: replaced(events) for name, _, events in self.parts()}
+        rows = tuple(replace(row, before=replaced(row.before), after=replaced(row.after)) for row in self.rows)
+        return replace(self, rows=rows, **parts)
+
+    def recovering(self, time: float) -> "Trial":
+        """A copy with this recovery, in every row."""
+        return replace(self, recovery=time, rows=tuple(replace(row, recovery=time) for row in self.rows))

@@ -12,10 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nmr_hbac.exporting.events import Event, Events, Trial, transmission
+from nmr_hbac.exporting.events import Event, Events, Play, Trial, transmission
 from nmr_hbac.model.spectrometer import Channel
-
-_ROWS_AT_ONCE = 50_000
 
 
 class Heat(NamedTuple):
@@ -68,33 +66,29 @@ def is_counted(channel: Channel) -> bool:
 
 
 class Load:
-    """What one experiment puts into one channel, for which the rule `is_counted`."""
+    """What experiments put into one channel, for which the rule `is_counted`."""
 
-    def __init__(self, trial: Trial, isotope: str, channel: Channel) -> None:
-        self._trial, self._isotope, self._channel = trial, isotope, channel
-        self._before, self._round = self._of_events(trial.before), self._of_events(trial.round)
-        self._end = self._of_events((*trial.after, *trial.read))
+    def __init__(self, isotope: str, channel: Channel) -> None:
+        self._isotope, self._channel = isotope, channel
+        self._known: dict[Play, Heat] = {}
 
-    def scan(self, rounds: Any) -> Heat:
-        """One scan with so many rounds, without its recovery."""
-        return self._before.then(self._round.repeated(rounds)).then(self._end)
+    def scan(self, row: Trial) -> Heat:
+        """One scan of an experiment without rows, without its recovery."""
+        rounds = self._of_events(row.round).repeated(row.rounds)
+        return self._of_events(row.before).then(rounds).then(self._of_events((*row.after, *row.read)))
 
-    def experiment(self) -> Heat:
+    def experiment(self, trial: Trial) -> Heat:
         """The dummy scans, and all scans of all rows, each with its recovery."""
-        trial = self._trial
-        rest, first = self._silence(trial.recovery), 1 if trial.build_up else trial.rounds
-        total = rest.then(self.scan(first)).repeated(trial.dummy_scans)
-        for start in range(first, trial.rounds + 1, _ROWS_AT_ONCE):
-            rows = np.arange(start, min(start + _ROWS_AT_ONCE, trial.rounds + 1))
-            total = total.then(rest.then(self.scan(rows)).repeated(trial.scans).joined())
-        return total
+        rows = (self._silence(r.recovery).then(self.scan(r)).repeated(r.dummy_scans + r.scans) for r in trial.by_row)
+        return reduce(Heat.then, rows)
 
     def _silence(self, duration: float) -> Heat:
         return Heat.steady(-self._channel.mean_power, duration)
 
     def _of_events(self, events: Events) -> Heat:
-        known = {key: self._of_event(event) for key, event in {id(event): event for event in events}.items()}
-        return Heat(*np.array([known[id(event)] for event in events]).T).joined() if events else Heat()
+        self._known |= {e: self._of_event(e) for e in events if isinstance(e, Play) and e not in self._known}
+        heats = [self._known[event] if isinstance(event, Play) else self._of_event(event) for event in events]
+        return Heat(*np.array(heats).T).joined() if events else Heat()
 
     def _of_event(self, event: Event) -> Heat:
         if not (sent := transmission(event, self._isotope)):
@@ -107,10 +101,7 @@ class Load:
 
 
 def cooling_time(trials: Iterable[Trial], isotope: str, channel: Channel) -> float:
-    """A recovery after which any scan of these experiments may follow any other, if each keeps the rule alone.
-
-    The heads and tails of a build-up's scans only rise or only fall from row to row, so two rows stand for all.
-    """
-    scans = [Load(t, isotope, channel).scan(np.array([t.extreme_rows[-1].rounds, t.rounds])) for t in trials]
-    whole, head, tail, _ = np.array(scans).real.max(axis=(0, 2))
+    """A recovery after which any scan of these experiments may follow any other, if each keeps the rule alone."""
+    load = Load(isotope, channel)
+    whole, head, tail, _ = np.array([load.scan(row) for trial in trials for row in trial.by_row]).real.max(axis=0)
     return max(0.0, whole, tail + head - channel.pulse_energy) / channel.mean_power

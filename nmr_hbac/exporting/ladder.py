@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nmr_hbac.exporting.events import BUILD_UP, COOLING, GATE, Events, Play, Trial
+from nmr_hbac.exporting.events import BUILD_UP, COOLING, GATE, Events, Play, Row, Trial
 from nmr_hbac.exporting.readout import Readout
 from nmr_hbac.exporting.realize import Realizer
 from nmr_hbac.exporting.replay import Simulator
@@ -42,7 +42,8 @@ def build_ladder(readout: Readout, simulator: Simulator) -> tuple[list[Trial], l
     add(COOLING, "the cooling experiment", sequence)
     if trials[-1].rounds:
         purpose = "the build-up: one row for each number of rounds from 1"
-        trials.append(replace(trials[-1], name=BUILD_UP, purpose=purpose, after=(), build_up=True))
+        rows = tuple(Row(f"{n} rounds", trials[-1].before, n) for n in range(1, trials[-1].rounds + 1))
+        trials.append(replace(trials[-1], name=BUILD_UP, purpose=purpose, after=(), rows=rows))
     overhead = realizer.backend.scan_overhead
     return [replace(t, scans=job.scans, dummy_scans=job.dummy_scans, overhead=overhead) for t in trials], omitted
 

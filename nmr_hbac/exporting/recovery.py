@@ -80,7 +80,7 @@ class Recovery:
         longer = (least if factor == 1 else _rounded_up(least * factor) for factor in RECOVERY.extensions)
         enough = next((time for time in longer if self._is_relaxed(replace(reference, recovery=time))), None)
         self.rest, self.relaxes = enough or least, enough is not None
-        self.trials = {t.name: replace(t, recovery=self.rest if t.needs_rest else chosen) for t in trials}
+        self.trials = {t.name: t.recovering(self.rest if t.needs_rest else chosen) for t in trials}
         if readout.single_scan_reference and not self.relaxes:
             self.trials[THERMAL] = replace(self.trials[THERMAL], scans=1, dummy_scans=0)
 

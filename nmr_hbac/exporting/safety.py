@@ -82,7 +82,7 @@ def shortest_recovery(job: Job, *trials: Trial) -> float:
     needs = (
         float(_scan_needs(row, isotope, job.channel(isotope)).max()) - row.scan_time + row.recovery
         for trial in trials
-        for row in trial.extreme_rows
+        for row in trial.by_row
         for isotope in trial.isotopes
     )
     cooling = (heating.cooling_time(trials, isotope, job.channel(isotope)) for isotope in _heated(job, trials))
@@ -99,13 +99,13 @@ def _overheats(job: Job, trial: Trial, isotope: str) -> bool:
     """Whether one scan alone breaks the heat rule, so that no recovery can help."""
     if not heating.is_counted(channel := job.channel(isotope)):
         return False
-    scans = heating.Load(trial, isotope, channel).scan(np.array([row.rounds for row in trial.extreme_rows]))
-    return bool(scans.worst.real.max() > channel.pulse_energy * _ROUNDING)
+    load = heating.Load(isotope, channel)
+    return any(load.scan(row).worst.real > channel.pulse_energy * _ROUNDING for row in trial.by_row)
 
 
 def _too_much(job: Job, trial: Trial, isotope: str) -> bool:
     """Whether one scan passes a limit on power or energy."""
-    return any(_powers(job, trial, isotope)) or _overheats(job, trial, isotope)
+    return any(any(_powers(job, row, isotope)) for row in trial.by_row) or _overheats(job, trial, isotope)
 
 
 def with_pause(job: Job, trial: Trial) -> Trial:
@@ -115,7 +115,8 @@ def with_pause(job: Job, trial: Trial) -> Trial:
         return trial
     cooling = sum(emission.joules for emission in emissions(trial.read, isotope, channel)) / channel.mean_power
     for pause in (_PAUSE, _PAUSE * math.ceil(cooling / _PAUSE)):
-        paused = replace(trial, after=(*trial.after, Delay(pause)), overrun=trial.overrun + pause)
+        rows = tuple(replace(row, after=(*row.after, Delay(pause))) for row in trial.rows)
+        paused = replace(trial, after=(*trial.after, Delay(pause)), overrun=trial.overrun + pause, rows=rows)
         if not _too_much(job, paused, isotope):
             return paused
     return trial
@@ -142,7 +143,7 @@ def check_limits(job: Job, trials: list[Trial]) -> None:
     recovery = f"Give a --recovery of {TIME.format(shortest_recovery(job, *trials) * 1.001, 4)} or more."
     for trial in sorted(trials, key=lambda trial: trial.name != COOLING):
         for isotope in trial.isotopes:
-            for row in trial.extreme_rows:
+            for row in trial.by_row:
                 for check in (_fields, _powers, _gates, partial(_means, recovery=recovery)):
                     for key, problem in check(job, row, isotope):
                         problems.setdefault(f"channels.{isotope}.{key}", f"in the experiment {trial.name}, {problem}")
@@ -165,7 +166,7 @@ def _heat(job: Job, trials: list[Trial], isotope: str, recovery: str) -> Iterato
     channel, earlier = job.channel(isotope), heating.Heat()
     limit = channel.pulse_energy * _ROUNDING
     for trial in trials:
-        heat = heating.Load(trial, isotope, channel).experiment()
+        heat = heating.Load(isotope, channel).experiment(trial)
         alone = heat.worst.real > limit
         worst = complex(heat.worst if alone else earlier.tail + heat.head)
         earlier = heating.Heat() if worst.real > limit else earlier.then(heat)

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nmr_hbac.errors import InputError
-from nmr_hbac.exporting.events import Acquire, Delay, Play, Tone, Trial
+from nmr_hbac.exporting.events import Acquire, Delay, Play, Row, Tone, Trial
 from nmr_hbac.exporting.heating import Load, cooling_time
 from nmr_hbac.exporting.package import export
 from nmr_hbac.model.sequence import Drive, Pulse, Sequence, Wait
@@ -35,17 +35,19 @@ def random_trial(seed):
 
     before, body, after = (tuple(event() for _ in range(random.integers(least, 4))) for least in (0, 1, 0))
     read = event(), Acquire(random.random(), (0,), {"1H": 2 * random.random()})
-    build_up = bool(random.integers(2))
-    counts = {"scans": random.integers(1, 4), "dummy_scans": random.integers(3), "build_up": build_up}
-    return Trial("t", "", "13C", {}, before, body, after, read, random.integers(build_up, 5), random.random(), **counts)
+    rows = tuple(
+        Row("", before[: random.integers(4)], random.integers(4), after[: random.integers(4)], random.random())
+        for _ in range(random.integers(2) * random.integers(1, 4))
+    )
+    counts = {"scans": random.integers(1, 4), "dummy_scans": random.integers(3), "rows": rows}
+    return Trial("t", "", "13C", {}, before, body, after, read, random.integers(5), random.random(), **counts)
 
 
 def written_out(trial):
     """The seconds and watts of everything on 1H, from the first dummy scan to the last scan."""
-    counts = range(1, trial.rounds + 1) if trial.build_up else [trial.rounds]
-    pieces = []
-    for rounds in [counts[0]] * trial.dummy_scans + [n for n in counts for _ in range(trial.scans)]:
-        for event in (Delay(trial.recovery), *trial.before, *trial.round * rounds, *trial.after, *trial.read):
+    rows, pieces = trial.rows or [trial], []
+    for row in [rows[0]] * trial.dummy_scans + [row for row in rows for _ in range(trial.scans)]:
+        for event in (Delay(row.recovery), *row.before, *trial.round * row.rounds, *row.after, *trial.read):
             if isinstance(event, Play):
                 tone = event.tones["1H"]
                 margin = (event.length - tone.duration) / 2
@@ -66,13 +68,13 @@ def largest_excess(pieces):
 @pytest.mark.parametrize("seed", range(40))
 def test_the_largest_excess_is_that_of_a_search_of_all_stretches(seed):
     trial = random_trial(seed)
-    worst = Load(trial, "1H", CHANNEL).experiment().worst
+    worst = Load("1H", CHANNEL).experiment(trial).worst
     assert worst.real == pytest.approx(largest_excess(written_out(trial)), abs=1e-9)
 
 
 @given(st.integers(0, 10**6), st.integers(0, 12), st.integers(0, 12), st.integers(1, 3), st.integers(0, 3))
 def test_the_same_rf_written_in_another_way_heats_the_same(seed, early, late, joined, shift):
-    trial = replace(random_trial(seed), build_up=False, rounds=early + 4 * joined + late + 1)
+    trial = replace(random_trial(seed), rows=(), rounds=early + 4 * joined + late + 1)
     start, rest = trial.round[:shift], trial.round[shift:]
     other = replace(
         trial,
@@ -81,7 +83,7 @@ def test_the_same_rf_written_in_another_way_heats_the_same(seed, early, late, jo
         rounds=4,
         after=(*rest, *trial.round * late, *trial.after),
     )
-    one, two = (Load(each, "1H", CHANNEL).experiment().worst.real for each in (trial, other))
+    one, two = (Load("1H", CHANNEL).experiment(each).worst.real for each in (trial, other))
     assert one == pytest.approx(two, abs=1e-9)
 
 
@@ -90,17 +92,18 @@ def test_a_million_rounds_add_up_exactly(build_up):
     """Each round leaves a microjoule, and each recovery takes all of it away."""
     body = Play("pulse", "shape", {"1H": Tone(np.ones(1), 2.0, 1e-3)}), Delay(3e-3 - 1e-6)
     trial = Trial("t", "", "1H", {}, round=body, read=(Acquire(1.0, (0,)),), rounds=10**6, recovery=1e4, scans=8)
-    worst = Load(replace(trial, build_up=build_up), "1H", CHANNEL).experiment().worst
+    rows = tuple(Row("", rounds=10**n, recovery=1e4) for n in range(7) if build_up)
+    worst = Load("1H", CHANNEL).experiment(replace(trial, rows=rows)).worst
     assert worst.real == pytest.approx(999_999e-6 + 3e-3, rel=1e-8)
 
 
 def test_the_cooling_time_is_enough_wherever_a_scan_keeps_the_rule_alone():
     helped = 0
     for trial in map(random_trial, range(400)):
-        if largest_excess(written_out(replace(trial, recovery=100.0))) <= 2:
-            rested = replace(trial, recovery=cooling_time([trial], "1H", CHANNEL))
+        if largest_excess(written_out(trial.recovering(100.0))) <= 2:
+            rested = trial.recovering(cooling_time([trial], "1H", CHANNEL))
             assert largest_excess(written_out(rested)) <= 2 + 1e-9
-            helped += largest_excess(written_out(replace(trial, recovery=0.0))) > 2
+            helped += largest_excess(written_out(trial.recovering(0.0))) > 2
     assert helped > 3
 
 
