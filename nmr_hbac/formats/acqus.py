@@ -1,20 +1,18 @@
 """Bruker `acqus` files: the nuclei, and the pulses and powers that may be their 90° calibrations."""
 
-import io
 import math
 import re
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from nmr_hbac.errors import InputError, warn
-from nmr_hbac.formats.text import read_text
+from nmr_hbac.formats.bruker_parameters import Parameters
 from nmr_hbac.model.isotopes import isotope_name
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import FREQUENCY
 
-_MAX_BYTES = 2**20
+_NEEDED = r"NUC\d|P|PL|PLW|PROBHD|PULPROG"
 # Bruker's own pulse programs use these for the 90° pulses of f1, f2 and f3, at the powers 1, 2 and 3.
 _CONVENTION = {1: 1, 2: 3, 3: 21}
 _OFF_DB = 120
@@ -110,28 +108,16 @@ class Acqus:
         return filled.with_values(values)
 
 
-class _Lines(io.StringIO):
-    """nmrglue reads on for ever if a file ends inside a list or a text. This stream stops it."""
-
-    ended = 0
-
-    def readline(self, size: int | None = -1, /) -> str:  # type: ignore[override]
-        line = super().readline()
-        self.ended += not line
-        if self.ended > 1:
-            raise EOFError
-        return line
-
-
 def read_acqus(path: str | Path) -> Acqus:
     """Read an `acqus` file, or the one in an experiment's folder."""
     path = Path(path) / "acqus" if Path(path).is_dir() else Path(path)
-    lines = [line.strip() for line in read_text(path, _MAX_BYTES).replace("\u2212", "-").split("\n")]
+    records = Parameters(path)
+    lines = records.lines
     if not any(line.startswith("##$NUC1=") for line in lines):
         raise InputError(f"{path}: line 1: this is no Bruker acqus, for it has no ##$NUC1. Give an experiment's acqus.")
     if not any(line.startswith("##END") for line in lines):
         raise InputError(f"{path}: line {len(lines)}: the file ends with no ##END, so it is cut short. Copy it again.")
-    parameters = _parameters(path, lines)
+    parameters = {name: records.get(name) for name in records.names if re.fullmatch(_NEEDED, name)}
     channels: dict[str, int] = {}
     unknown = []
     for index in range(1, 9):
@@ -147,27 +133,3 @@ def read_acqus(path: str | Path) -> Acqus:
         warn(problem)
     probe, program = (" ".join(str(parameters.get(key) or "").split()) for key in ("PROBHD", "PULPROG"))
     return Acqus(path, probe, program, channels, parameters, tuple(unknown))
-
-
-def _parameters(path: Path, lines: list[str]) -> dict[str, Any]:
-    """Only the records that are needed, each parsed alone, so that a broken one cannot swallow the next."""
-    from nmrglue.fileio.bruker import parse_jcamp_line
-
-    parameters = {}
-    starts = [index for index, line in enumerate(lines) if line.startswith("##")]
-    for start, end in zip(starts, [*starts[1:], len(lines)], strict=True):
-        if found := re.match(r"##\$(NUC\d|P|PL|PLW|PROBHD|PULPROG)=", lines[start]):
-            rest = _Lines("".join(f"{line}\n" for line in lines[start + 1 : end] if not line.startswith("$$")))
-            try:
-                with warnings.catch_warnings(action="ignore"):
-                    key, value = parse_jcamp_line(lines[start], rest)
-                count = re.search(r"\(0\.\.(\d+)\)", lines[start]) if isinstance(value, list) else None
-                if count and (len(value) != int(count[1]) + 1 or rest.read().strip()):
-                    raise ValueError(key)
-            except (EOFError, ValueError):
-                raise InputError(
-                    f"{path}: line {start + 1}: {found[1]} does not hold the values that it announces. "
-                    "Copy the file again."
-                ) from None
-            parameters[key] = value
-    return parameters
