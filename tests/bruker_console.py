@@ -1,4 +1,4 @@
-"""A console for the tests: it knows only a Bruker package's pulse programs, setup.csv and shapes."""
+"""A console for the tests: it knows only a Bruker package's pulse programs, setup.csv, shapes and lists."""
 
 import math
 import re
@@ -26,22 +26,48 @@ def sheet(package, name):
     return values
 
 
-def interpret(package, name, row=1):
-    """One scan up to `go`, as (start, kind, length, {isotope: (fields, length)}); and what `go` decouples."""
-    values, text = sheet(package, name), (package / "pp" / name).read_text()
+def _define(line, values):
+    """A relation: a number with its unit, a multiple of a pulse, or an entry of a list."""
+    key, text = line.strip('"').split("=")
+    if number := re.fullmatch(r"([\d.]+)([smu]?)", text):
+        values[key] = float(number[1]) * {"m": 1e-3, "u": 1e-6}.get(number[2], 1)
+    elif entry := re.fullmatch(r"(\w+)\[(l\d+)\]", text):
+        values[key] = values[entry[1]][int(values[entry[2]])]
+    else:
+        sign, pulse, factor, divisor = re.fullmatch(r"(-?)(p\d+)\*([\d.]+)(?:/([\d.]+))?", text).groups()
+        values[key] = float(sign + factor) * values[pulse] / float(divisor or 1)
+
+
+def interpret(package, name, row=1, values=None, hertz=HERTZ):
+    """One scan up to `go`, as (start, kind, length, {isotope: (fields, length)}); and what `go` decouples.
+
+    Rows count from 1. `values` replace those of setup.csv, and `hertz` is the probe's field at one watt.
+    """
+    values, text = dict(values or sheet(package, name)), (package / "pp" / name).read_text()
     lines = [line for line in (line.partition(";")[0].strip() for line in text.splitlines()) if line]
-    for key, other, factor in re.findall(r'^"(p\d+)=(p\d+)\*([\d.]+)"', text, re.MULTILINE):
-        values[key] = values[other] * float(factor)
-    if '"l1=1"' in lines:
-        values["l1"] = row
+    for key in re.findall(r"^define list<loopcounter> (\w+) = <\$VCLIST>", text, re.MULTILINE):
+        values[key] = [int(count) for count in (package / "vc" / values["vclist"]).read_text().split()]
+    for line in lines[: lines.index("1 ze")]:
+        if line.startswith('"'):
+            _define(line, values)
+    for counter, step in re.findall(r"F1QF\(calclc\((l\d+), (\d+)\)\)", text):
+        assert 1 <= row <= int(values["td1"])
+        values[counter] += (row - 1) * int(step)
     phases = {
         key: int(step) * 2 * math.pi / int(base or 4)
         for key, base, step in re.findall(r"^(ph\d+)=(?:\((\d+)\) )?(\d+)", text, re.MULTILINE)
     }
     labels = {line.split()[0]: index for index, line in enumerate(lines) if re.match(r"\d+ ", line)}
+    assert len(labels) == sum(bool(re.match(r"\d+ ", line)) for line in lines)
     timeline, levels, now, index, passes = [], {}, 0.0, labels["2"] + 1, 0
     while not (line := re.sub(r"^\d+ ", "", lines[index])).startswith("go="):
         index += 1
+        if line.startswith('"'):
+            _define(line, values)
+            continue
+        if jump := re.fullmatch(r'(?:if "(l\d+) == (\d+)" )?goto (\d+)', line):
+            index = labels[jump[3]] if not jump[1] or values[jump[1]] == int(jump[2]) else index
+            continue
         if loop := re.fullmatch(r"lo to (\d+) times (l\d+)", line):
             passes += 1
             index = labels[loop[1]] if passes < int(values[loop[2]]) else index
@@ -51,7 +77,7 @@ def interpret(package, name, row=1):
         for length, slot, phase, channel in re.findall(r"\((p\d+)(?::sp(\d+))? (ph\d+)\):f(\d)", line):
             shape = read_shape(package / "wave" / values[f"spnam{slot}"]).waveform if slot else np.ones(1)
             watts, isotope = values[f"spw{slot}"] if slot else levels[channel], values[f"nuc{channel}"]
-            tones[isotope] = shape * np.exp(1j * phases[phase]) * HERTZ[isotope] * math.sqrt(watts), values[length]
+            tones[isotope] = shape * np.exp(1j * phases[phase]) * hertz[isotope] * math.sqrt(watts), values[length]
         if tones:
             length = max(length for _, length in tones.values())
         else:
@@ -59,7 +85,7 @@ def interpret(package, name, row=1):
             kind = "gradient" if ":gp" in line else "cw" if "cw:" in line else "delay"
             for channel in re.findall(r"cw:f(\d)", line):
                 isotope = values[f"nuc{channel}"]
-                tones[isotope] = np.ones(1) * HERTZ[isotope] * math.sqrt(levels[channel]), length
+                tones[isotope] = np.ones(1) * hertz[isotope] * math.sqrt(levels[channel]), length
         timeline.append((now, kind, length, tones))
         now += length
     return timeline, {values[f"nuc{channel}"]: levels[channel] for channel in re.findall(r"cpd2:f(\d)", line)}

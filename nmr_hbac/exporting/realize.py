@@ -1,7 +1,7 @@
 """Turn a sequence's ideal steps into events that take time, and keep its timeline."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
@@ -91,6 +91,32 @@ def _crowded(groups: list[list[_Timed]], *, ends: bool) -> set[int]:
     return {index for index in crowded if index is not None}
 
 
+def _same_power(earlier: Play, play: Play) -> bool:
+    """Whether a pulse leaves every channel of a shape at the power that the shape needs."""
+    peaks = {isotope: tone.peak for isotope, tone in earlier.tones.items()}
+    return earlier.kind == "shape" and all(peaks.get(isotope) == tone.peak for isotope, tone in play.tones.items())
+
+
+def _unswitched(events: Events, earlier: list[Play], switching: float) -> Iterator[int]:
+    """Counting pulses only, the places of the shapes that have no time to change the power.
+
+    `earlier` are the pulses that may be the last before these events. Only a wait among the events themselves counts.
+    """
+    idle, place = 0.0, 0
+    for event in events:
+        if not isinstance(event, Play):
+            idle += event.duration
+            continue
+        hurried = event.kind == "shape" and idle + event.lead < switching * (1 - 1e-9)
+        if hurried and not all(_same_power(play, event) for play in earlier):
+            yield place
+        earlier, idle, place = [event], 0.0, place + 1
+
+
+def _last_play(timed: list[_Timed]) -> list[Play]:
+    return [item.event for item in timed if isinstance(item.event, Play)][-1:]
+
+
 class Realizer:
     """Makes each distinct pulse once, with file names of its own, which all experiments share."""
 
@@ -101,6 +127,7 @@ class Realizer:
         self.names = file_names(self.job.sequence)
         self._taken = {(name, isotope) for pulse, name in self.names.items() for isotope in pulse.shapes}
         self._known: dict[object, list[_Timed]] = {}
+        self._delayed: dict[Play, Play] = {}
 
     def trial(self, trial: Trial, sequence: Sequence) -> Trial:
         """The experiment, playing this sequence.
@@ -109,13 +136,15 @@ class Realizer:
         at the cost of the wait that ends the round before, and `after` gets that time back.
         """
         sequence = _crusher_first(sequence)
-        before, owed = self._settled(self._timed(sequence.before))
+        first = self._switched(self._timed(sequence.before), [])
+        before, owed = self._settled(first)
         timed = self._timed(sequence.round if sequence.rounds else ())
+        timed = self._switched(timed, _last_play(first) + _last_play(timed))
         body, overrun = self._settled(timed)
         if body and isinstance(body[0], Delay) and body[0].duration >= overrun:
             body = self._settled(timed, overrun)[0]
             before += self.delay(overrun - owed) if before else ()
-        last = self._timed(sequence.after)
+        last = self._switched(self._timed(sequence.after), _last_play(first + timed))
         if body and (early := timed[0].early) and _ends_in_wait(body, early):
             body = self._cut_short(body, early)
             before = self._cut_short(before, early) if _ends_in_wait(before, early) else before
@@ -125,7 +154,17 @@ class Realizer:
         return replace(trial, before=before, round=body, after=after, rounds=rounds, overrun=max(owed, 0.0))
 
     def events(self, steps: Iterable[Step]) -> Events:
-        return self._settled(self._timed(steps))[0]
+        return self._settled(self._switched(self._timed(steps), []))[0]
+
+    def _switched(self, timed: list[_Timed], earlier: list[Play]) -> list[_Timed]:
+        """With a switching delay before each shape that follows a pulse of another power. The next wait pays for it."""
+        timed, switching = list(timed), self.backend.switching
+        plays = [(index, item.event) for index, item in enumerate(timed) if isinstance(item.event, Play)]
+        while places := list(_unswitched(self._settled(timed)[0], earlier, switching)):
+            for index, play in (plays[place] for place in places):
+                delayed = self._delayed.setdefault(play, replace(play, lead=switching))
+                timed[index] = timed[index]._replace(event=delayed, late=timed[index].late + switching)
+        return timed
 
     def hard_play(self, name: str, tones: dict[str, Tone], cycle: tuple[int, ...] = ()) -> Play:
         return self.play(name, "hard", tones, cycle, composite=any(len(tone.waveform) > 1 for tone in tones.values()))

@@ -80,7 +80,7 @@ def test_the_sense_test_tells_the_senses_apart(result):
 
 
 def test_the_build_up_adds_a_round_in_each_row(result):
-    assert "F1QF(iu1)" in (result.folder / "pp" / "hbac_buildup").read_text()
+    assert "F1QF(calclc(l0, 1))" in (result.folder / "pp" / "hbac_buildup").read_text()
     assert sheet(result.folder, "hbac_buildup")["td1"] == "3"
     for row, predicted in enumerate(rows(result.folder / "predictions.csv"), 1):
         timeline, _ = interpret(result.folder, "hbac_buildup", row)

@@ -129,7 +129,7 @@ def test_varian_levels_give_the_designed_field(tmp_path):
     package = export(folder(tmp_path, spectrometer=calibrated()), "varian").folder
     macro = dict(re.findall(r"^(\w+) = (.*)", (package / "maclib/hbac").read_text(), re.MULTILINE))
     source = (package / "psglib/hbac.c").read_text()
-    coarse, fine = re.search(r"obspower\((\w+)\); obspwrf\((\w+)\);.*\n.*hbac_swap_13C", source).groups()
+    coarse, fine = re.search(r"loop.*\n *obspower\((\w+)\); obspwrf\((\w+)\);", source).groups()
     assert 2000 * 0.9995 < 25e3 * 10 ** ((int(macro[coarse]) - 60) / 20) * int(macro[fine]) / 4095 <= 2000
     assert set(re.findall(r'getval\("(\w+)"\)', source)) <= set(macro)
     assert np.loadtxt(package / SHAPES["varian"])[:, 1].max() == 1023
@@ -185,6 +185,7 @@ def test_simpson_inputs_run_in_tcl(hostile, tmp_path):
 def test_varian_sequences_are_valid_c(hostile, tmp_path):
     one = ["delay", "status", "obspower", "obspwrf", "decpower", "decpwrf", "endloop", "setreceiver"]
     header = [f"void {name}(double);" for name in one] + [
+        "void obsunblank(void), obsblank(void), decunblank(void), decblank(void);",
         "enum { A, B, C, t1, v1, v2, zero }; extern double d1, rof1, rof2; double getval(const char *);",
         "void settable(int, int, int *), initval(double, int), loop(int, int), zgradpulse(double, double);",
         "void rgpulse(double, int, double, double), shaped_pulse(const char *, double, int, double, double);",

@@ -11,6 +11,8 @@ import numpy as np
 from nmr_hbac.errors import InputError
 from nmr_hbac.exporting.events import Play, Tone, Trial
 from nmr_hbac.exporting.job import Job
+from nmr_hbac.exporting.text import seconds
+from nmr_hbac.formats.manifest import Settings
 from nmr_hbac.model.waveform import Waveform, resample, resample_at_rate
 
 # A shape keeps its own slices if the raster changes its length by less than this share.
@@ -32,7 +34,7 @@ class Backend:
     """Of each channel in the spectrometer file, beyond those that every format needs for its powers."""
     vendor_sense: ClassVar[int] = 1
     switching: ClassVar[float] = 0.0
-    """The time in which the power changes, before a hard pulse and around cw."""
+    """The time in which the power changes, before a hard pulse, around cw, and between shapes."""
     scan_overhead: ClassVar[float] = 0.0
     timing_tables: ClassVar[bool] = False
     """Whether an experiment is a table, which has rows for pumps and decoupling but no waveforms for them."""
@@ -60,14 +62,18 @@ class Backend:
         elif job.decouple and self.timing_tables:
             row = "gives only a row in the timing tables, which is counted"
             reasons["decouple"] = f"{row}. No waveform is written for it"
-        if job.scans % 8:
+        if job.microwaves and job.scans % 8:
             partial = f"is {job.scans}, but the phase cycle has 8 steps. A multiple of 8 completes it"
             reasons.setdefault("scans", partial)
+        elif job.scans % 2:
+            odd = f"is {job.scans}, but the phase cycle cancels stray signals in pairs of scans. Give an even number"
+            reasons.setdefault("scans", odd)
         return (f"{job.flag(key)} {reason}." for key, reason in reasons.items() if key in job.given)
 
     def rounding(self) -> list[str]:
         """How this format changes pulses, beyond its `notes`, for the message of a failed read-back."""
-        return []
+        cause = f"Shapes of different power are {seconds(self.switching)} apart. Put a wait there, or use one peak."
+        return [cause] * (bool(self.switching) and len(self.job.sequence.pulses) > 1)
 
     def gradient_time(self) -> float:
         return self.job.spectrometer.gradient_length + self.job.spectrometer.gradient_recovery
@@ -123,6 +129,10 @@ class Backend:
     def _write_program(self, folder: Path, trial: Trial) -> Iterable[str]:
         raise NotImplementedError
 
+    def settings(self, trial: Trial) -> Settings:
+        """What the `acqus` of this experiment must hold after the run. Only Bruker has one."""
+        return Settings()
+
 
 def sampled(tone: Tone, rate: float) -> Waveform:
     """The tone as samples at this rate. One that is shorter than a sample keeps its area."""
@@ -134,4 +144,5 @@ def sampled(tone: Tone, rate: float) -> Waveform:
 
 
 def shape_name(play: Play, isotope: str) -> str:
+    """Pulses that differ only in power or in their switching delay have one name, and share a file."""
     return f"hbac_{play.name}_{isotope}"

@@ -6,9 +6,9 @@ from itertools import cycle
 from typing import NamedTuple
 
 from nmr_hbac.errors import InputError
-from nmr_hbac.exporting.events import Trial
+from nmr_hbac.exporting.events import BUILD_UP, Trial
 from nmr_hbac.exporting.job import Job
-from nmr_hbac.exporting.text import NOT_SET, columns, rounded
+from nmr_hbac.exporting.text import NOT_SET, columns, comment, rounded
 
 # Primes, so that no crusher refocuses what another has spread.
 _GRADIENT_PERCENTS = (31, 23, 41, 17, 37, 13, 43, 19)
@@ -23,6 +23,27 @@ class Parameter(NamedTuple):
     meaning: str
 
 
+class Branch(NamedTuple):
+    """Rows that one stretch of a program plays: the first of them, and the numbers of all from 0."""
+
+    row: Trial
+    numbers: list[int]
+
+
+def lists_rounds(trial: Trial) -> bool:
+    """Whether the rows take their numbers of rounds from a list. Its 0 is the thermal row."""
+    return trial.name == BUILD_UP and bool(trial.rows)
+
+
+def branches(trial: Trial) -> list[Branch]:
+    """The distinct rows, of which the one that is played most often comes first. A 1D experiment is one row."""
+    found: dict[object, Branch] = {}
+    for number, row in enumerate(trial.by_row):
+        key = row.before, row.after, row.recovery, bool(row.rounds) if lists_rounds(trial) else row.rounds
+        found.setdefault(key, Branch(row, [])).numbers.append(number)
+    return sorted(found.values(), key=lambda branch: (lists_rounds(trial) and not branch.row.rounds, -len(branch[1])))
+
+
 class Program:
     """One experiment's program. Writing its statements collects the parameters that they use."""
 
@@ -31,7 +52,7 @@ class Program:
             raise InputError(
                 f"{trial.name} needs {count} channels, but at most {most_channels} are written. Use fewer."
             )
-        self.job, self.trial = job, trial
+        self.job, self.trial, self.branches = job, trial, branches(trial)
         self.parameters: dict[str, Parameter] = {}
         self._gradients: Iterator[tuple[int, int]] = cycle(enumerate(_GRADIENT_PERCENTS, 1))
 
@@ -45,6 +66,13 @@ class Program:
 
     def _set(self, name: str, value: float | str, unit: str, meaning: str) -> None:
         self.parameters[name] = Parameter(name, rounded(value) if isinstance(value, float) else value, unit, meaning)
+
+    def _label(self, branch: Branch) -> str:
+        """Which rows a branch plays, counted from 1, for a comment."""
+        first, *others = branch.numbers
+        if lists_rounds(self.trial) and branch.row.rounds:
+            return "the rows that have rounds"
+        return comment(f"row {first + 1}: {self.trial.rows[first].label}" + f", and {len(others)} more" * bool(others))
 
     def _set_p90(self, name: str, isotope: str) -> None:
         p90 = self.job.channel(isotope).p90

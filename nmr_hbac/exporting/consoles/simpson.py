@@ -77,7 +77,7 @@ class Simpson(Backend):
 
     def ignored_options(self) -> dict[str, str]:
         reason = "has no effect on the SIMPSON inputs, which each play one pulse once and acquire no FID"
-        keys = "recovery", "scans", "dummy_scans", "acquisition", "decouple"
+        keys = "recovery", "scans", "test_scans", "rounds", "dummy_scans", "acquisition", "decouple"
         return super().ignored_options() | dict.fromkeys(keys, reason)
 
     def gradient_time(self) -> float:
@@ -92,7 +92,9 @@ class Simpson(Backend):
         return play.reshaped(lambda tone: resample(tone.waveform, count))
 
     def write_shapes(self, folder: Path, plays: list[Play]) -> dict[Play, Play]:
-        return super().write_shapes(folder, [play for play in plays if play.kind != "cw" and not play.cycle])
+        """A file holds its field, so of pulses that share a name only the first, at its nominal power, is written."""
+        first = {(play.name, *play.tones): play for play in reversed(plays) if play.kind != "cw" and not play.cycle}
+        return super().write_shapes(folder, list(first.values()))
 
     def _written(self, folder: Path, play: Play, isotope: str) -> Tone:
         tone, path = play.tones[isotope], folder / f"{shape_name(play, isotope)}.dat"

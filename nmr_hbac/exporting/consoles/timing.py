@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from nmr_hbac.exporting.consoles.programs import branches
 from nmr_hbac.exporting.events import Acquire, Events, Gradient, Play, Pump, Trial
 from nmr_hbac.exporting.job import Job
 from nmr_hbac.exporting.safety import bursts, emissions
@@ -28,26 +29,37 @@ class _Row(NamedTuple):
 
 @dataclass(frozen=True)
 class TimingTable:
-    """A row for each event and each gate. A gate that opens before its part does has a negative start."""
+    """A row for each event and each gate. A gate that opens before its part does has a negative start.
+
+    In a pseudo-2D experiment, the column `rows` names the spectra that a line belongs to, counted from 1.
+    """
 
     job: Job
     trial: Trial
     files: Mapping[tuple[str, str], str]
 
     def text(self) -> str:
+        lines, spectra = [], self.trial.by_row
+        for row, numbers in sorted(branches(self.trial), key=lambda branch: branch.numbers):
+            rounds = " ".join(str(spectra[number].rounds) for number in numbers)
+            named = " ".join(str(number + 1) for number in numbers) * bool(self.trial.rows)
+            lines += [(*line, named) for line in self._scan(row, rounds)]
+        return csv_text(("part", "repeats", *_Row._fields, "rows"), lines)
+
+    def _scan(self, scan: Trial, rounds: str) -> list[tuple[object, ...]]:
         rows_of: dict[str, Callable] = dict.fromkeys(("shape", "hard", "cw"), self._play)
         rows_of |= {"acquire": self._acquire, "pump": self._pump, "gradient": self._gradient}
         rows_of["wait"] = lambda wait, start: [_Row(start, wait.duration, "wait")]
-        rows: list[tuple[object, ...]] = [("recovery", 1, *_Row(0.0, self.trial.recovery, "wait"))]
-        for part, repeats, events in self.trial.parts():
+        rows: list[tuple[object, ...]] = [("recovery", 1, *_Row(0.0, scan.recovery, "wait"))]
+        for part, repeats, events in scan.parts():
             timed, start = list(self._gates(events)), 0.0
             for event in events:
                 timed += rows_of[event.kind](event, start)
                 start += event.duration
-            count = f"1 to {repeats}" if self.trial.build_up and part == "round" else repeats
+            count = rounds if part == "round" else repeats
             for start, duration, *rest in sorted(timed, key=lambda row: round(row.start_s, 13)):
                 rows.append((part, count, round(start, 12) + 0.0, round(duration, 12), *rest))
-        return csv_text(("part", "repeats", *_Row._fields), rows)
+        return rows
 
     def _carrier(self, isotope: str) -> float:
         return round(self.job.molecule.reference(isotope) + self.trial.carriers[isotope], 3)

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.exporting.consoles.backend import Backend, shape_name
-from nmr_hbac.exporting.consoles.programs import Program
-from nmr_hbac.exporting.events import Gradient, Play, Tone, Trial
+from nmr_hbac.exporting.consoles.programs import Branch, Program, lists_rounds
+from nmr_hbac.exporting.events import Acquire, Events, Gradient, Play, Tone, Trial
 from nmr_hbac.exporting.text import NOT_SET, UNTRIED, comment, hertz, rounded
 from nmr_hbac.formats.output import write_file
 from nmr_hbac.formats.shapes import read_shape, varian
@@ -19,6 +19,11 @@ _NUCLEI = ("tn", "dn", "dn2")
 _LOWEST, _HIGHEST, _FINE = -16, 63, 4095
 _LONGEST_ROW = 255
 _GRADIENT_SCALE = 32767
+# An amplifier takes up to 40 µs to come on.
+_UNBLANKING = 50e-6
+# In dB. It is assumed, and low enough for a cooled signal on most samples.
+_GAIN = 20
+_FURTHER_DECOUPLERS = {"dm2": "nnn", "dm3": "nnn", "homo2": "n", "homo3": "n"}
 
 
 class Varian(Backend):
@@ -27,16 +32,20 @@ class Varian(Backend):
     name = "varian"
     instructions = (
         "Copy shapelib, psglib and maclib into your vnmrsys, and compile each sequence with seqgen. In a 1D data set, "
-        "run the macro of the same name, then set the carriers from their lines. A level is a coarse attenuator in dB "
+        "run the macro of the same name, then set the carriers from their lines. The macro fixes the receiver gain, "
+        f"at an assumed {_GAIN}. For another, create a global parameter such as hb_gain_13C first: every macro that "
+        "observes this nucleus then takes it. Choose it for the largest signal. A level is a coarse attenuator in dB "
         "and a fine one out of 4095, and assumes a linear amplifier. Where a level is not set, the macro puts it at "
         "its minimum. Phases are negated, for Varian's sense. Gradient levels are assumed values for a 16-bit DAC."
     )
     needed_keys = ("p90_level",)
     vendor_sense = -1
+    switching = 4e-6
+    scan_overhead = _UNBLANKING
 
     def rounding(self) -> list[str]:
         cause = "Fields are rounded to the fine attenuator's 4095 steps. Use pulses that tolerate a B1 error."
-        return [cause] * self.watts
+        return super().rounding() + [cause] * self.watts
 
     def level(self, isotope: str, field: float) -> tuple[int, int, float]:
         """The coarse and the fine attenuator for a field, and the field that they give, which is never above it."""
@@ -56,7 +65,8 @@ class Varian(Backend):
             path = folder / "shapelib" / f"{shape_name(play, isotope)}.RF"
             title, waveform = f"{self.job.molecule.name}: {play.name} {isotope}", self.sensed(isotope, tone.waveform)
             text = varian.write(waveform, title=title, duration=tone.duration, peak=tone.peak)
-            write_file(path, _with_long_rows(text) if play.composite else text)
+            if not path.exists():
+                write_file(path, _with_long_rows(text) if play.composite else text)
             tone = replace(tone, waveform=self.sensed(isotope, read_shape(path).waveform))
         return replace(tone, peak=self.level(isotope, tone.peak)[2]) if self.watts else tone
 
@@ -90,6 +100,7 @@ class _Program(Program):
         # The parameters that the macro creates, with VnmrJ's type, and the value to take if they are not set.
         self._created: dict[str, tuple[str, int]] = {}
         self._levels: dict[object, int] = {}
+        self._arrays: dict[str, list[int]] = {}
         self._describe_acquisition()
         self.source = self._source()
 
@@ -107,12 +118,23 @@ class _Program(Program):
         self._set("np", points, "", f"points of the FID, which must last no longer than {trial.acquire.duration:g} s")
         self._set("nt", trial.scans, "", "scans")
         self._set("ss", trial.dummy_scans, "", "dummy scans")
-        self._set("d1", trial.recovery, "s", "recovery")
+        self._set("d1", self.branches[0].row.recovery, "s", "recovery")
+        self._set("gain", _GAIN, "", f"receiver gain in dB: assumed; the global hb_gain_{trial.observe} replaces it")
+        self._set("homo", "n", "", "no homonuclear decoupling")
+        self._set("il", "n", "", "each row is finished before the next")
         self._set("dm", "nny" if trial.acquire.decoupling else "nnn", "", "decoupling, during acquisition only")
         self._set("dmm", "ccw" if trial.acquire.decoupling else "ccc", "", "WALTZ-16 when decoupling")
-        if trial.rounds:
-            meaning = f"rounds: an array from 1 to {trial.rounds}" if trial.build_up else "rounds"
-            self._create("hb_rounds", trial.rounds, "", meaning)
+        self._set("dres", 90, "deg", "the step of WALTZ-16")
+        if lists_rounds(trial):
+            self._array("hb_rounds", [row.rounds for row in trial.rows], "the rounds of each row; 0 is the thermal row")
+        elif trial.rows:
+            self._array("hb_row", list(range(1, len(trial.rows) + 1)), "the rows")
+        elif trial.rounds:
+            self._create("hb_rounds", trial.rounds, "", "rounds")
+
+    def _array(self, name: str, values: list[int], meaning: str) -> None:
+        self._arrays[name] = values
+        self._create(name, "an array", "", f"{meaning}: {', '.join(map(str, values))}")
 
     def _power(self, isotope: str, field: float, meaning: str) -> list[str]:
         number = self._levels.setdefault((isotope, field), len(self._levels) + 1)
@@ -140,10 +162,32 @@ class _Program(Program):
         pulse = f"zgradpulse({level}, {spectrometer.gradient_length:g});"
         return [pulse, f"delay({spectrometer.gradient_recovery:g});"]
 
-    def _play(self, play: Play) -> list[str]:
+    def _powers(self, play: Play) -> str:
         what = "hard pulses" if play.kind == "hard" else play.name
-        powers = [line for isotope, tone in play.tones.items() for line in self._power(isotope, tone.peak, what)]
-        return [" ".join(powers), *self._pulse(play)]
+        return " ".join(line for isotope, tone in play.tones.items() for line in self._power(isotope, tone.peak, what))
+
+    def _statements(self, events: Events) -> list[str]:
+        """A shape without a switching delay of its own has its power set before the wait that leads up to it."""
+        write: dict[str, Callable] = dict.fromkeys(("shape", "hard", "cw"), self._play)
+        write |= {"gradient": self._gradient, "acquire": self._acquire}
+        write["wait"] = lambda wait: [f"delay({wait.duration:.12g});"]
+        lines: list[str] = []
+        idle_since = 0
+        for event in events:
+            if isinstance(event, Play):
+                lines.insert(len(lines) if event.lead else idle_since, self._powers(event))
+            lines += write[event.kind](event)
+            idle_since = len(lines) if isinstance(event, Play) else idle_since
+        return lines
+
+    def _play(self, play: Play) -> list[str]:
+        lead, tail = ([f"delay({time:g});"] * bool(time) for time in (play.lead, play.tail))
+        return [*lead, *self._pulse(play), *tail]
+
+    def _acquire(self, acquire: Acquire) -> list[str]:
+        """Every amplifier but the decoupler's is blanked, so that it adds no noise."""
+        silent = (name for isotope, name in self.channels.items() if isotope not in acquire.decoupling)
+        return [" ".join(f"{name}blank();" for name in silent), "status(C);"]
 
     def _pulse(self, play: Play) -> list[str]:
         if play.cycle:
@@ -152,12 +196,11 @@ class _Program(Program):
                 self._set("dmf", 4 * field, "Hz", "1 / (90 degree pulse of the decoupling)")
                 lines.append(" ".join(self._power(isotope, field, "decoupling")))
             call = f'shaped_pulse("{shape_name(play, self.trial.observe)}", ' if play.composite else "rgpulse("
-            return [*lines, f"{call}{self._width(play, self.trial.observe)}, t1, rof1, rof2);"]
+            return [*lines, f"{call}{self._width(play, self.trial.observe)}, t1, 0.0, rof2);"]
         if play.kind == "cw":
-            gates = {name: name.replace("obs", "xmtr") for name in (self.channels[isotope] for isotope in play.tones)}
-            on = [f"{name}unblank(); {gate}on();" for name, gate in gates.items()]
-            off = [f"{gate}off(); {name}blank();" for name, gate in gates.items()]
-            return [*on, f"delay({play.length:.12g});", *off]
+            gates = [self.channels[isotope].replace("obs", "xmtr") for isotope in play.tones]
+            on, off = (" ".join(f"{gate}{state}();" for gate in gates) for state in ("on", "off"))
+            return [on, f"delay({play.length:.12g});", off]
         if len(play.tones) == 1:
             (isotope,) = play.tones
             used, call = [isotope], self.channels[isotope].removeprefix("obs")
@@ -168,33 +211,66 @@ class _Program(Program):
         widths = [self._width(play, isotope) if isotope in play.tones else "0.0" for isotope in used]
         return [f"{call}shaped_pulse({', '.join([*names, *widths, *['zero'] * len(used)])}, 0.0, 0.0);"]
 
-    def _source(self) -> str:
-        trial, body = self.trial, []
-        statements: dict[str, Callable] = dict.fromkeys(("shape", "hard", "cw"), self._play)
-        statements |= {"gradient": self._gradient, "acquire": lambda _: ["status(C);"]}
-        statements["wait"] = lambda wait: [f"delay({wait.duration:.12g});"]
-        for part, _, events in trial.parts():
-            lines = [line for event in events for line in statements[event.kind](event)]
+    def _branch(self, branch: Branch) -> list[str]:
+        """One scan up to the read pulse. The amplifiers stay unblanked, so no pulse needs a gating delay."""
+        row = branch.row
+        recovery = "d1" if row.recovery == self.branches[0].row.recovery else f"{row.recovery:.12g}"
+        lines = [f"delay({recovery});", "status(B);", " ".join(f"{name}unblank();" for name in self.channels.values())]
+        lines += [*map(self._powers, row.plays[:1]), f"delay({_UNBLANKING:g});"]
+        for part, repeats, events in row.parts():
             if part == "round":
-                lines = ["initval(hb_rounds, v1);", "loop(v1, v2);", *(f"   {line}" for line in lines), "endloop(v2);"]
-            body += ["", f"/* {part} */", *lines]
+                rounds = "hb_rounds" if "hb_rounds" in self._created else f"{repeats}.0"
+                lines += ["", "/* round */", f"initval({rounds}, v1);", "loop(v1, v2);"]
+                lines += [*_indented(self._statements(events)), "endloop(v2);"]
+            elif part != "read":
+                lines += ["", f"/* {part} */", *self._statements(events)]
+        return lines
+
+    def _scan(self) -> list[str]:
+        """VnmrJ runs the C code once for each element of an array, so a plain `if` chooses the row."""
+        first, *others = self.branches
+        lines: list[str] = []
+        for branch in others:
+            tests = [f"(int)(hb_row + 0.5) == {number + 1}" for number in branch.numbers]
+            test = "hb_rounds < 0.5" if lists_rounds(self.trial) else " || ".join(tests)
+            lines += [f"{'else ' * bool(lines)}if ({test})", *self._block(branch)]
+        lines += ["else", *self._block(first)] if others else self._branch(first)
+        return [*lines, "", "/* read */", *self._statements(self.trial.read)]
+
+    def _block(self, branch: Branch) -> list[str]:
+        return ["{", *_indented([f"/* {self._label(branch)} */", *self._branch(branch)]), "}"]
+
+    def _source(self) -> str:
+        trial, body = self.trial, self._scan()
         cycle = trial.acquire.cycle
-        start = [f'double {name} = getval("{name}");' for name in self._created]
-        start += ["", f"settable(t1, {len(cycle)}, cycle);", "setreceiver(t1);"]
-        start += ["status(A);", "delay(d1);", "status(B);"]
+        used = [name for name in self._created if any(name in line for line in body)]
+        start = [f'double {name} = getval("{name}");' for name in used]
+        start += ["", f"settable(t1, {len(cycle)}, cycle);", "setreceiver(t1);", "status(A);"]
         title = [trial.name, f"molecule: {self.job.molecule.name}", trial.purpose, UNTRIED]
         table = f"static int cycle[{len(cycle)}] = {{{', '.join(map(str, cycle))}}};"
         head = [*(f"/* {comment(line)} */" for line in title), "", "#include <standard.h>", "", table, ""]
-        inside = [f"   {line}".rstrip() for line in start + body]
-        return "\n".join([*head, "void pulsesequence()", "{", *inside, "}", ""])
+        return "\n".join([*head, "void pulsesequence()", "{", *_indented(start + body), "}", ""])
 
     def macro(self) -> str:
+        """It checks before it sets, and leaves nothing that transmits as the data set had it."""
         lines = [f'"{comment(f"{self.trial.name}: {self.trial.purpose}")}"', f'"{UNTRIED}"']
+        if "hb_gz1" in self._created:
+            problem = f"{self.trial.name} needs the z gradient, but pfgon has it off. Set pfgon to nny, then run su."
+            lines += ["$z = ''", "substr(pfgon,3,1):$z", f"if $z <> 'y' then write('error','{problem}') abort endif"]
         for name, (kind, _) in self._created.items():
             lines += [f"exists('{name}','parameter'):$known", f"if $known = 0 then create('{name}','{kind}') endif"]
+        lines.append("array = ''")
         for name, value, _, _ in self.parameters.values():
             value = self._created[name][1] if value == NOT_SET else value
-            lines.append(f"{name} = '{value}'" if isinstance(value, str) else f"{name} = {value:.10g}")
-        lines += ["exists('dm2','parameter'):$known", "if $known = 1 then dm2 = 'nnn' endif"]
-        lines += [f"array('hb_rounds',{self.trial.rounds},1,1)"] * self.trial.build_up
+            text = f"'{value}'" if isinstance(value, str) else f"{value:.10g}"
+            lines.append(f"{name} = {','.join(map(str, self._arrays[name])) if name in self._arrays else text}")
+        gain = f"hb_gain_{self.trial.observe}"
+        lines += [f"exists('{gain}','parameter','global'):$known", f"if $known = 1 then gain = {gain} endif"]
+        lines.append("on('gain')")
+        for name, off in _FURTHER_DECOUPLERS.items():
+            lines += [f"exists('{name}','parameter'):$known", f"if $known = 1 then {name} = '{off}' endif"]
         return "\n".join([*lines, ""])
+
+
+def _indented(lines: list[str]) -> list[str]:
+    return [f"   {line}".rstrip() for line in lines]

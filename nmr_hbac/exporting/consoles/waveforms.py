@@ -24,7 +24,8 @@ _SAMPLES_IN_A_TURN = 1000
 _MOST_DEFAULT_SAMPLES = 200_000
 _FIRST_BLOCK = 10
 _TABLES = (
-    "Each experiment is a table in timing/. A part runs `repeats` times, and times count from its start. Phase cycles "
+    "Each experiment is a table in timing/. A part runs `repeats` times, and times count from its start. If there are "
+    "several spectra, `rows` names those that a line belongs to, and `repeats` has a number for each. Phase cycles "
     "are in degrees, one entry a scan. All waveforms of a channel share one scale: set the gain once, so that "
     "amplitude 1 gives the field that its table names."
 )
