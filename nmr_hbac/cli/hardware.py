@@ -26,9 +26,17 @@ def export(
     recovery: Annotated[
         str | None, typer.Option(metavar="TIME", help="Between scans; the reference always relaxes. Default: 5 T1.")
     ] = None,
-    scans: Annotated[int | None, typer.Option(metavar="N", help="Scans of each experiment. Default: 8.")] = None,
+    scans: Annotated[
+        int | None, typer.Option(metavar="N", help="Of the cooling and its reference. Default: 2; 8 for an echo.")
+    ] = None,
+    test_scans: Annotated[
+        int | None, typer.Option(metavar="N", help="Of each row of a test. Default: 1; 2 without gradients.")
+    ] = None,
     dummy_scans: Annotated[
-        int | None, typer.Option(metavar="N", help="Scans before them that are not recorded. Default: 2.")
+        int | None, typer.Option(metavar="N", help="Unrecorded scans. Default: 2 where the sample does not relax.")
+    ] = None,
+    rounds: Annotated[
+        str | None, typer.Option(metavar="LIST", help="Of the build-up's rows, as in 1-4,8,16 or all. Default: six.")
     ] = None,
     acquisition: Annotated[str | None, typer.Option(metavar="TIME", help="The length of the FID or echo gate.")] = None,
     decouple: Annotated[
@@ -62,14 +70,16 @@ def export(
         warn(f"{problem}, add to the spectrometer file: {', '.join(result.missing)}.")
     if json:
         return print_json(result.to_dict())
-    rows = [(entry["name"], entry["purpose"], seconds(entry["time"], 3)) for entry in result.experiments]
-    print_table(("experiment", "", "time"), rows, title=f"Wrote {result.folder}. Start with its setup.txt.\n")
-    say(f"\nRead back, the files reach {result.reached:.5g}, which is {result.change:.3%} from the sequence.")
+    rows = [(e["name"], e["kind"], e["purpose"], seconds(e["time"], 3)) for e in result.experiments]
+    print_table(("experiment", "kind", "", "time"), rows, title=f"Wrote {result.folder}. Start with its setup.txt.\n")
+    tests = sum(entry["time"] for entry in result.experiments if entry["kind"] == "test")
+    say(f"\nThe tests take {seconds(tests, 3)} together.")
+    say(f"Read back, the files reach {result.reached:.5g}, which is {result.change:.3%} from the sequence.")
     cost = result.repetition
     say(f"With {seconds(cost['recovery'])} of recovery, repeated scans keep {percent(cost['cooled'])} of that.")
     reference, cooling = (next(e for e in result.experiments if e["name"] == name) for name in (THERMAL, COOLING))
     if reference["recovery"] > cost["recovery"]:
-        say(f"The reference and the tests of single pulses wait {seconds(reference['recovery'])}, so that they relax.")
+        say(f"The scans of the reference wait {seconds(reference['recovery'])}, so that they relax.")
     if cooling["echo"] is None:
         target, gain = next(iter(cooling["reads"][0].items()))
         say(f"Against the reference, scan for scan, {one_line(target)} should read {gain:.4g}.")

@@ -27,10 +27,12 @@ class EchoReadout(Readout):
 
     meaning = "the echo, in units of the plain echo of a sample at rest"
     no_decoupling = "the readout is an electron's echo"
+    scans, always_dummy_scans = len(_CYCLES[0]), True
 
     def __init__(self, realizer: Realizer, simulator: Simulator) -> None:
         super().__init__(realizer, simulator)
         (self.observe,), self.watched = self.job.microwaves, [-1]
+        self.test_scans = self.job.scans or self.scans
         self._field = self.job.hard_field(self.observe)
         # The echo is on the carrier if a hard pulse reaches a line from there, or else on the nearest line.
         nearest = float(min(self.job.lines(self.observe), key=abs))
@@ -111,14 +113,17 @@ class EchoReadout(Readout):
                 pulse = Pulse(tone.duration, {self.observe: Drive(tone.waveform, tone.peak)}, "read_forbidden")
                 yield [pulse], f"a 180° pulse on the forbidden line at {hertz(offset, 4)}"
 
-    def first_trials(self) -> list[Trial]:
-        """The sense test is an echo of the lowest line, from a carrier below it. The wrong sense finds no line."""
+    def references(self) -> list[Trial]:
+        purpose = "the plain thermal echo, which is the unit of all others"
+        unit = Trial(ECHO, purpose, self.observe, self.carriers, read=self.plain, kind="reference")
+        return [unit, *super().references()]
+
+    def sense_test(self) -> Trial:
+        """An echo of the lowest line, from a carrier below it. The wrong sense finds no line."""
         isotope, offset = self.observe, 2 * self._field
         moved = self.carriers | {isotope: self.carriers[isotope] + float(self.job.lines(isotope).min()) - offset}
         purpose = f"the phase sense of the microwaves: an echo of the lowest line, {hertz(offset)} above this carrier"
-        sense = Trial(SENSE + isotope, purpose, isotope, moved, read=self._hahn_echo(offset, "sense"))
-        purpose = "the plain thermal echo, which is the unit of all others"
-        return [Trial(ECHO, purpose, isotope, self.carriers, read=self.plain), self.reference(), sense]
+        return Trial(SENSE + isotope, purpose, isotope, moved, read=self._hahn_echo(offset, "sense"))
 
     def echo(self, engine: Engine, state: np.ndarray, read: Events) -> complex:
         """The electron's ⟨X + iY⟩ at the centre of the window, as the phase cycle leaves it.
@@ -142,7 +147,7 @@ class EchoReadout(Readout):
             return []
         return [f"The echo hardly depends on {molecule.target}: no pulse was found that brings it onto the electron."]
 
-    def reading(self, signals: np.ndarray, reference: np.ndarray) -> dict[str, float]:
+    def reading(self, signals: np.ndarray, reference: np.ndarray, observe: str) -> dict[str, float]:
         return {"echo": (signals[-1] / self._unit).real}
 
     def figures(self, result: TrialResult, *, magnitude: bool = False) -> dict[str, float]:

@@ -202,10 +202,20 @@ class Trial:
     dummy_scans: int = 0
     overhead: float = 0.0
     kind: Literal["test", "reference", "cooling"] = "test"
+    lines: tuple[str, ...] = ()
+    """The spins whose lines decide a test with rows."""
+    remedy: str = ""
+    """What to do if that test fails."""
 
     @property
-    def build_up(self) -> bool:
-        return self.name == BUILD_UP
+    def is_short_test(self) -> bool:
+        """Whether it is a test whose row 0 is its reference, and whose rows need no relaxed sample."""
+        return self.kind == "test" and bool(self.rows)
+
+    @property
+    def reference(self) -> str:
+        """The experiment whose first row its integrals are divided by."""
+        return self.name if self.is_short_test else THERMAL
 
     @cached_property
     def by_row(self) -> list["Trial"]:
@@ -226,7 +236,7 @@ class Trial:
 
     @property
     def needs_rest(self) -> bool:
-        """Whether it means nothing unless the sample has relaxed before each scan."""
+        """Whether it is a reference or a single pulse, which mean nothing on a sample in an unknown state."""
         return self.name.startswith((THERMAL, ECHO, SENSE, GATE))
 
     @property

@@ -2,20 +2,18 @@
 
 import math
 from collections.abc import Mapping
-from functools import partial
 
 import numpy as np
 
 from nmr_hbac.errors import InputError
-from nmr_hbac.exporting.events import SENSE, THERMAL, Acquire, Play, Tone, Trial
+from nmr_hbac.exporting.events import THERMAL, Acquire, Events, Play, Tone, Trial
 from nmr_hbac.exporting.readout import Readout, TrialResult
 from nmr_hbac.exporting.realize import Realizer
 from nmr_hbac.exporting.replay import Simulator
-from nmr_hbac.exporting.settings import LADDER, PULSES, READOUT, RECOVERY
+from nmr_hbac.exporting.settings import PULSES, READOUT, RECOVERY
 from nmr_hbac.exporting.text import hertz
 from nmr_hbac.model.lifetimes import relaxing_spins
-from nmr_hbac.model.sequence import Drive, Pulse, Rotate, Sequence
-from nmr_hbac.physics.observation import line_centre
+from nmr_hbac.model.sequence import Rotate
 
 _CYCLOPS = (0, 2, 2, 0, 1, 3, 3, 1)
 
@@ -24,6 +22,8 @@ class FidReadout(Readout):
     """The target's own channel is observed."""
 
     meaning = f"each line's integral over its integral in {THERMAL}"
+    # The first two steps of the cycle cancel what the last pulse leaves transverse. In a test, a crusher does.
+    scans = 2
     needs_decoupling = single_scan_reference = True
 
     def __init__(self, realizer: Realizer, simulator: Simulator) -> None:
@@ -31,7 +31,9 @@ class FidReadout(Readout):
         system = simulator.system
         target = relaxing_spins(self.job.molecule)[system.target]
         self.observe = target.isotope
-        self.read = self.plain = self._own = self._fid(self.observe, realizer.hard_pulses.read_tone(self.observe))
+        self.read = self.plain = own = self._fid(self.observe, realizer.hard_pulses.read_tone(self.observe))
+        self._rectangular: dict[str, Events] = {} if own[0].composite else {self.observe: own}
+        self.test_scans = 1 if realizer.gradients else self.scans
         self.watched = [i for i, name in enumerate(system.register) if system.spins[name].isotope == self.observe]
         self.no_decoupling = "the protons themselves are observed" * (self.observe == "1H")
         if "1H" not in system.channels:
@@ -51,32 +53,12 @@ class FidReadout(Readout):
             decoupling["1H"] = channel.decoupling_rf or float(math.floor(min(READOUT.decoupling, allowed)) or allowed)
         return self.realizer.hard_play("read", {isotope: tone}, _CYCLOPS), Acquire(time, _CYCLOPS, decoupling)
 
-    def first_trials(self) -> list[Trial]:
-        return [self.reference(), *map(self._sense_test, self.job.sequence.channels or [self.observe])]
-
-    def _sense_test(self, isotope: str) -> Trial:
-        """A half-sine inversion of the lowest multiplet, from a carrier below it. The wrong sense finds no line."""
-        job, read = self.job, self._own
-        if isotope != self.observe or read[0].composite:
-            # The carrier lies next to the one line of interest, so a rectangle will do.
-            read = self._fid(isotope, self.realizer.hard_pulses.rectangle(Rotate(isotope, math.pi / 2)))
-        name = min(job.molecule.with_isotope(isotope), key=partial(line_centre, job.molecule))
-        reach = job.offset(name) - float(job.lines(isotope).min())
-        channel, (raster, shortest) = job.channel(isotope), job.spectrometer.timing(isotope)
-        slices = min(LADDER.sense_slices, channel.max_slices)
-        duration = max(0.25 / max(reach, 50.0), shortest * slices)
-        while math.pi / (4 * duration) > 0.99 * channel.rf_limit(duration) and duration < 1:
-            duration *= 1.25
-        grid = slices * max(raster, 1e-6 * (duration > 1e-3))
-        duration = max(math.floor(min(duration + grid, channel.longest_pulse) / grid), 1) * grid
-        times = (np.arange(slices) + 0.5) / slices
-        offset = round(max(reach, 0.0) + 2 / duration, 2)
-        waveform = np.sin(np.pi * times) * np.exp(-2j * np.pi * offset * duration * times)
-        peak = min(math.pi / (4 * duration), channel.rf_limit(duration))
-        purpose = f"the phase sense of {isotope}: a 180° pulse on {name}, which lies {hertz(offset)} above this carrier"
-        carriers = self.carriers | {isotope: line_centre(job.molecule, name) - offset}
-        steps = Sequence(before=(Pulse(duration, {isotope: Drive(waveform, peak)}, "sense"),))
-        return self.realizer.trial(Trial(SENSE + isotope, purpose, isotope, carriers, read=read), steps)
+    def rectangular(self, isotope: str) -> Events:
+        """The read events of a test on another channel, or at another carrier. Its ratios need no even excitation."""
+        if isotope not in self._rectangular:
+            tone = self.realizer.hard_pulses.rectangle(Rotate(isotope, math.pi / 2))
+            self._rectangular[isotope] = self._fid(isotope, tone)
+        return self._rectangular[isotope]
 
     def calibrate(self, simulator: Simulator, cooling: Trial, results: Mapping[str, TrialResult]) -> list[str]:
         """A caution for each line that the read pulse excites only in part. A target that it misses is refused."""
@@ -97,6 +79,6 @@ class FidReadout(Readout):
         weak = (name for name in shares if shares[name] < PULSES.excited)
         return [f"{problem(name)}. The reference loses the same share." for name in weak]
 
-    def reading(self, signals: np.ndarray, reference: np.ndarray) -> dict[str, float]:
+    def reading(self, signals: np.ndarray, reference: np.ndarray, observe: str) -> dict[str, float]:
         rows = zip(self.job.molecule.spins.items(), signals.real, reference.real, strict=False)
-        return {n: float(a / b) if b else math.nan for (n, spin), a, b in rows if spin.isotope == self.observe}
+        return {n: float(a / b) if b else math.nan for (n, spin), a, b in rows if spin.isotope == observe}

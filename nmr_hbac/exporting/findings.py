@@ -2,23 +2,32 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from nmr_hbac.exporting.bands import Bands, pass_bands
 from nmr_hbac.exporting.events import BUILD_UP, COOLING, SENSE, THERMAL, Trial
 from nmr_hbac.exporting.readout import TrialResult
 from nmr_hbac.exporting.recovery import Recovery, Scans
 from nmr_hbac.exporting.replay import Simulator
-from nmr_hbac.exporting.settings import RECOVERY
+from nmr_hbac.exporting.settings import LADDER, RECOVERY
 from nmr_hbac.exporting.text import percent, seconds
-from nmr_hbac.physics.assembly import spin_system
+
+
+class Outcome(NamedTuple):
+    """What one row of an experiment should read, and by spin the readings that pass."""
+
+    label: str
+    reads: dict[str, float]
+    band: Bands
 
 
 class Findings:
     """By the experiments' names: `results` on a sample at rest, and the sense tests played with the `wrong_sense`.
 
     `scans` holds the repeated scans of the reference, the cooling, and whatever else may not start from rest.
+    `carrier_cost` is the share of the target's polarization that a small error of each carrier takes.
     `cautions` are those given, and then its own.
     """
 
@@ -29,35 +38,66 @@ class Findings:
         self.results: dict[str, TrialResult] = {}
         self.wrong_sense: dict[str, TrialResult] = {}
         self.scans: dict[str, list[Scans]] = {}
+        self._bands: dict[str, list[Bands]] = {}
         for name, trial in self.trials.items():
+            sample = simulator.at(trial.carriers)
+            same = name == COOLING or (name == BUILD_UP and not cooling.after and trial.rounds == cooling.rounds)
+            self.results[name] = cooled if same else self.readout.simulate(sample, trial)
             if name.startswith(SENSE):
-                moved = Simulator.of(recovery.job, spin_system(self.molecule, trial.carriers))
                 mirrored = trial.playing({p: p.reshaped(lambda tone: tone.waveform.conj()) for p in trial.plays})
-                self.results[name] = self.readout.simulate(moved, trial)
-                self.wrong_sense[name] = self.readout.simulate(moved, mirrored)
-                continue
-            same = name == COOLING or (trial.build_up and not cooling.after)
-            self.results[name] = cooled if same else self.readout.simulate(simulator, trial)
-            if name in (THERMAL, COOLING) or trial.recovery < recovery.rest or not recovery.relaxes:
+                self.wrong_sense[name] = self.readout.simulate(sample, mirrored)
+            if trial.is_short_test:
+                self.scans[name] = recovery.repeated(trial, simulator=sample.few())
+                self._bands[name] = pass_bands(recovery.job, sample, trial, self.readings(name))
+            elif name in (THERMAL, COOLING) or (sample.system is simulator.system and self._starts_warm(trial)):
                 self.scans[name] = recovery.repeated(trial, endless=name in (THERMAL, COOLING))
         self.repetitions = recovery.repetitions(cooling, self.scans[COOLING][0], self.scans[THERMAL][0])
+        self.carrier_cost = {} if recovery.job.microwaves else self._carrier_cost(simulator.few(4), cooling)
         self.cautions = [*cautions, *self.readout.calibrate(simulator, cooling, self.results), *self._cautions()]
+
+    def _starts_warm(self, trial: Trial) -> bool:
+        return trial.recovery < self.recovery.rest or not self.recovery.relaxes
+
+    def _carrier_cost(self, simulator: Simulator, cooling: Trial) -> dict[str, float]:
+        """For the worse of the two directions. The cost is a share of the result, or of the thermal polarization."""
+        sequence, error = cooling.sequence, LADDER.carrier_error
+        exact = float(simulator.final(sequence)[0])
+        unit = math.copysign(max(abs(exact), abs(self.molecule.thermal[self.molecule.target]), 1e-300), exact)
+        return {
+            i: max((exact - float(simulator.shifted({i: way}).final(sequence)[0])) / unit for way in (-error, error))
+            for i in self.recovery.job.sequence.channels
+        }
 
     def times_thermal(self, polarizations: np.ndarray) -> dict[str, float]:
         pairs = zip(self.molecule.thermal.items(), polarizations, strict=True)
         return {name: float(value / thermal) if thermal else math.nan for (name, thermal), value in pairs}
 
     def readings(self, name: str) -> list[dict[str, float]]:
-        """What the operator will read off, for each row that was simulated scan by scan."""
-        return [self.readout.reading(row, self._recorded(THERMAL)[0]) for row in self._recorded(name)]
+        """What the operator will read off each row."""
+        trial = self.trials[name]
+        reference = self._recorded(trial.reference)[0]
+        return [self.readout.reading(row, reference, trial.observe) for row in self._recorded(name)]
+
+    def outcomes(self, name: str) -> list[Outcome]:
+        labels = [row.label for row in self.trials[name].rows] or [name]
+        bands = self._bands.get(name) or [{} for _ in labels]
+        return [Outcome(*row) for row in zip(labels, self.readings(name), bands, strict=True)]
 
     def _recorded(self, name: str) -> list[np.ndarray]:
-        """Scans are simulated on few members, so where the whole sample's signal is known, only their change counts."""
-        result, rows = self.results[name], self.scans[name]
+        """Scans are simulated on few members, so where the whole sample's signal is known, only their change counts.
+
+        A row of the build-up whose scans were not simulated has the signal of a sample at rest.
+        """
+        trial, result, rows = self.trials[name], self.results[name], self.scans.get(name, [])
+        if trial.is_short_test:
+            return [scans.recorded for scans in rows]
         whole = [np.append(result.final, result.echo)]
-        if name == BUILD_UP:
-            whole = [np.append(known, scans.first[-1]) for known, scans in zip(result.rounds, rows, strict=False)]
-        return [signals + scans.recorded - scans.first for signals, scans in zip(whole, rows, strict=True)]
+        if trial.rows:
+            table = np.vstack([self.results[THERMAL].final, result.rounds])
+            echoes = [scans.first[-1] for scans in rows] + [math.nan] * (len(trial.rows) - len(rows))
+            whole = [np.append(table[row.rounds], echo) for row, echo in zip(trial.rows, echoes, strict=True)]
+        changes = [scans.recorded - scans.first for scans in rows]
+        return [*map(np.add, whole, changes), *whole[len(changes) :]]
 
     def summary(self, trial: Trial) -> dict[str, Any]:
         """An experiment's entry in the package's record."""
@@ -67,11 +107,17 @@ class Findings:
             return {"times_thermal": self.times_thermal(result.final), "echo": None, **figures}
 
         entry = {"name": trial.name, "purpose": trial.purpose, "observes": trial.observe, "time": trial.total_time}
+        entry |= {"kind": trial.kind, "reference": trial.reference}
         entry |= {"recovery": trial.recovery, "scans": trial.scans, "dummy_scans": trial.dummy_scans}
         if trial.name in self.wrong_sense:
             entry["wrong_sense"] = predicted(self.wrong_sense[trial.name])
         if trial.name in self.scans:
             entry["reads"] = self.readings(trial.name)
+        if trial.rows:
+            rows = zip(trial.rows, self.outcomes(trial.name), strict=True)
+            entry["rows"] = [{"rounds": r.rounds, "recovery": r.recovery, **outcome._asdict()} for r, outcome in rows]
+        if trial.remedy:
+            entry["remedy"] = trial.remedy
         return entry | predicted(self.results[trial.name])
 
     def _cautions(self) -> Iterator[str]:
@@ -87,9 +133,9 @@ class Findings:
         elif reference.recovery > self.trials[COOLING].recovery and reference.total_time > RECOVERY.long_reference:
             yield (
                 f"A relaxed reference needs a recovery of {seconds(reference.recovery)}, whatever --recovery says, and "
-                f"takes {seconds(reference.total_time)}. It needs no dummy scans, and fewer scans shorten it."
+                f"takes {seconds(reference.total_time)}. It needs no dummy scans, and fewer --scans shorten it."
             )
-        rows = self.scans.get(BUILD_UP, [])
+        rows = self.scans.get(BUILD_UP, [])[1:]
         moved = max((abs(row.recorded[0] - row.first[0]) / max(abs(row.first[0]), 1e-300) for row in rows), default=0)
         if moved > RECOVERY.noticeable:
             remedy = " To fit them, export with the default --recovery." * relaxes

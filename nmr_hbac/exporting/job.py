@@ -1,5 +1,7 @@
 """The inputs and options of an export."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -7,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from nmr_hbac.errors import InputError
-from nmr_hbac.exporting.settings import PULSES
+from nmr_hbac.exporting.settings import LADDER, PULSES
+from nmr_hbac.exporting.text import one_line
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Rotate, Sequence
+from nmr_hbac.model.sequence import MAX_ROUNDS, Rotate, Sequence
 from nmr_hbac.model.spectrometer import Channel, Spectrometer
 from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.observation import is_microwave, line_centre
@@ -21,6 +24,7 @@ _RANGES = {
     "acquisition": (1e-9, 100, "s"),
     "sample_rate": (1, 1e12, "Hz"),
     "scans": (1, 1e9, ""),
+    "test_scans": (1, 1e9, ""),
     "dummy_scans": (0, 1e9, ""),
     "multiple": (1, 65536, ""),
 }
@@ -34,8 +38,12 @@ class Job:
     sequence: Sequence
     spectrometer: Spectrometer
     recovery: float | None = None
-    scans: int = 8
-    dummy_scans: int = 2
+    scans: int = 0
+    """Of the cooling and its reference. Here and in `test_scans`, 0 stands for the readout's default."""
+    test_scans: int = 0
+    dummy_scans: int | None = None
+    rounds: tuple[int, ...] = ()
+    """Of the build-up's rows, after the thermal one."""
     acquisition: float | None = None
     decouple: bool = True
     sample_rate: float | None = None
@@ -49,6 +57,8 @@ class Job:
             if not low <= given.get(key, low) <= high:
                 wanted = f"from {low:g} to {high:g} {unit}".strip()
                 raise InputError(f"{self.flag(key)} is {given[key]:g}, but must be {wanted}. Correct it.")
+        if "rounds" in given:
+            given["rounds"] = _listed_rounds(given["rounds"], self.sequence)
         return replace(self, given=frozenset(given), **given)
 
     def flag(self, option: str) -> str:
@@ -86,3 +96,23 @@ class Job:
         """A channel's strong lines, in Hz above the sequence's carrier."""
         table = transition_table(self.system, isotope)
         return table.offset[np.abs(table.moment) >= 0.3 * np.abs(table.moment).max()]
+
+
+def _listed_rounds(given: str | int | Iterable[int], sequence: Sequence) -> tuple[int, ...]:
+    """The rising numbers of rounds in a list, or in text such as "1-4,8,16" or "all". A build-up always has row 0."""
+    text = ",".join(map(str, given)) if isinstance(given, Iterable) and not isinstance(given, str) else str(given)
+    if not sequence.rounds:
+        raise InputError("--rounds is given, but the sequence has no round, and so no build-up. Leave it out.")
+    counts, most = set[int](), LADDER.most_rows
+    for item in re.split(r"\s*[,\s]\s*", text.strip().lower().replace("all", f"1-{sequence.rounds}")):
+        found = re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", item)
+        first, last = (int(found[1]), int(found[2] or found[1])) if found else (1, 0)
+        if not first <= last <= MAX_ROUNDS:
+            raise InputError(
+                f'--rounds holds "{one_line(item)}", but takes whole numbers up to {MAX_ROUNDS} and rising ranges. '
+                "Write it as 1-4,8,16 or as all."
+            )
+        counts.update(range(max(first, 1), min(last, first + most + 1) + 1))
+    if not 0 < len(counts) <= most:
+        raise InputError(f"--rounds must name from 1 to {most} rounds above 0. Write a list such as 1-4,8,16.")
+    return tuple(sorted(counts))

@@ -1,9 +1,9 @@
 """Write a console package, read it back, and keep it only if it is safe and does what the sequence does."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,22 +16,26 @@ from nmr_hbac.exporting.consoles.varian import Varian
 from nmr_hbac.exporting.consoles.waveforms import Awg, Xepr
 from nmr_hbac.exporting.coverage import Coverage
 from nmr_hbac.exporting.echo import EchoReadout
-from nmr_hbac.exporting.events import COOLING
+from nmr_hbac.exporting.events import COOLING, Trial
 from nmr_hbac.exporting.fid import FidReadout
 from nmr_hbac.exporting.findings import Findings
 from nmr_hbac.exporting.job import Job
-from nmr_hbac.exporting.ladder import build_ladder
+from nmr_hbac.exporting.ladder import build_ladder, rested_tests
+from nmr_hbac.exporting.manifest import planned_experiment
 from nmr_hbac.exporting.readback import best_style, check_read_back
+from nmr_hbac.exporting.readout import Readout
 from nmr_hbac.exporting.realize import Realizer, check_playable
 from nmr_hbac.exporting.recovery import Recovery
 from nmr_hbac.exporting.replay import Simulator
 from nmr_hbac.exporting.sheet import setup_sheet
+from nmr_hbac.exporting.short_tests import ShortTests
 from nmr_hbac.exporting.terms import check_terms
 from nmr_hbac.exporting.text import UNTRIED, one_line
 from nmr_hbac.formats import molecule_file
 from nmr_hbac.formats.folders import check_folder, claimed, output_folder
 from nmr_hbac.formats.inputs import guarding_inputs
 from nmr_hbac.formats.library import locate
+from nmr_hbac.formats.manifest import MANIFEST, manifest_text
 from nmr_hbac.formats.output import csv_text, json_text, write_file
 from nmr_hbac.formats.results import OUTDATED_NOTE, PACKAGE, PACKAGE_RECORD, read_record
 from nmr_hbac.formats.sequence_file import load_sequence
@@ -60,6 +64,8 @@ class Export:
     """What was not counted, options that were not honoured, and whatever else the sheet puts first."""
     inputs: str
     """A hash of the molecule, the sequence and the spectrometer."""
+    carrier_cost: dict[str, float] = field(default_factory=dict)
+    """By isotope, the share of the result that is lost if the carrier is 5 Hz off."""
 
     def to_dict(self) -> dict[str, Any]:
         return vars(self) | {"watts": not self.missing and FORMATS[self.format].transmits, "notice": UNTRIED}
@@ -90,12 +96,15 @@ def export(
     sample_rate: float | str | None = None,
     multiple: int | None = None,
     force: bool = False,
+    test_scans: int | None = None,
+    rounds: str | Iterable[int] | None = None,
 ) -> Export:
     r"""Write `folder/format/` from the molecule.toml, sequence.toml and any spectrometer.toml in `folder`.
 
-    By default there are 8 scans and 2 dummy scans, protons are decoupled, and `multiple` is 16. An option that is
-    given, and that the format cannot honour, gets a warning. Nothing is written if a step is no pulse, if any
-    experiment passes a limit of the spectrometer, or if the files, read back, move the result by more than 0.5 %.
+    `scans` serves the cooling and its reference, and `test_scans` the tests. `rounds` lists the rows of the build-up,
+    as numbers or as "1-4,8,16". By default protons are decoupled, and `multiple` is 16. An option that is given, and
+    that the format cannot honour, gets a warning. Nothing is written if a step is no pulse, if any experiment passes
+    a limit of the spectrometer, or if the files, read back, move the result by more than 0.5 %.
 
     >>> from pathlib import Path
     >>> from nmr_hbac.formats.molecule_file import molecule_text
@@ -114,7 +123,9 @@ def export(
     given = {
         "recovery": TIME.argument("recovery", recovery),
         "scans": scans,
+        "test_scans": test_scans,
         "dummy_scans": dummy_scans,
+        "rounds": rounds,
         "acquisition": TIME.argument("acquisition", acquisition),
         "decouple": decouple,
         "sample_rate": SAMPLE_RATE.argument("sample_rate", sample_rate),
@@ -185,6 +196,20 @@ def _naming_outdated(package: Path, digest: str | None) -> Iterator[None]:
         raise
 
 
+def _with_echo(realizer: Realizer, simulator: Simulator) -> tuple[Readout, list[Trial], list[str]]:
+    """The readout, its tests, and a sentence for each test that is left out."""
+    readout = EchoReadout(realizer, simulator)
+    sense = readout.sense_test()
+    tests, omitted = rested_tests(readout, simulator)
+    return readout, [sense, *tests], omitted
+
+
+def _with_fid(realizer: Realizer, simulator: Simulator) -> tuple[Readout, list[Trial], list[str]]:
+    readout = FidReadout(realizer, simulator)
+    tests = ShortTests(readout, simulator)
+    return readout, tests.trials, tests.omitted
+
+
 def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path, digest: str) -> Export:
     """Realize the experiments, write their shapes, check the limits, write their programs, and simulate the files."""
     job = backend.job
@@ -192,8 +217,8 @@ def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path, 
     realizer = Realizer(backend, best_style(backend, simulator))
     # The sequence's own pulses go first, so that they keep their names and are refused before any simulation.
     realizer.events(job.sequence.steps)
-    readout = (EchoReadout if job.microwaves else FidReadout)(realizer, simulator)
-    trials, omitted = build_ladder(readout, simulator)
+    readout, tests, omitted = (_with_echo if job.microwaves else _with_fid)(realizer, simulator)
+    trials = build_ladder(readout, tests)
 
     counted = Coverage(readout, trials)
     backend.watts = not counted.missing
@@ -216,6 +241,8 @@ def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path, 
     write_file(draft / "setup.txt", setup_sheet(found, counted, read_back, omitted, sections))
     rows = ([number, *found.times_thermal(row).values()] for number, row in enumerate(cooled.rounds, 1))
     write_file(draft / "predictions.csv", csv_text(["round", *job.molecule.spins], rows))
+    if backend.transmits and not backend.timing_tables:
+        write_file(draft / MANIFEST, manifest_text([planned_experiment(found, trial) for trial in trials]))
     files = (file.relative_to(draft).as_posix() for file in draft.rglob("*") if file.is_file())
     result = Export(
         format=backend.name,
@@ -227,6 +254,7 @@ def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path, 
         missing=counted.missing,
         experiments=[found.summary(trial) for trial in trials],
         repetition=found.repetitions[0]._asdict(),
+        carrier_cost=found.carrier_cost,
         within_limits=counted.complete,
         cautions=found.cautions,
         inputs=digest,

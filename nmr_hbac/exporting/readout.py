@@ -40,6 +40,12 @@ class Readout:
     """Of a `reading`, for the sheet."""
     no_decoupling: str
     """Why no protons are decoupled, or nothing if they can be."""
+    scans: int
+    """Of the cooling and its reference, by default."""
+    test_scans: int
+    """Of each test, by default."""
+    always_dummy_scans = False
+    """Whether experiments that start from rest have dummy scans too, by default."""
     needs_decoupling = False
     """Whether protons that the molecule does not list could split the signal."""
     single_scan_reference = False
@@ -52,12 +58,9 @@ class Readout:
     def __init__(self, realizer: Realizer, simulator: Simulator) -> None:
         self.realizer, self.job, self.carriers = realizer, realizer.job, simulator.system.carriers
 
-    def reference(self) -> Trial:
-        return Trial(THERMAL, "the thermal reference: the readout alone", self.observe, self.carriers, read=self.read)
-
-    def first_trials(self) -> list[Trial]:
-        """The references, and the tests of each channel's phase sense."""
-        raise NotImplementedError
+    def references(self) -> list[Trial]:
+        purpose = "the thermal reference: the readout alone"
+        return [Trial(THERMAL, purpose, self.observe, self.carriers, read=self.read, kind="reference")]
 
     def echo(self, engine: Engine, state: np.ndarray, read: Events) -> complex:
         return 0j
@@ -77,7 +80,7 @@ class Readout:
         """Find how well the written readout sees the target, and return cautions. The methods below need this."""
         raise NotImplementedError
 
-    def reading(self, signals: np.ndarray, reference: np.ndarray) -> dict[str, float]:
+    def reading(self, signals: np.ndarray, reference: np.ndarray, observe: str) -> dict[str, float]:
         """What the operator reads off, by name, from these signals and the reference's."""
         raise NotImplementedError
 

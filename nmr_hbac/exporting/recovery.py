@@ -7,15 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from nmr_hbac.dynamics.engine import Engine
-from nmr_hbac.dynamics.evaluation import evaluate, round_decay
+from nmr_hbac.dynamics.evaluation import round_decay
 from nmr_hbac.dynamics.rounds import repeat
 from nmr_hbac.exporting.events import THERMAL, Trial, as_steps
 from nmr_hbac.exporting.job import Job
 from nmr_hbac.exporting.readout import Readout
-from nmr_hbac.exporting.replay import Simulator
-from nmr_hbac.exporting.safety import shortest_recovery
-from nmr_hbac.exporting.settings import RECOVERY
-from nmr_hbac.model.sequence import Crush, Saturate, Sequence, Wait
+from nmr_hbac.exporting.replay import Simulator, state_after
+from nmr_hbac.exporting.safety import duty_recovery, heat_recovery, shortest_recovery
+from nmr_hbac.exporting.settings import RECOVERY, TESTS
+from nmr_hbac.model.sequence import Crush, Saturate, Sequence, Step, Wait
+from nmr_hbac.physics.maps import Map
 from nmr_hbac.scheduling.populations import PopulationModel
 
 
@@ -23,7 +24,7 @@ class Scans(NamedTuple):
     """The signals of repeated scans, each as a `Readout` orders them."""
 
     first: np.ndarray
-    """Of a scan of the sample at rest."""
+    """Of a scan of the sample at rest. It is NaN for the later rows of a short test."""
     recorded: np.ndarray
     """The mean of the scans that the console adds up."""
     lasting: np.ndarray
@@ -67,22 +68,36 @@ class Recovery:
     """Gives each of the `trials` its recovery, and simulates scans on four members of the sample.
 
     The default is five times the `slowest` time constant, or as long as the limits need. `--recovery` replaces it, but
-    not by a shorter one in an experiment that `needs_rest`. Those wait for `rest`, which is longer still if a
-    simulation of the reference asks for it. `relaxes` is False if no recovery is long enough.
+    not by a shorter one in an experiment that `needs_rest`, or in a build-up's thermal row. Those wait for `rest`,
+    which is longer still if a simulation of the reference asks for it. `relaxes` is False if no recovery is long
+    enough. A short test saturates the sample, and waits only as long as the limits need.
     """
 
     def __init__(self, readout: Readout, simulator: Simulator, trials: list[Trial]) -> None:
         self.readout, self.job, self.simulator = readout, readout.job, simulator.few(4)
-        self.slowest = slowest_time(self.job)
-        default = _rounded_up(max(RECOVERY.time_constants * self.slowest, 1.01 * shortest_recovery(self.job, *trials)))
-        chosen, reference = self.job.recovery or default, next(trial for trial in trials if trial.name == THERMAL)
-        least = max(chosen, default)
+        self.slowest, self._cooled_down = slowest_time(self.job), heat_recovery(self.job, *trials)
+        limits = max(self._cooled_down, *(duty_recovery(self.job, t) for t in trials if not t.is_short_test))
+        default = _rounded_up(max(RECOVERY.time_constants * self.slowest, 1.01 * limits))
+        self.chosen, reference = self.job.recovery or default, next(t for t in trials if t.name == THERMAL)
+        least = max(self.chosen, default)
         longer = (least if factor == 1 else _rounded_up(least * factor) for factor in RECOVERY.extensions)
         enough = next((time for time in longer if self._is_relaxed(replace(reference, recovery=time))), None)
         self.rest, self.relaxes = enough or least, enough is not None
-        self.trials = {t.name: t.recovering(self.rest if t.needs_rest else chosen) for t in trials}
+        self.trials = {trial.name: self._timed(trial) for trial in trials}
         if readout.single_scan_reference and not self.relaxes:
             self.trials[THERMAL] = replace(self.trials[THERMAL], scans=1, dummy_scans=0)
+
+    def _timed(self, trial: Trial) -> Trial:
+        """The experiment with its recovery, and with dummy scans if they were asked for or its scans need them."""
+        if trial.is_short_test:
+            limits = max(self._cooled_down, duty_recovery(self.job, trial))
+            return trial.recovering(_rounded_up(max(TESTS.recovery, 1.01 * limits)))
+        trial = trial.recovering(self.rest if trial.needs_rest else self.chosen)
+        if trial.rows:
+            trial = replace(trial, rows=(replace(trial.rows[0], recovery=self.rest), *trial.rows[1:]))
+        needed = self.readout.always_dummy_scans or trial.by_row[0].recovery < self.rest or not self.relaxes
+        given = self.job.dummy_scans
+        return replace(trial, dummy_scans=RECOVERY.dummy_scans * needed if given is None else given)
 
     def _is_relaxed(self, reference: Trial) -> bool:
         (scans,) = self.repeated(reference, endless=True)
@@ -104,17 +119,24 @@ class Recovery:
         thermal = kept(reference, self.readout.watched[0])
         return [Repetition(trial.recovery, trial.scan_time, kept(scans), thermal) for trial, scans in found]
 
-    def repeated(self, trial: Trial, *, endless: bool = False, echoes: bool = True) -> list[Scans]:
-        """The scans of an experiment that starts on a sample at rest: one entry, or a build-up's first rows.
+    def repeated(
+        self, trial: Trial, *, endless: bool = False, echoes: bool = True, simulator: Simulator | None = None
+    ) -> list[Scans]:
+        """The scans of each row of an experiment that starts on a sample at rest; of a build-up, its first rows.
 
         The phase cycle cancels whatever coherence one scan leaves to the next, so a crusher stands for it.
         """
-        system, acquire, idle = self.simulator.system, trial.acquire, trial.recovery + trial.overhead
+        simulator, acquire = simulator or self.simulator, trial.acquire
+        system, rows = (
+            simulator.system,
+            trial.by_row[: None if trial.is_short_test else 1 + self.readout.simulated_rows],
+        )
         held = tuple(system.with_isotope(*acquire.decoupling))
-        pause = [Saturate(held, acquire.duration), Wait(idle)] if held else [Wait(acquire.duration + idle)]
-        between = [*as_steps(trial.read[:-1]), Crush(), *pause]
-        counts = range(1, min(self.readout.simulated_rows, trial.rounds) + 1) if trial.build_up else [trial.rounds]
-        recorded, dummy_scans = (min(count, RECOVERY.most_scans) for count in (trial.scans, trial.dummy_scans))
+
+        def between(row: Trial) -> list[Step]:
+            idle = row.recovery + row.overhead
+            pause = [Saturate(held, acquire.duration), Wait(idle)] if held else [Wait(acquire.duration + idle)]
+            return [*as_steps(trial.read[:-1]), Crush(), *pause]
 
         def signals(engine: Engine) -> np.ndarray:
             def read(state: np.ndarray) -> np.ndarray:
@@ -122,26 +144,33 @@ class Recovery:
                 echo = self.readout.echo(engine, state, trial.read) if echoes else 0j
                 return np.append(system.polarizations(state), echo).view(float)
 
-            rest, decay, found, state = engine.run(between), round_decay(engine, between), [], None
-            decay = decay._replace(tolerance=RECOVERY.coarser * decay.tolerance, noise=RECOVERY.coarser * decay.noise)
-            for rounds in counts:
-                sequence = replace(trial.sequence, rounds=rounds)
+            found, state = [], None
+            for row in rows:
+                rest, sequence = engine.run(between(row)), row.sequence
+                recorded, dummies = (min(count, RECOVERY.most_scans) for count in (row.scans, row.dummy_scans))
 
-                def scan(state: np.ndarray, sequence: Sequence = sequence) -> np.ndarray:
-                    return evaluate(engine, sequence, rest(state)).state
+                def scan(state: np.ndarray, sequence: Sequence = sequence, rest: Map = rest) -> np.ndarray:
+                    return state_after(engine, sequence, rest(state))
 
-                first = evaluate(engine, sequence).state
-                start, dummies = (first, dummy_scans) if state is None else (scan(state), 0)
-                path = repeat(scan, start, max(dummies + recorded - 1, 1), read, steady=endless, decay=decay)
-                table, state = np.vstack([read(start), path.readings]), path.final if dummies + recorded > 1 else start
-                at_rest, lasting = read(first), table[0] * math.nan
-                if path.steady is not None:
-                    swing = sum(np.abs(read(part)) for part in path.swings)
-                    lasting = np.where(swing > RECOVERY.settled * np.abs(at_rest).max(), math.nan, read(path.steady))
+                first = state_after(engine, sequence) if state is None or not trial.is_short_test else state * math.nan
+                state = first if state is None else scan(state)
+                at_rest, table = read(first), read(state)[None]
+                lasting = at_rest * math.nan
+                if endless or dummies + recorded > 1:
+                    decay = round_decay(engine, between(row))
+                    coarse = {key: RECOVERY.coarser * getattr(decay, key) for key in ("tolerance", "noise")}
+                    more = max(dummies + recorded - 1, 1)
+                    path = repeat(scan, state, more, read, steady=endless, decay=decay._replace(**coarse))
+                    table, state = np.vstack([table, path.readings]), path.final if dummies + recorded > 1 else state
+                    if path.steady is not None:
+                        swings = (
+                            sum(np.abs(read(part)) for part in path.swings) > RECOVERY.settled * np.abs(at_rest).max()
+                        )
+                        lasting = np.where(swings, math.nan, read(path.steady))
                 found.append([at_rest, table[dummies : dummies + recorded].mean(axis=0), lasting])
             return np.array(found)
 
-        return [Scans(*row) for row in self.simulator.mean(signals).view(complex)]
+        return [Scans(*row) for row in simulator.mean(signals).view(complex)]
 
 
 def _rounded_up(time: float) -> float:

@@ -15,10 +15,10 @@ from nmr_hbac.dynamics.fields import Fields, unitary
 from nmr_hbac.errors import InputError
 from nmr_hbac.exporting.job import Job
 from nmr_hbac.model.sequence import Sequence, Step
+from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.maps import Map
 from nmr_hbac.physics.operators import adjoint, commutator
 from nmr_hbac.physics.sample import NOMINAL, Member, line_axes, member_at
-from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.runtime.jobs import map_jobs
 from nmr_hbac.runtime.threads import serial_blas
 
@@ -36,9 +36,11 @@ class ConsoleEngine(FastEngine):
     ) -> Map:
         """In a large system, a console's switching delays are too short to be worth an exponential each."""
         system = self.system
-        if key != "free" or system.size <= SMALL_SYSTEM or offsets.any() or not 0 < time * np.ptp(system.energies) < 5:
+        short = 0 < time * (np.ptp(system.energies) + np.ptp(offsets)) < 5
+        if key != "free" or system.size <= SMALL_SYSTEM or not short:
             return super().segment(key, generator, time, offsets)
-        return lambda state: expm_multiply(generator() * time, state.ravel()).reshape(state.shape)
+        exponent = (generator() + commutator(np.diag(offsets))) * time
+        return lambda state: expm_multiply(exponent, state.ravel()).reshape(state.shape)
 
     def shaped(self, pulse: Step, played: Fields) -> Map:
         system, table = self.system, np.array(list(played.channels.values()))
@@ -82,18 +84,26 @@ class SplittingEngine(ConsoleEngine):
         return lambda state: half(propagator @ half(state) @ adjoint(propagator))
 
 
+def state_after(engine: Engine, sequence: Sequence, start: np.ndarray | None = None) -> np.ndarray:
+    """The state after a sequence, from its own start or from `start`."""
+    if sequence.rounds:
+        return evaluate(engine, sequence, start).state
+    start = engine.system.start(sequence.start) if start is None else start
+    return engine.run(sequence.after)(engine.run(sequence.before)(start))
+
+
 class Simulator:
     """One engine for each of a fixed set of the sample's members, so that two sequences differ by no sampling noise."""
 
     def __init__(self, engines: list[Engine]) -> None:
         self.engines, self.system = engines, engines[0].system
+        self._moved: dict[tuple[float, ...], Simulator] = {}
 
     @classmethod
-    def of(cls, job: Job, system: SpinSystem | None = None) -> "Simulator":
-        """For the job's system, or for one at other carriers."""
+    def of(cls, job: Job) -> "Simulator":
         tuned = {isotope: keys.resonator for isotope, keys in job.spectrometer.channels.items() if keys.resonator}
         resonators = {**job.sequence.resonators, **tuned}
-        return cls([ConsoleEngine(system or job.system, member, resonators) for member in _members(job)])
+        return cls([ConsoleEngine(job.system, member, resonators) for member in _members(job)])
 
     def fresh(self, b1: Mapping[str, float] | None = None, kind: type[Engine] | None = None) -> "Simulator":
         """A copy that shares the exponentials of waits, but holds no pulse in memory. `b1` scales the fields."""
@@ -101,8 +111,31 @@ class Simulator:
             [(kind or type(e))(self.system, replace(e.member, b1=b1 or {}), e.resonators) for e in self.engines]
         )
 
+    def shifted(self, offsets: Mapping[str, float]) -> "Simulator":
+        """A copy in which each isotope's lines lie so many Hz higher. It shares the exponentials of waits."""
+
+        def moved(member: Member) -> Member:
+            spins = self.system.spins.items()
+            return replace(member, offsets={n: member.offsets.get(n, 0) + offsets.get(s.isotope, 0) for n, s in spins})
+
+        return Simulator([type(e)(self.system, moved(e.member), e.resonators) for e in self.engines])
+
+    def at(self, carriers: Mapping[str, float]) -> "Simulator":
+        """The same sample at these carriers. A small system's is kept, with the pulses that it has played."""
+        own, key, small = self.system.carriers, tuple(carriers.values()), self.system.size <= SMALL_SYSTEM
+        if carriers == own:
+            return self if small else self.fresh()
+        if key in self._moved:
+            return self._moved[key]
+        if self.system.reads_eigenstates or self.engines[0].resonators:
+            system = spin_system(self.system.origin, carriers)
+            moved = Simulator([type(e)(system, e.member, e.resonators) for e in self.engines])
+        else:
+            moved = self.shifted({isotope: own[isotope] - carriers[isotope] for isotope in own})
+        return self._moved.setdefault(key, moved) if small else moved
+
     def few(self, count: int = 8) -> "Simulator":
-        """The same with 8, 4 or 2 members, for choices and ratios."""
+        """The same with 8, 4, 2 or 1 members, for choices and ratios."""
         return Simulator(self.engines[: 8 : 8 // count])
 
     def mean(self, value: Callable[[Engine], Any]) -> Any:
@@ -115,7 +148,7 @@ class Simulator:
 
     def final(self, sequence: Sequence) -> np.ndarray:
         """Each spin's mean polarization at the end of a sequence."""
-        return self.mean(lambda engine: evaluate(engine, sequence).final)
+        return self.mean(lambda engine: self.system.polarizations(state_after(engine, sequence)))
 
     def response(self, value: Callable[[Engine, np.ndarray], Any]) -> np.ndarray:
         """The slope of `value(engine, state)` in the polarization of each spin of the state, one row each."""

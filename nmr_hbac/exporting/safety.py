@@ -1,9 +1,9 @@
 """The limits of the probe and the amplifier, held against everything that an experiment transmits."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -77,16 +77,24 @@ def _scan_needs(trial: Trial, isotope: str, channel: Channel) -> np.ndarray:
     return sum((repeats * _needs(events, isotope, channel) for _, repeats, events in trial.parts()), np.zeros(2))
 
 
-def shortest_recovery(job: Job, *trials: Trial) -> float:
-    """The recovery with which scans of these experiments keep the duty cycle, the mean power and the heat rule."""
+def duty_recovery(job: Job, trial: Trial) -> float:
+    """The recovery with which an experiment's scans keep the duty cycle and the mean power."""
     needs = (
         float(_scan_needs(row, isotope, job.channel(isotope)).max()) - row.scan_time + row.recovery
-        for trial in trials
         for row in trial.by_row
         for isotope in trial.isotopes
     )
-    cooling = (heating.cooling_time(trials, isotope, job.channel(isotope)) for isotope in _heated(job, trials))
-    return max(0.0, *needs, *cooling)
+    return max(0.0, *needs)
+
+
+def heat_recovery(job: Job, *trials: Trial) -> float:
+    """The recovery with which any scan of these experiments may follow any other, by the heat rule."""
+    return max((heating.cooling_time(trials, i, job.channel(i)) for i in _heated(job, trials)), default=0.0)
+
+
+def shortest_recovery(job: Job, *trials: Trial) -> float:
+    """The recovery with which scans of these experiments keep the duty cycle, the mean power and the heat rule."""
+    return max(heat_recovery(job, *trials), *(duty_recovery(job, trial) for trial in trials))
 
 
 def _heated(job: Job, trials: Iterable[Trial]) -> list[str]:
@@ -106,6 +114,19 @@ def _overheats(job: Job, trial: Trial, isotope: str) -> bool:
 def _too_much(job: Job, trial: Trial, isotope: str) -> bool:
     """Whether one scan passes a limit on power or energy."""
     return any(any(_powers(job, row, isotope)) for row in trial.by_row) or _overheats(job, trial, isotope)
+
+
+def is_bearable(job: Job, row: Trial) -> bool:
+    """Whether a scan keeps the limits that no recovery can help with. A default decoupling can still be lowered."""
+    row = row if job.channel("1H").decoupling_rf else row.decoupled_at(0.0)
+    for isotope in row.isotopes:
+        channel = job.channel(isotope)
+        fields = (play.tones[isotope].strongest for play in row.plays if play.kind == "shape" and isotope in play.tones)
+        if max(fields, default=0.0) > channel.rf_limit(0.0) * _SHAPE_OVERSHOOT:
+            return False
+        if _too_much(job, row, isotope) or any(_gates(job, row, isotope)):
+            return False
+    return True
 
 
 def with_pause(job: Job, trial: Trial) -> Trial:
@@ -140,7 +161,11 @@ def check_limits(job: Job, trials: list[Trial]) -> None:
     `trials` are in the order to run them. If several pass a limit, the cooling is blamed.
     """
     problems: dict[str, str] = {}
-    recovery = f"Give a --recovery of {TIME.format(shortest_recovery(job, *trials) * 1.001, 4)} or more."
+
+    @cache
+    def recovery() -> str:
+        return f"Give a --recovery of {TIME.format(shortest_recovery(job, *trials) * 1.001, 4)} or more."
+
     for trial in sorted(trials, key=lambda trial: trial.name != COOLING):
         for isotope in trial.isotopes:
             for row in trial.by_row:
@@ -161,7 +186,7 @@ def check_limits(job: Job, trials: list[Trial]) -> None:
     raise InputError(*lines)
 
 
-def _heat(job: Job, trials: list[Trial], isotope: str, recovery: str) -> Iterator[tuple[str, str]]:
+def _heat(job: Job, trials: list[Trial], isotope: str, recovery: Callable[[], str]) -> Iterator[tuple[str, str]]:
     """The name of each experiment that breaks the heat rule, alone or straight after those before it, and how."""
     channel, earlier = job.channel(isotope), heating.Heat()
     limit = channel.pulse_energy * _ROUNDING
@@ -173,7 +198,7 @@ def _heat(job: Job, trials: list[Trial], isotope: str, recovery: str) -> Iterato
         if not worst.real > limit:
             continue
         if not _overheats(job, trial, isotope):
-            remedy = recovery
+            remedy = recovery()
         elif not _overheats(job, trial.decoupled_at(0.0), isotope):
             remedy = _WEAKER_DECOUPLING
         else:
@@ -257,17 +282,18 @@ def _gates(job: Job, trial: Trial, isotope: str) -> Iterator[tuple[str, str]]:
             yield "gate_length", f"{problem}, above {seconds(limit)}. Use shorter pulses, with waits between them."
 
 
-def _means(job: Job, trial: Trial, isotope: str, recovery: str) -> Iterator[tuple[str, str]]:
+def _means(job: Job, trial: Trial, isotope: str, recovery: Callable[[], str]) -> Iterator[tuple[str, str]]:
     channel = job.channel(isotope)
     periods = [("scan", trial.scan_time, _scan_needs(trial, isotope, channel), recovery)]
     if trial.rounds > 1:
         needs = _needs(trial.round, isotope, channel)
-        longer = f"Lengthen it to {seconds(needs.max() * 1.001)} or more."
-        periods.insert(0, ("round", span(trial.round), needs, longer))
+        periods.insert(
+            0, ("round", span(trial.round), needs, lambda: f"Lengthen it to {seconds(needs.max() * 1.001)} or more.")
+        )
     for what, period, (by_duty, by_power), remedy in periods:
         if (limit := channel.max_duty_cycle) and by_duty > period * _ROUNDING:
             share = f"{100 * limit * by_duty / period:.3g} % of a {what}"
-            yield "max_duty_cycle", f"the channel transmits for {share}, above {100 * limit:.3g} %. {remedy}"
+            yield "max_duty_cycle", f"the channel transmits for {share}, above {100 * limit:.3g} %. {remedy()}"
         if (limit := channel.max_cw_power) and by_power > period * _ROUNDING:
             mean = f"{limit * by_power / period:.4g} W"
-            yield "max_cw_power", f"the mean power over a {what} is {mean}, above {limit:.4g} W. {remedy}"
+            yield "max_cw_power", f"the mean power over a {what} is {mean}, above {limit:.4g} W. {remedy()}"

@@ -36,9 +36,40 @@ class LadderSettings:
 
     compresses: float = 1.15  # A swap hands a spin the polarization of one other. Only a compression adds up more.
     most_gates: int = 16  # More tests of single pulses would take too long to run.
-    sense_slices: int = 64  # Enough for the two or three turns of phase in a sense test's pulse.
+    build_up_points: int = 6  # Beside the thermal row. They fix a rise and a plateau, with some to spare.
+    most_rows: int = 255  # Of a build-up, beside the thermal row. At a few minutes each, they take a night.
+    carrier_error: float = 5.0  # The sheet gives its cost. A shift moves this far with a few kelvin.
     most_saturation_pulses: int = 10_000  # Bounds the Overhauser control's length.
     shortest_gradient_period: float = 0.05  # Keeps the gradient coil's duty cycle near 2 %.
+
+
+@dataclass(frozen=True)
+class ShortTestSettings:
+    """The tests of an NMR package. A reading is a line's integral over that in the row with no pulse."""
+
+    time: float = 1200.0  # For all of them, which leaves ten minutes of half an hour to the reference and the limits.
+    slow_sample: float = 50.0  # Past this T1 that time grows in proportion, or the lines would be too weak.
+    time_constants: float = 1.25  # The wait after saturation that gives the most signal in a given time.
+    recovery: float = 0.1  # Before the saturation, where it serves the console alone.
+    saturation_pulses: int = 3  # A 90° pulse that is 20 % off leaves 0.3 of a line, and three leave 0.03.
+    control_waits: float = 2.5  # A control lasts at most so many of the waits after saturation.
+    coherent_wait: float = 0.5  # No wait of a control is cut below this: couplings may need it, or the probe.
+    between_gates: float = 0.01  # Where a gate needs the earlier ones to show. It leaves room for a crusher.
+    weakest_line: float = 0.05  # Of its thermal signal. A ratio to a weaker line is noise.
+    contrast: float = 0.3  # A line that a pulse changes by a smaller share does not tell it from no pulse.
+    clear_change: float = 0.2  # Of its thermal signal. For less, a test observes another channel than the target's.
+    margin: float = 0.08  # Of a pass band, for noise and integration...
+    relative_margin: float = 0.1  # ...and this share of the pulse's effect, for errors of T1 and an uneven field.
+    sense_slices: int = 64  # Enough for the two or three turns of phase in a sense test's pulse.
+    angles: tuple[int, ...] = (90, 180, 270, 450)  # The first show a gross error, and the last resolves 1 %.
+    rectangle_slices: int = 10  # A console's shape needs several points.
+    scan_steps: tuple[int, ...] = (-2, -1, 0, 1, 2)  # The points of a scan of power or offset...
+    few_scan_steps: tuple[int, ...] = (-2, 0, 2)  # ...or these, where a pulse is costly to simulate.
+    field_step: float = 0.1  # Twice the usual spread of B1, so that the outer points fall off.
+    offset_turns: float = 0.4  # Of phase during the gate, in each step. Few gates bear a whole turn.
+    ramp_slices: int = 32  # The fewest that follow such a ramp.
+    weakest_coupling: float = 1.0  # A plain transfer through less would take seconds.
+    target_preference: float = 3.0  # It goes to another spin than the target only if that coupling is so much larger.
 
 
 @dataclass(frozen=True)
@@ -47,6 +78,7 @@ class RecoverySettings:
 
     time_constants: float = 5  # In a default recovery, which brings back 99.3 % of the signal.
     extensions: tuple[float, ...] = (1, 1.5, 2, 3, 5)  # Its multiples that are tried for the reference.
+    dummy_scans: int = 2  # By default, where a scan does not start from rest.
     relaxed: float = 0.01  # A relaxed reference's repeated scans are within this share of the first.
     settled: float = 1e-6  # A signal that swings for ever by less than this share has a limit.
     most_scans: int = 1_000_000  # Later scans are left out of the mean, whose table would fill the memory.
@@ -71,4 +103,4 @@ class ReadBackSettings:
 
 
 PULSES, READOUT, LADDER = PulseSettings(), ReadoutSettings(), LadderSettings()
-RECOVERY, READ_BACK = RecoverySettings(), ReadBackSettings()
+TESTS, RECOVERY, READ_BACK = ShortTestSettings(), RecoverySettings(), ReadBackSettings()

@@ -8,7 +8,7 @@ from nmr_hbac.exporting.events import BUILD_UP, COOLING, Trial
 from nmr_hbac.exporting.findings import Findings
 from nmr_hbac.exporting.job import Job
 from nmr_hbac.exporting.readback import ReadBack
-from nmr_hbac.exporting.settings import RECOVERY
+from nmr_hbac.exporting.settings import LADDER, RECOVERY
 from nmr_hbac.exporting.text import UNTRIED, columns, hertz, paragraph, percent, seconds
 from nmr_hbac.physics.observation import is_microwave, line_centre
 
@@ -21,12 +21,15 @@ def setup_sheet(
     lines = [f"SETUP SHEET ({backend.name})", *paragraph(f"Molecule: {backend.job.molecule}"), *paragraph(UNTRIED)]
     parts = {
         "CAUTIONS": [line for caution in found.cautions for line in paragraph(f"- {caution}")],
+        "ORDER OF WORK": _order(found, omitted),
+        "TESTS": _tests(found),
+        "CARRIERS": _carriers(found),
+        "WHAT THE CONSOLE WILL READ": _readings(found),
+        "PREDICTED POLARIZATIONS": _polarizations(found),
+        "READOUT": found.readout.section(found.results),
         "INSTALLING": paragraph(backend.instructions),
         "POWER": _power(found, counted),
         "READ-BACK": _read_back(found, read_back),
-        "EXPERIMENTS, IN THE ORDER TO RUN THEM": _ladder(found, omitted),
-        "READOUT": found.readout.section(found.results),
-        "WHAT THE CONSOLE WILL READ": _readings(found),
         "REPETITION TIME": _repetition(found),
     }
     for trial in found.trials.values():
@@ -104,53 +107,102 @@ def _read_back(found: Findings, read_back: ReadBack) -> Iterator[str]:
         yield from paragraph(note)
 
 
-def _ladder(found: Findings, omitted: list[str]) -> Iterator[str]:
-    figures, rows = found.readout.figures, []
-    for name, trial in found.trials.items():
-        cases = [(name, found.results[name], seconds(trial.recovery), seconds(trial.total_time, 3))]
-        cases += [("(if the sense is wrong)", found.wrong_sense[name], "", "")] if name in found.wrong_sense else []
-        for label, result, *times in cases:
-            values = [*found.times_thermal(result.final).values()]
-            values += figures(result, magnitude=name in found.wrong_sense).values()
-            rows.append((label, trial.observe, *map(_figure, values), *times))
+def _order(found: Findings, omitted: list[str]) -> Iterator[str]:
+    trials = found.trials.values()
+    times = {kind: sum(t.total_time for t in trials if t.kind == kind) for kind in ("reference", "test", "cooling")}
     yield from paragraph(
-        "Predicted polarizations just before the readout, as multiples of each spin's thermal one, at the nominal "
-        "field and after a full recovery. predictions.csv has them round by round. If a sense test gives the wrong "
-        "sense's outcome, negate that channel's phase_sense and export again."
+        "Set the console up as INSTALLING says, and run these from the top. Stop at the first test that fails. "
+        f"The reference takes {seconds(times['reference'], 3)}, the tests {seconds(times['test'], 3)} together, and "
+        f"the cooling {seconds(times['cooling'], 3)}: {seconds(sum(times.values()), 3)} in all. If the lines are too "
+        "noisy, export again with more --scans or --test-scans."
     )
     yield ""
-    predicted = *found.molecule.spins, *figures(found.results[COOLING])
-    yield from columns(("experiment", "observes", *predicted, "recovery", "total time"), rows)
+    rows = ((t.name, t.kind, t.observe, len(t.by_row), t.scans, seconds(t.total_time, 3)) for t in trials)
+    yield from columns(("experiment", "kind", "observes", "rows", "scans", "time"), rows)
     for reason in omitted:
         yield from paragraph(reason)
+
+
+def _tests(found: Findings) -> Iterator[str]:
+    if not (tests := [trial for trial in found.trials.values() if trial.is_short_test and trial.lines]):
+        return
+    yield from paragraph(
+        "Each scan saturates the sample and waits a fixed time, so no test needs a relaxed sample. Phase row 1, which "
+        "has no pulse, and give the other rows its phase. Divide each line's integral by that in row 1: no pulse "
+        "reads 1. A test passes if every ratio lies in its band, which is in brackets. The bands allow for the "
+        "spreads of B1 and offset, and for errors of about 10 % in T1."
+    )
+    for trial in tests:
+        yield from ("", *paragraph(f"{trial.name}: {trial.purpose}."))
+        rows = (
+            (number, label, *(f"{reads[n]:z.2f} ({band[n][0]:.2f} to {band[n][1]:.2f})" for n in trial.lines))
+            for number, (label, reads, band) in enumerate(found.outcomes(trial.name)[1:], 2)
+        )
+        yield from (f"  {line}" for line in columns(("row", "plays", *trial.lines), rows))
+        yield from paragraph(f"If it fails: {trial.remedy}")
+
+
+def _carriers(found: Findings) -> Iterator[str]:
+    if costs := [f"{max(share, 0.0):.1%} on {isotope}" for isotope, share in found.carrier_cost.items()]:
+        yield from paragraph(
+            f"A carrier that is {hertz(LADDER.carrier_error)} off, in the worse direction, costs this share of the "
+            f"final polarization of {found.molecule.target}: {', '.join(costs)}. Set each carrier from the measured "
+            "position of its line, on this sample and at this temperature."
+        )
+
+
+def _polarizations(found: Findings) -> Iterator[str]:
+    figures, rows = found.readout.figures, []
+    for name in (name for name, trial in found.trials.items() if not trial.rows):
+        cases = [(name, found.results[name])]
+        cases += [("(if the sense is wrong)", found.wrong_sense[name])] if name in found.wrong_sense else []
+        for label, result in cases:
+            values = [*found.times_thermal(result.final).values()]
+            values += figures(result, magnitude=name in found.wrong_sense).values()
+            rows.append((label, *map(_figure, values)))
+    sense = " If a sense test gives the wrong sense's outcome, negate that channel's phase_sense and export again."
+    yield from paragraph(
+        "Just before the readout, as multiples of each spin's thermal one, at the nominal field and after a full "
+        "recovery. predictions.csv has them round by round."
+        + sense
+        * any(not found.trials[name].rows for name in found.wrong_sense)
+    )
+    yield ""
+    yield from columns(("experiment", *found.molecule.spins, *figures(found.results[COOLING])), rows)
 
 
 def _readings(found: Findings) -> Iterator[str]:
     cooling = found.trials[COOLING]
     first = f" the first {RECOVERY.most_scans:,} of" * (cooling.scans > RECOVERY.most_scans)
-    unsettled = " With no dummy scans, the first scan depends on what ran before it." * (not cooling.dummy_scans)
+    unsettled = not cooling.dummy_scans and cooling.recovery < found.recovery.rest
     yield from paragraph(
         f"Scan for scan, at one receiver gain: {found.readout.meaning}. It is the mean of{first} the recorded "
-        f"scans, with the recoveries above, if each experiment starts on a sample at rest.{unsettled}"
+        "scans, if each experiment starts on a sample at rest."
+        + " With no dummy scans, the first scan depends on what ran before it."
+        * unsettled
     )
     yield ""
     rows = [
-        (name + f", row {row}" * (name == BUILD_UP), *map(_figure, reading.values()))
-        for name in found.scans
-        for row, reading in enumerate(found.readings(name), 1)
+        (name + f", row {number}: {label}" * bool(trial.rows), *map(_figure, reads.values()))
+        for name, trial in found.trials.items()
+        if not trial.is_short_test and (name in found.scans or trial.rows)
+        for number, (label, reads, _) in enumerate(found.outcomes(name), 1)
+        if not all(map(math.isnan, reads.values())) or not trial.rows
     ]
     yield from columns(("experiment", *found.readings(COOLING)[0]), rows)
-    if 0 < len(found.scans.get(BUILD_UP, ())) < cooling.rounds:
-        yield from paragraph("The later rows of the build-up were not simulated scan by scan.")
+    if 0 < (count := len(found.scans.get(BUILD_UP, ()))) < len(found.trials[BUILD_UP].rows):
+        yield from paragraph(
+            f"Only {count} rows of the build-up were simulated scan by scan. The rest start from rest."
+        )
 
 
 def _repetition(found: Findings) -> Iterator[str]:
     molecule, chosen = found.molecule, found.repetitions[0]
     yield from paragraph(
-        f"The slowest relaxation takes {seconds(found.recovery.slowest)}. The cooling and its controls recover for "
+        f"The slowest relaxation takes {seconds(found.recovery.slowest)}. The cooling recovers for "
         f"{seconds(chosen.recovery)}, and --recovery chooses another time. In a long run of scans, "
         f"{molecule.target} then reaches {percent(chosen.cooled)} of the predicted polarization. The reference and "
-        f"the tests of single pulses recover for {seconds(found.recovery.rest)}, which --recovery never shortens. "
+        f"the build-up's thermal row recover for {seconds(found.recovery.rest)}, which --recovery never shortens. "
         f"In a long run the reference gives {percent(chosen.thermal)} of its full signal."
     )
     if endless := [name for name, spin in molecule.spins.items() if math.inf == spin.T1]:
@@ -178,9 +230,11 @@ def _figure(value: float) -> str:
 
 
 def _heading(job: Job, trial: Trial) -> Iterator[str]:
+    rounds = ", ".join(str(row.rounds) for row in trial.by_row)
     yield from paragraph(
-        f"This is {trial.purpose}. Recovery {seconds(trial.recovery)}, {trial.rounds} rounds, {trial.scans} scans and "
-        f"{trial.dummy_scans} dummy scans. Total time {seconds(trial.total_time)}."
+        f"This is {trial.purpose}. Recovery: {seconds(trial.recovery)}."
+        + f" Rounds: {rounds}." * bool(trial.rounds)
+        + f" Scans: {trial.scans}. Dummy scans: {trial.dummy_scans}. Total time: {seconds(trial.total_time)}."
     )
     for isotope in (isotope for isotope in trial.isotopes if job.system.channels[isotope].rotating):
         name = job.molecule.with_isotope(isotope)[0]

@@ -17,3 +17,14 @@ def line_centre(molecule: Molecule, name: str) -> float:
         return molecule.shift(name)
     z = molecule.site_z()[molecule.sites_of(name)].sum(axis=0)
     return molecule.shift(name) - float(np.diag(molecule.terms.matrices(molecule)[0]).real @ z / (z @ z))
+
+
+def splitting(molecule: Molecule, one: str, other: str) -> float:
+    """By how many Hz a spin splits the lines of another isotope: J + 2D, with any part Z Z of the user's own term."""
+    stated = (molecule.constants(coupling) for coupling in molecule.couplings if set(coupling.spins) == {one, other})
+    hertz = sum(constants.J + 2 * constants.D for constants in stated)
+    if molecule.terms:
+        zz = np.prod([molecule.site_z()[molecule.sites_of(name)].sum(axis=0) for name in (one, other)], axis=0)
+        sign = molecule.gamma_sign(one) * molecule.gamma_sign(other)
+        hertz += sign * np.diag(molecule.terms.matrices(molecule)[0]).real @ zz / (zz @ zz)
+    return abs(float(hertz))

@@ -60,10 +60,11 @@ def test_decoupling_runs_during_acquisition_only(result):
 
 
 def test_every_program_gives_its_predicted_outcome(result):
-    names = ["thermal", "sense_13C", "sense_1H", "gate_swap", "gate_compress", "no_compression", "overhauser"]
-    assert [entry["name"] for entry in result.experiments] == [*(f"hbac_{n}" for n in names), "hbac", "hbac_buildup"]
-    for entry in result.experiments:
-        timeline, _ = interpret(result.folder, entry["name"], row=3)
+    """The tests' rows are played in test_short_tests.py."""
+    others = [entry for entry in result.experiments if entry["kind"] != "test"]
+    assert [entry["name"] for entry in others] == ["hbac_thermal", "hbac", "hbac_buildup"]
+    for entry in others:
+        timeline, _ = interpret(result.folder, entry["name"], row=4)
         final = simulate(TCE, as_sequence(result.folder, entry["name"], timeline)).final
         found = {name: value / TCE.thermal[name] for name, value in final.items()}
         assert found == pytest.approx(entry["times_thermal"], abs=1e-4), entry["name"]
@@ -81,8 +82,8 @@ def test_the_sense_test_tells_the_senses_apart(result):
 
 def test_the_build_up_adds_a_round_in_each_row(result):
     assert "F1QF(calclc(l0, 1))" in (result.folder / "pp" / "hbac_buildup").read_text()
-    assert sheet(result.folder, "hbac_buildup")["td1"] == "3"
-    for row, predicted in enumerate(rows(result.folder / "predictions.csv"), 1):
+    assert sheet(result.folder, "hbac_buildup")["td1"] == "4"
+    for row, predicted in enumerate(rows(result.folder / "predictions.csv"), 2):
         timeline, _ = interpret(result.folder, "hbac_buildup", row)
         gain = simulate(TCE, as_sequence(result.folder, "hbac_buildup", timeline)).gain
         assert gain == pytest.approx(float(predicted["C1"]), abs=1e-4)
@@ -94,7 +95,7 @@ def test_the_sheet_gives_powers_carriers_and_times(result):
     assert values["spdb1"] == pytest.approx(-10 * math.log10(values["spw1"]), abs=1e-3)
     assert "-415.00 Hz from the centre of the lines of C1" in text
     assert "not been tried on hardware" in text
-    assert result.experiments[-2]["time"] == pytest.approx(10 * (100 + 3 * 8.11 + 1 + 0.03), abs=1e-3)
+    assert result.experiments[-2]["time"] == pytest.approx(4 * (100 + 3 * 8.11 + 1 + 0.03), abs=1e-3)
 
 
 def test_a_short_recovery_costs_what_the_bloch_equation_says(tmp_path):

@@ -153,7 +153,7 @@ def hostile(tmp_path_factory):
 def test_hostile_names_stay_text(hostile):
     for path in (hostile / "bruker/pp").iterdir():
         for line in path.read_text(encoding="ascii").splitlines():
-            assert "script" not in line or re.fullmatch(r";\w[\w .,:()+=-]*", line)
+            assert "script" not in line or re.fullmatch(r" *;\w[\w .,:()+=-]*", line)
     for path in (hostile / "bruker/wave").iterdir():
         assert sum(line.startswith("##END") for line in path.read_text().splitlines()) == 1
         assert read_shape(path).format == "bruker"

@@ -94,7 +94,7 @@ IDLE = Sequence((Wait(1.0),))
         ("13C", {"max_duty_cycle": "100 %"}, Sequence((rectangle(1e-3, 5e3),), 1000), "max_energy .* 2.561 J"),
         ("1H", {"saturation_rf": "3 kHz"}, SATURATION, "max_energy .* saturation"),
         ("1H", {"decoupling_rf": "3 kHz", "max_energy": "0.2 J"}, IDLE, "max_energy .* decoupling"),
-        ("1H", {"max_power": "10 W"}, IDLE, "max_power .* hbac_overhauser"),
+        ("1H", {"max_power": "10 W"}, IDLE, "max_power .* purge needs 24 W"),
         ("e", {"gate_length": "300 ns"}, ESR, "gate_length .* 350 ns"),
         ("e", {"max_duty_cycle": "1 %"}, ESR, "max_duty_cycle .* 1.73 % of a round"),
         ("e", {"awg_memory": 300}, ESR, "awg_memory"),

@@ -54,7 +54,7 @@ def test_the_rows_of_a_build_up_read_what_the_program_gives(tmp_path):
     for row, reading in enumerate(entry(result, "hbac_buildup")["reads"], 1):
         signal, state = sample.signal(row, state)
         assert reading["C"] == pytest.approx((signal / reference).real, abs=5e-4)
-    assert row == 3
+    assert row == 4
 
 
 def test_scans_are_followed_until_they_settle(tmp_path):

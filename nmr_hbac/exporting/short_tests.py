@@ -1,0 +1,294 @@
+"""The tests of an NMR package, which are short because none waits for the sample to relax.
+
+Each scan saturates every channel and waits a fixed time, so its start does not depend on what ran before. Row 0 of
+each test plays no pulse, and is the reference of the other rows. A test that would read like that row is not offered.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from nmr_hbac.exporting import probing, safety
+from nmr_hbac.exporting.controls import Control, gates, overhauser, without_compression
+from nmr_hbac.exporting.events import GATE, SENSE, Events, Play, Row, Trial, span
+from nmr_hbac.exporting.fid import FidReadout
+from nmr_hbac.exporting.job import Job
+from nmr_hbac.exporting.recovery import slowest_time
+from nmr_hbac.exporting.replay import SMALL_SYSTEM, Simulator
+from nmr_hbac.exporting.settings import TESTS
+from nmr_hbac.exporting.text import hertz, rounded, seconds
+from nmr_hbac.model.lifetimes import relaxing_spins
+from nmr_hbac.model.sequence import Crush, Pulse, Rotate, Sequence, Step, Wait
+from nmr_hbac.physics.observation import line_centre
+
+
+class ShortTests:
+    """`trials` are the tests in the order to run them. `omitted` has a sentence for each that is left out."""
+
+    def __init__(self, readout: FidReadout, simulator: Simulator) -> None:
+        self.readout, self.realizer, self.job, self.simulator = readout, readout.realizer, readout.job, simulator
+        self.spins, self.omitted = relaxing_spins(self.job.molecule), list[str]()
+        self.driven = self.job.sequence.channels or [readout.observe]
+        self.channels = Trial("", "", readout.observe, {}, read=readout.read).isotopes
+        self.channels += [isotope for isotope in self.driven if isotope not in self.channels]
+        self.crusher = self.realizer.events([Crush()])
+        backend, steps = self.realizer.backend, gates(self.realizer, self.omitted)
+        notes = list(backend.notes)
+        self.wait = self._longest_wait(len(steps))
+        tested = {gate: trial for name, what, gate in steps if (trial := self._gate(name, what, gate))}
+        found = [*map(self._sense, self.driven)]
+        # A simulator has no amplifier to calibrate, and no carrier to find.
+        found += [*map(self._calibration, self.driven if backend.transmits else ()), self._transfer(), *tested.values()]
+        found += [*self._scans(tested if backend.transmits else {}), self._no_compression(), self._overhauser()]
+        self.trials = [trial for trial in found if trial]
+        backend.notes[:] = notes
+
+    def _longest_wait(self, gate_count: int) -> float:
+        """The wait after the saturation with which all rows fit the time allowed, and which the sample can use."""
+        slowest, shaped = slowest_time(self.job), {isotope for isotope, _ in self.job.sequence.drives()}
+        rows: float = len(self.driven) * (3 + 1 + len(TESTS.angles)) + 2 * (gate_count + 1)
+        rows += len(shaped) * 2 * (1 + len(self._scan_steps)) + 2 * (1 + 2 * TESTS.control_waits)
+        allowed = TESTS.time * max(1.0, slowest / TESTS.slow_sample) / rows / self.readout.test_scans
+        return _two_digits(min(max(allowed - span(self.readout.read), allowed / 2), TESTS.time_constants * slowest))
+
+    @property
+    def _scan_steps(self) -> tuple[int, ...]:
+        return TESTS.scan_steps if self.job.system.size <= SMALL_SYSTEM else TESTS.few_scan_steps
+
+    def _wait_for(self, name: str) -> float:
+        """The wait of a test that needs only this spin."""
+        return _two_digits(min(TESTS.time_constants * self.spins[name].T1, self.wait))
+
+    def _hard(self, name: str, *steps: Rotate) -> Play:
+        return self.realizer.hard_play(name, {s.isotope: self.realizer.hard_pulses.rectangle(s) for s in steps})
+
+    @cached_property
+    def _saturation(self) -> Events:
+        """90° pulses on all channels, each with a crusher. Without gradients a second pulse would undo the first."""
+        pulse = self._hard("purge", *(Rotate(isotope, math.pi / 2) for isotope in self.channels))
+        return (pulse, *self.crusher) * (TESTS.saturation_pulses if self.crusher else 1)
+
+    def _start(self, wait: float) -> Events:
+        return (*self._saturation, *self.realizer.delay(wait))
+
+    def _trial(self, name: str, purpose: str, remedy: str, observe: str, moved: Mapping[str, float]) -> Trial:
+        read = self.readout.read if observe == self.readout.observe and not moved else self.readout.rectangular(observe)
+        return Trial(name, purpose, observe, {**self.readout.carriers, **moved}, read=read, remedy=remedy)
+
+    def _with_rows(self, trial: Trial, start: Events, pulses: Mapping[str, Events]) -> Trial:
+        """A row that waits as long as `trial.before` takes, and one for each of `pulses` that keeps the limits."""
+        played = {"no pulse": self.realizer.delay(span(trial.before)), **pulses}
+        rows = (Row(label, (*start, *events), after=self.crusher) for label, events in played.items())
+        kept = (row for row in rows if row.before[len(start) :] == trial.before or self._is_safe(trial, row))
+        return replace(trial, rows=tuple(kept))
+
+    def _is_safe(self, trial: Trial, row: Row) -> bool:
+        return row.label == "no pulse" or safety.is_bearable(self.job, replace(trial, rows=(row,)).by_row[0])
+
+    def _changes(self, trial: Trial) -> dict[str, float]:
+        """How far row 1 moves each line that tells it from row 0, in units of the line's thermal signal."""
+        simulator, thermal = self.simulator.at(trial.carriers).few(2), self.job.molecule.thermal
+        idle, pulsed = (simulator.final(row.sequence) for row in trial.by_row[:2])
+        return {
+            name: (new - old) / thermal[name]
+            for name, old, new in zip(thermal, idle, pulsed, strict=True)
+            if abs(old) > TESTS.weakest_line * abs(thermal[name]) > 0 and abs(new / old - 1) > TESTS.contrast
+        }
+
+    def _offered(self, trial: Trial, line: str) -> Trial | None:
+        """The test, if this line tells its row 1 from no pulse."""
+        if len(trial.rows) > 1 and line in self._changes(trial):
+            return replace(trial, lines=(line,))
+        return self._leave_out(trial.name) if self.realizer.backend.transmits else replace(trial, lines=(line,))
+
+    def _leave_out(self, name: str) -> Trial | None:
+        self.omitted.append(f"There is no {name}: within the limits, no line would tell it from no pulse.")
+        return None
+
+    def _sense(self, isotope: str) -> Trial | None:
+        pulse, name, offset = probing.sense_pulse(self.job, isotope)
+        trial = self._trial(
+            SENSE + isotope,
+            f"the phase sense of {isotope}: a 180° pulse on {name}, which lies {hertz(offset)} above this carrier",
+            f"If the two pulsed rows are exchanged, negate channels.{isotope}.phase_sense and export again. If neither "
+            "is inverted, check the routing, the shape's power and the carrier.",
+            isotope,
+            {isotope: line_centre(self.job.molecule, name) - offset},
+        )
+        right, wrong = (self.realizer.events([each]) for each in (pulse, probing.mirrored(pulse)))
+        pulses = {"as exported": right, "other sense": wrong}
+        return self._offered(
+            self._with_rows(replace(trial, before=right), self._start(self._wait_for(name)), pulses), name
+        )
+
+    def _calibration(self, isotope: str) -> Trial | None:
+        """A nutation of the line that relaxes fastest: at the field of the strongest shape, or else of hard pulses."""
+        job, channel = self.job, self.job.channel(isotope)
+        name = min(job.molecule.with_isotope(isotope), key=lambda name: self.spins[name].T1)
+        peaks = [float(np.abs(drive.field).max()) for used, drive in job.sequence.drives() if used == isotope]
+        field, pulses = max(peaks, default=0.0), dict[str, Events]()
+        for degrees in TESTS.angles:
+            if not field:
+                pulses[f"{degrees}°"] = (self._hard(f"nutate{degrees}", Rotate(isotope, math.radians(degrees))),)
+            elif (pulse := probing.soft_rectangle(job, isotope, field, degrees)).duration <= channel.longest_pulse:
+                pulses[f"{degrees}°"] = self.realizer.events([pulse])
+        what = f"the shapes' own power on {isotope}, {hertz(field, 4)}" if field else f"the hard pulses on {isotope}"
+        trial = self._trial(
+            f"hbac_calibration_{isotope}",
+            f"the calibration of {what}: rectangles on {name}",
+            f"Each 0.1 by which the {TESTS.angles[-1]}° row reads low means a field "
+            f"{10 / math.radians(TESTS.angles[-1]):.1f} % too strong; high, too weak. Measure the 90° pulse again."
+            + " If that is right, the amplifier is not linear: correct its linearization."
+            * bool(field),
+            isotope,
+            {isotope: line_centre(job.molecule, name)},
+        )
+        trial = self._with_rows(trial, self._start(self._wait_for(name)), pulses)
+        first = pulses[trial.rows[1].label] if len(trial.rows) > 1 else ()
+        return self._offered(replace(trial, before=first), name)
+
+    def _transfer(self) -> Trial | None:
+        """INEPT with both spins on their carriers, which then needs no refocusing. It ends along z."""
+        molecule, name = self.job.molecule, "hbac_transfer"
+        if not (link := probing.best_link(self.job, self.channels)):
+            self.omitted.append(f"There is no {name}, because no reset spin is coupled to another channel's spin.")
+            return None
+        source, receiver = molecule.spins[link.source], molecule.spins[link.receiver]
+        trial = self._trial(
+            name,
+            f"a plain transfer as the control: INEPT from {link.source} to {link.receiver}, with hard pulses only",
+            "The fault is not in the shapes. Check both 90° pulses and both carriers, then the coupling of "
+            f"{link.source} to {link.receiver} and their T1. A negative line means a wrong phase sense.",
+            receiver.isotope,
+            {molecule.spins[spin].isotope: line_centre(molecule, spin) for spin in (link.source, link.receiver)},
+        )
+
+        def half(isotope: str, partners: int, phase: float) -> Events:
+            first, second = (self._hard("transfer", Rotate(isotope, math.pi / 2, turn)) for turn in (0, phase))
+            return first, *self.realizer.delay(math.asin(partners**-0.5) / (math.pi * link.coupling)), second
+
+        order = *half(source.isotope, receiver.count, math.pi / 2), *self.crusher
+        for sign in (1, -1):
+            events = *order, *half(receiver.isotope, source.count, sign * math.pi / 2)
+            trial = self._with_rows(replace(trial, before=events), self._start(self.wait), {"transfer": events})
+            if self._changes(trial).get(link.receiver, 0) > 0:
+                break
+        return self._offered(trial, link.receiver)
+
+    def _gate(self, name: str, what: str, gate: Step) -> Trial | None:
+        """The gate alone. If that shows nothing, as a swap of two like spins may not, it follows the earlier gates."""
+        remedy = (
+            "If the tests above passed, check the carriers and the shapes in their slots, then the molecule's shifts, "
+            "couplings and T2. `fit --diagnose` on the returned package ranks the causes."
+        )
+        pulses, events = self.job.sequence.pulses, self.realizer.events([gate])
+        earlier = pulses[: pulses.index(gate)] if isinstance(gate, Pulse) else []
+        lead = self.realizer.events(step for pulse in earlier for step in (pulse, Crush(), Wait(TESTS.between_gates)))
+        plain = replace(self._trial(GATE + name, f"{what} alone", remedy, self.readout.observe, {}), before=events)
+        plain = self._with_rows(plain, self._start(self.wait), {what: events})
+        following = replace(plain, purpose=f"{what}, after the earlier gates in both rows")
+        following = self._with_rows(following, (*self._start(self.wait), *lead), {what: events})
+        for trial in (plain, following)[: 1 + bool(lead)]:
+            if (trial is plain or self._is_safe(trial, trial.rows[1])) and (
+                seen := self._observed(trial, gate.channels)
+            ):
+                return seen
+        return self._leave_out(plain.name) if self.realizer.backend.transmits else plain
+
+    def _observed(self, trial: Trial, isotopes: Iterable[str]) -> Trial | None:
+        """The test, on the target's channel if a line there changes clearly, or else where one changes most."""
+        changes = {n: abs(change) for n, change in self._changes(trial).items() if self.spins[n].isotope in isotopes}
+        if not changes:
+            return None
+        clear = [n for n in changes if self.spins[n].isotope == trial.observe and changes[n] > TESTS.clear_change]
+        isotope = self.spins[max(clear or changes, key=changes.__getitem__)].isotope
+        read = trial.read if isotope == trial.observe else self.readout.rectangular(isotope)
+        lines = tuple(name for name in changes if self.spins[name].isotope == isotope)
+        return replace(trial, observe=isotope, read=read, lines=lines)
+
+    def _scans(self, tested: Mapping[Step, Trial]) -> Iterator[Trial]:
+        """For each channel, its longest gate, which is the most sensitive, at several fields and several carriers."""
+        for isotope in self.driven:
+            if not (pulses := [gate for gate in tested if isinstance(gate, Pulse) and isotope in gate.shapes]):
+                if self.realizer.backend.transmits:
+                    self.omitted.append(
+                        f"There are no scans of power and offset on {isotope}: no tested shape uses it."
+                    )
+                continue
+            gate = max(pulses, key=lambda pulse: pulse.duration)
+            name, step = self.realizer.names[gate], rounded(TESTS.offset_turns / gate.duration, 1)
+            powers, offsets = dict[str, Pulse](), dict[str, Pulse]()
+            for place, count in enumerate(self._scan_steps, 1):
+                scale, file = 1 + count * TESTS.field_step, f"{isotope}_{place}"
+                powers[f"field {scale:.0%}"] = probing.scaled(gate, isotope, scale, f"power{file}") if count else gate
+                shifted = probing.detuned(gate, isotope, count * step, f"offset{file}") if count else gate
+                offsets[f"carrier {count * step:+g} Hz"] = shifted
+            cure = f"If the curve is shifted along the rows, the {isotope} {{}} is off by that much."
+            yield self._scan(
+                tested[gate], f"power_{isotope}", f"{name} at several fields", cure.format("field"), powers
+            )
+            purpose = f"{name} at several carriers, which ramps of phase stand for"
+            yield self._scan(tested[gate], f"offset_{isotope}", purpose, cure.format("carrier"), offsets)
+
+    def _scan(self, single: Trial, name: str, purpose: str, remedy: str, pulses: Mapping[str, Pulse]) -> Trial:
+        """The test of a `single` gate, with these pulses in turn."""
+        start = single.rows[1].before[: -len(single.before)]
+        remedy += " If it is low throughout, the fault lies elsewhere."
+        trial = replace(single, name=f"hbac_{name}", purpose=purpose, remedy=remedy)
+        return self._with_rows(trial, start, {label: self.realizer.events([p]) for label, p in pulses.items()})
+
+    def _control(self, control: Control, remedy: str, wait: float) -> Trial:
+        """The control, cut to the time allowed, beside a row that waits as long."""
+        sequence = _cut(control.sequence, self.job, TESTS.control_waits * self.wait)
+        purpose = control.purpose + f", for {seconds(sequence.duration(self.job.system), 3)}"
+        trial = self.realizer.trial(self._trial(control.name, purpose, remedy, self.readout.observe, {}), sequence)
+        length, start = trial.scan_time - span(trial.read), self._start(wait)
+        pulsed = Row("control", (*start, *trial.before), trial.rounds, (*trial.after, *self.crusher))
+        return replace(trial, rows=(Row("no pulse", self._start(wait + length), after=self.crusher), pulsed))
+
+    def _no_compression(self) -> Trial | None:
+        if not (control := without_compression(self.realizer, self.simulator, self.omitted)):
+            return None
+        if not control.sequence.channels:
+            self.omitted.append(f"There is no {control.name}: it would play no pulse at all.")
+            return None
+        remedy = "If the gates passed alone, check T1 of the reset spins, and the crushers."
+        trial = self._control(control, remedy, self.wait)
+        return self._observed(trial, control.sequence.channels) or self._leave_out(control.name)
+
+    def _overhauser(self) -> Trial | None:
+        """Where the molecule has no NOE, this control fails on a sample that has one."""
+        if not (control := overhauser(self.realizer, self.omitted)):
+            return None
+        remedy = "The sample's NOE is not the molecule's. Measure it, state `noe`, and design again."
+        trial, target = self._control(control, remedy, 0.0), self.job.molecule.target
+        if seen := self._observed(trial, [trial.observe]):
+            return seen
+        if math.isinf(self.spins[target].T1):
+            return self._leave_out(control.name)
+        lines = self.job.molecule.with_isotope(trial.observe)
+        purpose = f"{trial.purpose}. The molecule has little or no NOE, so it should read like no pulse"
+        return replace(
+            trial, purpose=purpose, lines=tuple(n for n in lines if self.spins[n].T1 <= self.spins[target].T1)
+        )
+
+
+def _cut(sequence: Sequence, job: Job, time: float) -> Sequence:
+    """As many rounds as fit in this time. If not even one does, the waits in which spins relax are shortened too."""
+    system, single = job.system, replace(sequence, rounds=min(sequence.rounds, 1))
+    if (excess := single.duration(system) - time) <= 0:
+        period = sum(step.time(system) for step in sequence.round)
+        return replace(
+            sequence, rounds=min(sequence.rounds, 1 + math.floor(-excess / period)) if period else sequence.rounds
+        )
+    spare = sum(max(wait - TESTS.coherent_wait, 0.0) for wait in single.waits)
+    share = min(excess / spare, 1.0) if spare else 0.0
+    return single.with_waits(wait - share * max(wait - TESTS.coherent_wait, 0.0) for wait in single.waits)
+
+
+def _two_digits(time: float) -> float:
+    step = 10.0 ** (math.floor(math.log10(time)) - 1)
+    return rounded(math.floor(time / step + 1e-9) * step)
