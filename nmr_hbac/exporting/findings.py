@@ -78,6 +78,12 @@ class Findings:
         reference = self._recorded(trial.reference)[0]
         return [self.readout.reading(row, reference, trial.observe) for row in self._recorded(name)]
 
+    def largest_signal(self, name: str) -> float:
+        """The strongest line of any row, as a multiple of that line's thermal signal."""
+        observed = self.molecule.with_isotope(self.trials[name].observe)
+        rows = [self.times_thermal(np.abs(signals[:-1])) for signals in self._recorded(name)]
+        return max((abs(row[spin]) for row in rows for spin in observed if math.isfinite(row[spin])), default=1.0)
+
     def outcomes(self, name: str) -> list[Outcome]:
         labels = [row.label for row in self.trials[name].rows] or [name]
         bands = self._bands.get(name) or [{} for _ in labels]

@@ -243,6 +243,7 @@ def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path, 
     write_file(draft / "predictions.csv", csv_text(["round", *job.molecule.spins], rows))
     if backend.transmits and not backend.timing_tables:
         write_file(draft / MANIFEST, manifest_text([planned_experiment(found, trial) for trial in trials]))
+        backend.write_setup(draft, trials, {trial.name: found.largest_signal(trial.name) for trial in trials})
     files = (file.relative_to(draft).as_posix() for file in draft.rglob("*") if file.is_file())
     result = Export(
         format=backend.name,

@@ -6,7 +6,7 @@ import re
 import jcamp
 import numpy as np
 import pytest
-from bruker_console import HERTZ, interpret, sheet
+from bruker_console import HERTZ, Sample, interpret, liquid, sheet
 from console_support import COMPRESS, LIQUID, SWAP, TCE, calibrated, folder, rows, smooth
 
 from nmr_hbac.dynamics.simulation import simulate
@@ -131,6 +131,23 @@ def test_hard_pulses_and_saturation(tmp_path, sense):
     played = simulate(TCE, as_sequence(result.folder, "hbac", timeline)).gain
     designed = simulate(TCE, load_sequence(tmp_path, TCE)).gain
     assert (played == pytest.approx(designed, abs=0.005)) == (sense == 1)
+
+
+@pytest.mark.parametrize(("second", "gap"), [(2500, 0.0), (2400, 4e-6)])
+def test_shapes_of_different_power_have_a_switching_delay_which_is_simulated(tmp_path, second, gap):
+    """In that delay, a spin 700 Hz off the carrier turns by 1°."""
+    spins = {"C": ("13C", "target", 9.0, {"T2": 1.0, "shift": 700.0}), "H": ("1H", "reset", 2.0, {"T2": 1.0})}
+    molecule, data = liquid(spins, {"C H": 140.0})
+    pulses = [
+        Pulse(30e-6, {"13C": Drive(np.full(2, phase, complex), peak, Shift(0.0, False))}, name)
+        for name, peak, phase in (("one", 2500, 1), ("other", second, 1j))
+    ]
+    result = export(folder(tmp_path, molecule, Sequence((), 0, tuple(pulses)), calibrated()), "bruker")
+    (start, *_), (later, *_), _ = (entry for entry in interpret(result.folder, "hbac")[0] if entry[1] == "pulse")
+    assert later - start == pytest.approx(30e-6 + gap, abs=1e-10)
+    played = Sample(result.folder, "hbac", molecule, data).before_readout()[0]
+    assert result.reached == pytest.approx(played, rel=1e-5)
+    assert (abs(result.reached / result.designed - 1) > 1e-3) == bool(gap)
 
 
 def test_hard_pulses_on_two_channels_are_centred_on_each_other(tmp_path):

@@ -1,7 +1,7 @@
 """What every export format is given, and what it must do."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import ClassVar
@@ -128,6 +128,9 @@ class Backend:
 
     def _write_program(self, folder: Path, trial: Trial) -> Iterable[str]:
         raise NotImplementedError
+
+    def write_setup(self, folder: Path, trials: list[Trial], signals: Mapping[str, float]) -> None:
+        """Write what sets the console up, if anything. `signals` has each experiment's largest, over the thermal."""
 
     def settings(self, trial: Trial) -> Settings:
         """What the `acqus` of this experiment must hold after the run. Only Bruker has one."""

@@ -1,6 +1,7 @@
 """Bruker TopSpin: shapes, a pulse program for each experiment, and the script that sets them up."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from nmr_hbac.exporting.consoles.backend import Backend, shape_name
 from nmr_hbac.exporting.consoles.bruker_program import PHASE_STEPS, BrukerProgram, phase_steps
+from nmr_hbac.exporting.consoles.bruker_script import write_script
 from nmr_hbac.exporting.consoles.programs import Parameter, lists_rounds
 from nmr_hbac.exporting.events import Play, Tone, Trial
 from nmr_hbac.exporting.text import rounded, rounded_down
@@ -23,10 +25,14 @@ class Bruker(Backend):
 
     name = "bruker"
     instructions = (
-        "Copy pp/* to exp/stan/nmr/lists/pp/user and wave/* to exp/stan/nmr/lists/wave/user. Make one data set for "
-        "each experiment, and set every parameter of its table: a power left over from another experiment is played "
-        "as it stands. Do not run getprosol afterwards. setup.csv holds the same tables. Bruker's dB are attenuation, "
-        "-10 log10(watts). Gradient strengths are assumed values."
+        "Copy this folder to the spectrometer. Under one data set name, make a 1D and a 2D template that observe the "
+        "target's nucleus, and a 2D one for each other nucleus that a test observes. Give each the nuclei of the "
+        "tables below and today's 90° pulses, and run rga. Then open the 1D one and type: xpy /path/to/hbac_setup.py. "
+        "The script makes a data set for each experiment, sets every value and reads it back, and starts nothing. Do "
+        "not run getprosol or rga afterwards. The tables below, and setup.csv, are the record to check against: their "
+        "powers hold for the 90° pulses of the spectrometer file, and the script's for the day's. Without the script, "
+        "copy pp/, wave/ and vc/ into exp/stan/nmr/lists and set every parameter of each table. Bruker's dB are "
+        "attenuation, -10 log10(watts). Gradient strengths are assumed values."
     )
     switching = 4e-6
     scan_overhead = 0.03
@@ -59,6 +65,9 @@ class Bruker(Backend):
         rows = ((name, *row) for name, program in programs.items() for row in program.parameters.values())
         write_file(folder / "setup.csv", csv_text(("experiment", *Parameter._fields), rows))
         return {name: program.table() for name, program in programs.items()}
+
+    def write_setup(self, folder: Path, trials: list[Trial], signals: Mapping[str, float]) -> None:
+        write_script(folder, self, [BrukerProgram(self, trial) for trial in trials], signals)
 
     def settings(self, trial: Trial) -> Settings:
         return BrukerProgram(self, trial).settings()

@@ -54,8 +54,8 @@ def _channels(job: Job, trial: Trial) -> dict[str, int]:
 class BrukerProgram(Program):
     """One experiment. It defines its own delays, lengths and counts; powers, names and 90° pulses are parameters.
 
-    l0 counts the rows from 0. `fields` holds the isotope and the field in Hz of each power but the hard pulses' and
-    the decoupling's.
+    l0 counts the rows from 0. `fields` holds, by TopSpin's name, the isotope and the field in Hz of each power but the
+    hard pulses' and the decoupling's.
     """
 
     def __init__(self, console: Backend, trial: Trial) -> None:
@@ -82,7 +82,7 @@ class BrukerProgram(Program):
         powers = {}
         for name, (isotope, field) in self.fields.items():
             index = self.channels[isotope]
-            powers[topspin_name(name)] = ShapePower(field, f"P {P90[index - 1]}", f"PLW {index}")
+            powers[name] = ShapePower(field, f"P {P90[index - 1]}", f"PLW {index}")
         return Settings(fixed, powers)
 
     def _fix(self, name: str, value: float | str, unit: str, meaning: str) -> None:
@@ -98,7 +98,7 @@ class BrukerProgram(Program):
         return name.lower()
 
     def _soft_power(self, name: str, isotope: str, field: float, meaning: str) -> None:
-        self.fields[name] = isotope, field
+        self.fields[topspin_name(name)] = isotope, field
         self._power(name, isotope, field, meaning)
 
     def _power(self, name: str, isotope: str, field: float, meaning: str) -> None:
@@ -186,6 +186,7 @@ class BrukerProgram(Program):
 
     def _branch(self, branch: Branch, label: int | None = None) -> list[str]:
         row = branch.row
+        self._restart_gradients()
         recovery = "d1" if row.recovery == self.branches[0].row.recovery else self._delay(row.recovery, "recovery")
         lines = ["", f"  ;{self._label(branch)}"] if self.trial.rows else []
         lines += [f"{label or ' '} {recovery}"]

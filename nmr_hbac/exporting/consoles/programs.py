@@ -6,9 +6,10 @@ from itertools import cycle
 from typing import NamedTuple
 
 from nmr_hbac.errors import InputError
-from nmr_hbac.exporting.events import BUILD_UP, Trial
+from nmr_hbac.exporting.events import BUILD_UP, Row, Trial
 from nmr_hbac.exporting.job import Job
 from nmr_hbac.exporting.text import NOT_SET, columns, comment, rounded
+from nmr_hbac.physics.observation import line_centre
 
 # Primes, so that no crusher refocuses what another has spread.
 _GRADIENT_PERCENTS = (31, 23, 41, 17, 37, 13, 43, 19)
@@ -35,6 +36,17 @@ def lists_rounds(trial: Trial) -> bool:
     return trial.name == BUILD_UP and bool(trial.rows)
 
 
+def named_line(job: Job, isotope: str) -> tuple[str, float]:
+    """The spin whose line a channel's carriers follow, and its place in Hz above 0 ppm."""
+    name = job.molecule.with_isotope(isotope)[0]
+    return name, line_centre(job.molecule, name)
+
+
+def row_label(row: Row) -> str:
+    """As a comment can hold it."""
+    return comment(row.label.replace("%", " percent"))
+
+
 def branches(trial: Trial) -> list[Branch]:
     """The distinct rows, of which the one that is played most often comes first. A 1D experiment is one row."""
     found: dict[object, Branch] = {}
@@ -54,6 +66,10 @@ class Program:
             )
         self.job, self.trial, self.branches = job, trial, branches(trial)
         self.parameters: dict[str, Parameter] = {}
+        self._restart_gradients()
+
+    def _restart_gradients(self) -> None:
+        """Each row starts anew, so that rows which are compared have the same crushers."""
         self._gradients: Iterator[tuple[int, int]] = cycle(enumerate(_GRADIENT_PERCENTS, 1))
 
     def table(self) -> list[str]:
@@ -72,7 +88,7 @@ class Program:
         first, *others = branch.numbers
         if lists_rounds(self.trial) and branch.row.rounds:
             return "the rows that have rounds"
-        return comment(f"row {first + 1}: {self.trial.rows[first].label}" + f", and {len(others)} more" * bool(others))
+        return f"row {first + 1}: {row_label(self.trial.rows[first])}" + f", and {len(others)} more" * bool(others)
 
     def _set_p90(self, name: str, isotope: str) -> None:
         p90 = self.job.channel(isotope).p90
