@@ -1,26 +1,29 @@
 """Varian/Agilent VnmrJ: .RF shapes, and for each experiment a pulse sequence in C and a macro that sets it up."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.exporting.consoles.backend import Backend, shape_name
-from nmr_hbac.exporting.consoles.programs import Branch, Program, lists_rounds
-from nmr_hbac.exporting.events import Acquire, Events, Gradient, Play, Tone, Trial
+from nmr_hbac.exporting.consoles.programs import Branch, Program, lists_rounds, named_line
+from nmr_hbac.exporting.events import Acquire, Delay, Events, Gradient, Play, Tone, Trial
 from nmr_hbac.exporting.text import NOT_SET, UNTRIED, comment, hertz, rounded
 from nmr_hbac.formats.output import write_file
 from nmr_hbac.formats.shapes import read_shape, varian
 
 _CHANNELS = ("obs", "dec", "dec2")
 _NUCLEI = ("tn", "dn", "dn2")
+_OFFSETS = ("tof", "dof", "dof2")
 _LOWEST, _HIGHEST, _FINE = -16, 63, 4095
 _LONGEST_ROW = 255
 _GRADIENT_SCALE = 32767
 # An amplifier takes up to 40 µs to come on.
 _UNBLANKING = 50e-6
+# In a longer wait the amplifiers are blanked: they are not made to stay on, and their noise would reach the spins.
+_LONG_WAIT = 1e-3
 # In dB. It is assumed, and low enough for a cooled signal on most samples.
 _GAIN = 20
 _FURTHER_DECOUPLERS = {"dm2": "nnn", "dm3": "nnn", "homo2": "n", "homo3": "n"}
@@ -31,12 +34,14 @@ class Varian(Backend):
 
     name = "varian"
     instructions = (
-        "Copy shapelib, psglib and maclib into your vnmrsys, and compile each sequence with seqgen. In a 1D data set, "
-        "run the macro of the same name, then set the carriers from their lines. The macro fixes the receiver gain, "
-        f"at an assumed {_GAIN}. For another, create a global parameter such as hb_gain_13C first: every macro that "
-        "observes this nucleus then takes it. Choose it for the largest signal. A level is a coarse attenuator in dB "
-        "and a fine one out of 4095, and assumes a linear amplifier. Where a level is not set, the macro puts it at "
-        "its minimum. Phases are negated, for Varian's sense. Gradient levels are assumed values for a 16-bit DAC."
+        "Copy shapelib, psglib and maclib into your vnmrsys, and compile each sequence with seqgen. For each nucleus, "
+        "create two real global parameters: one such as hb_line_13C, the tof at which the transmitter lies on the line "
+        "named below, and one such as hb_gain_13C, a receiver gain that suits the largest signal. Then, in a 1D data "
+        "set for each experiment, run the macro of its name. Without the globals it leaves the carriers to you, and "
+        f"fixes the gain at an assumed {_GAIN}. An Inova needs a waveform generator on each channel of a shape. A "
+        "level is a coarse attenuator in dB and a fine one out of 4095, and assumes a linear amplifier and the 90° "
+        "pulses of the spectrometer file. Where a level is not set, the macro puts it at its minimum. Phases are "
+        "negated, for Varian's sense. Gradient levels are assumed values for a 16-bit DAC."
     )
     needed_keys = ("p90_level",)
     vendor_sense = -1
@@ -170,7 +175,7 @@ class _Program(Program):
         """A shape without a switching delay of its own has its power set before the wait that leads up to it."""
         write: dict[str, Callable] = dict.fromkeys(("shape", "hard", "cw"), self._play)
         write |= {"gradient": self._gradient, "acquire": self._acquire}
-        write["wait"] = lambda wait: [f"delay({wait.duration:.12g});"]
+        write["wait"] = self._wait
         lines: list[str] = []
         idle_since = 0
         for event in events:
@@ -179,6 +184,15 @@ class _Program(Program):
             lines += write[event.kind](event)
             idle_since = len(lines) if isinstance(event, Play) else idle_since
         return lines
+
+    def _amplifiers(self, action: str) -> str:
+        return " ".join(f"{name}{action}();" for name in self.channels.values())
+
+    def _wait(self, wait: Delay) -> list[str]:
+        if wait.duration <= _LONG_WAIT:
+            return [f"delay({wait.duration:.12g});"]
+        blanked = f"delay({wait.duration - _UNBLANKING:.12g});"
+        return [self._amplifiers("blank"), blanked, self._amplifiers("unblank"), f"delay({_UNBLANKING:.5f});"]
 
     def _play(self, play: Play) -> list[str]:
         lead, tail = ([f"delay({time:g});"] * bool(time) for time in (play.lead, play.tail))
@@ -212,11 +226,12 @@ class _Program(Program):
         return [f"{call}shaped_pulse({', '.join([*names, *widths, *['zero'] * len(used)])}, 0.0, 0.0);"]
 
     def _branch(self, branch: Branch) -> list[str]:
-        """One scan up to the read pulse. The amplifiers stay unblanked, so no pulse needs a gating delay."""
+        """One scan up to the read pulse. The amplifiers are unblanked ahead, so no pulse needs a gating delay."""
         row = branch.row
+        self._restart_gradients()
         recovery = "d1" if row.recovery == self.branches[0].row.recovery else f"{row.recovery:.12g}"
-        lines = [f"delay({recovery});", "status(B);", " ".join(f"{name}unblank();" for name in self.channels.values())]
-        lines += [*map(self._powers, row.plays[:1]), f"delay({_UNBLANKING:g});"]
+        lines = [f"delay({recovery});", "status(B);", self._amplifiers("unblank")]
+        lines += [*map(self._powers, row.plays[:1]), f"delay({_UNBLANKING:.5f});"]
         for part, repeats, events in row.parts():
             if part == "round":
                 rounds = "hb_rounds" if "hb_rounds" in self._created else f"{repeats}.0"
@@ -245,11 +260,27 @@ class _Program(Program):
         cycle = trial.acquire.cycle
         used = [name for name in self._created if any(name in line for line in body)]
         start = [f'double {name} = getval("{name}");' for name in used]
-        start += ["", f"settable(t1, {len(cycle)}, cycle);", "setreceiver(t1);", "status(A);"]
+        start += [
+            "",
+            f"settable(t1, {len(cycle)}, cycle);",
+            "setreceiver(t1);",
+            "status(A);",
+            self._amplifiers("blank"),
+        ]
         title = [trial.name, f"molecule: {self.job.molecule.name}", trial.purpose, UNTRIED]
         table = f"static int cycle[{len(cycle)}] = {{{', '.join(map(str, cycle))}}};"
         head = [*(f"/* {comment(line)} */" for line in title), "", "#include <standard.h>", "", table, ""]
         return "\n".join([*head, "void pulsesequence()", "{", *_indented(start + body), "}", ""])
+
+    def _carriers(self) -> Iterator[str]:
+        """A global such as hb_line_13C holds the offset at which the transmitter lies on the named line."""
+        for name, isotope in zip(_OFFSETS, self.channels, strict=False):
+            spin, line = named_line(self.job, isotope)
+            offset, known = round(self.trial.carriers[isotope] - line, 2) + 0.0, f"hb_line_{isotope}"
+            shown = f"{name} is NOT SET. Put it {offset:+.2f} Hz from the line of {comment(spin)}, or create {known}."
+            yield f"exists('{known}','parameter','global'):$known"
+            yield f"if $known = 1 then {name} = {known} {'-+'[offset >= 0]} {abs(offset):.2f} endif"
+            yield f"if $known = 0 then write('alpha','{shown}') endif"
 
     def macro(self) -> str:
         """It checks before it sets, and leaves nothing that transmits as the data set had it."""
@@ -266,7 +297,7 @@ class _Program(Program):
             lines.append(f"{name} = {','.join(map(str, self._arrays[name])) if name in self._arrays else text}")
         gain = f"hb_gain_{self.trial.observe}"
         lines += [f"exists('{gain}','parameter','global'):$known", f"if $known = 1 then gain = {gain} endif"]
-        lines.append("on('gain')")
+        lines += ["on('gain')", *self._carriers()]
         for name, off in _FURTHER_DECOUPLERS.items():
             lines += [f"exists('{name}','parameter'):$known", f"if $known = 1 then {name} = '{off}' endif"]
         return "\n".join([*lines, ""])
