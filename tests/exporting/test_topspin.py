@@ -67,6 +67,10 @@ WORKING = {
     "defaults": {},
     "moved lines": {"answers": LINES},
     "opened the 2D": {"open": "sample/3"},
+    "opened an earlier set-up": {
+        "open": "sample/9",
+        "templates": {"sample/9": template("13C", "1H", 1, PULPROG="hbac", RG=2.0)},
+    },
     "templates elsewhere": {"templates": {"sample/3": None, "my templates/7": TEMPLATES["sample/3"]}},
     "no protons' template": {"templates": {"sample/2": None, "sample/4": None}},
     "templates differ": {"templates": {"sample/2": template("1H", "13C", 2, **{"P 1": 12.0})}},
@@ -324,6 +328,10 @@ def test_the_template_that_observes_a_nucleus_gives_its_pulse_and_others_are_poi
     visit = python["templates differ"]
     assert visit.datasets()["hbac"]["P 3"] == 12
     assert any("P3 of sample/1 is 12.9 us at 23 W" in text for text in visit.log["asked"])
+
+
+def test_an_earlier_set_up_is_no_template(python):
+    assert python["opened an earlier set-up"].datasets() == python["defaults"].datasets()
 
 
 def test_a_test_that_would_pass_a_limit_is_left_out(python):
