@@ -3,6 +3,7 @@ from nmr_hbac.api import collapse_operators as collapse_operators
 from nmr_hbac.api import compare as compare
 from nmr_hbac.api import fit as fit
 from nmr_hbac.api import hamiltonian as hamiltonian
+from nmr_hbac.api import measure as measure
 from nmr_hbac.api import predict as predict
 from nmr_hbac.api import simulate as simulate
 from nmr_hbac.design.designer import design_experiment as design_experiment

@@ -36,6 +36,8 @@ if TYPE_CHECKING:
 
     from nmr_hbac.dynamics.simulation import Simulation
     from nmr_hbac.lab.fitting import Fit
+    from nmr_hbac.lab.measuring.request import Shifts
+    from nmr_hbac.lab.measuring.results import MeasuredLines
     from nmr_hbac.runtime.progress import ProgressCallback
     from nmr_hbac.scheduling.prediction import Prediction
     from nmr_hbac.studies.comparison import Comparison
@@ -260,6 +262,39 @@ def fit(
                 fit_plot(result).save(folder / "fit")
                 write_file(folder / "result.json", json_text(result.to_dict()))
     return result
+
+
+@guarding_inputs()
+def measure(
+    folder: str | Path,
+    kind: str | None = None,
+    *,
+    at: "Shifts" = (),
+    into: str | Path | None = None,
+    spins: Iterable[str] | str = (),
+    thermal: str | Path | None = None,
+    thermal_row: int | None = None,
+    step: float | str | None = None,
+    power: float | str | None = None,
+    force: bool = False,
+) -> "MeasuredLines":
+    """Fit each line of a raw Bruker experiment, or of one of TopSpin's tables.
+
+    `kind` is "T1", "T2", "noe", "nutation" or "spectrum", and by default what the folder shows. `at` picks lines by
+    their shifts in ppm. Each of the result's `lines` has a `shift`, and a `value` and `error` in SI units. With `into`,
+    the values enter that molecule or spectrometer file; those that it already has are replaced only with `force`.
+
+    >>> rows = (f"{t} 0 0\\n0 0 1\\n800 {1 - 2 * np.exp(-t / 3.5):.4f} 0" for t in (0.1, 1, 2, 4, 8, 20))
+    >>> np.savetxt("t1ints.txt", ["19", *rows, "-1 0 0"], "%s")
+    >>> result = hbac.measure("t1ints.txt")
+    >>> result.kind, round(result.lines[0].value, 2)
+    ('T1', 3.5)
+    """
+    from nmr_hbac.lab.measuring.reading import measure_source
+    from nmr_hbac.lab.measuring.request import Request
+
+    request = Request.of(kind, at, spins, thermal=thermal, thermal_row=thermal_row, step=step, power=power)
+    return measure_source(Path(folder), request, None if into is None else Path(into), force=force)
 
 
 def hamiltonian(molecule: MoleculeSource, carriers: Mapping[str, float | str] | None = None) -> "Qobj":

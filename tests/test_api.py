@@ -23,6 +23,7 @@ FUNCTIONS = {
     "load_molecule": "source",
     "load_sequence": "source molecule *reset= *wait=",
     "load_spectrometer": "source",
+    "measure": "folder kind= *at= *into= *spins= *thermal= *thermal_row= *step= *power= *force=",
     "plot": "result",
     "predict": "molecule *spectrometer= *roles= *rounds= *time= *snr= *cool= *max_gates=",
     "read_shape": "path *block=",

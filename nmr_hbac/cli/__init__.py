@@ -7,15 +7,15 @@ from collections.abc import Callable, Sequence
 
 import typer
 
-from nmr_hbac.cli import cooling, esr, hardware, inputs, simulation, studies, theory
+from nmr_hbac.cli import cooling, esr, hardware, inputs, measuring, simulation, studies, theory
 from nmr_hbac.errors import HbacWarning, InputError
 from nmr_hbac.formats.inputs import guarding_inputs
 
 # In the order of --help.
 _COMMANDS: tuple[Callable[..., None], ...] = (
     *(cooling.design, cooling.predict, cooling.pulse, inputs.init, inputs.check, simulation.simulate, studies.compare),
-    *(simulation.fit, hardware.export, hardware.shape, hardware.acqus, studies.sweep, inputs.molecules),
-    *(esr.levels, esr.orient, theory.limit, theory.ppa, theory.figures, studies.validate),
+    *(measuring.measure, simulation.fit, hardware.export, hardware.shape, hardware.acqus, studies.sweep),
+    *(inputs.molecules, esr.levels, esr.orient, theory.limit, theory.ppa, theory.figures, studies.validate),
 )
 
 

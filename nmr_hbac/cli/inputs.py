@@ -50,15 +50,19 @@ def check(
         list[str],
         typer.Argument(
             metavar="FILE...",
-            help="A molecule, a spectrometer, a sequence with its molecule, or a design folder; or library names.",
+            help="A molecule, a spectrometer, a sequence with its molecule, or a design folder; or library names. "
+            "Raw Bruker spectra among them are held against the molecule.",
         ),
     ],
-    plot: Annotated[Path | None, typer.Option(metavar="FILE.png", help="Draw the thermal spectrum.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE.png", help="Draw the thermal spectrum, over any measured ones.")
+    ] = None,
     force: ForceFlag = False,
     json: JsonFlag = False,
 ) -> None:
     """Check files and echo them as understood, with the thermal spectrum that a molecule implies."""
     from nmr_hbac.report.echo import checked_sections
+    from nmr_hbac.report.measured_tables import overlay_section
     from nmr_hbac.studies.inspection import check_files
 
     checked = check_files(files)
@@ -67,14 +71,16 @@ def check(
             raise InputError("--plot draws a molecule's spectrum. Name a molecule too.")
         check_file(plot, force=force)
 
+        from nmr_hbac.report.measured_plots import overlay_plot
         from nmr_hbac.report.spectrum_plot import spectrum_plot
 
-        spectrum_plot(checked.molecule).write(plot)
+        (overlay_plot(checked.overlays) if checked.overlays else spectrum_plot(checked.molecule)).write(plot)
     if json:
         return print_json(checked.to_dict())
-    for section in checked_sections(checked):
+    for section in [*checked_sections(checked), *(overlay_section(one) for one in checked.overlays if one.deviations)]:
         say(section, "")
-    say(" ".join(["No errors found.", *wrote(plot)]))
+    differs = any(overlay.warnings for overlay in checked.overlays)
+    say(" ".join(["The files are valid, but see the warnings." if differs else "No errors found.", *wrote(plot)]))
 
 
 def molecules(json: JsonFlag = False) -> None:

@@ -76,9 +76,9 @@ def _parse(text: str) -> dict[str, Any]:
         try:
             return tomllib.loads(text)
         except tomllib.TOMLDecodeError:
-            if (repaired := _repaired(text)) == text:
+            if (mended := repaired(text)) == text:
                 raise
-            return tomllib.loads(text := repaired)
+            return tomllib.loads(text := mended)
     except RecursionError:
         raise InputError(_TOO_DEEP) from None
     except tomllib.TOMLDecodeError as error:
@@ -87,7 +87,7 @@ def _parse(text: str) -> dict[str, Any]:
         raise InputError(_TOO_LONG) from None
 
 
-def _repaired(text: str) -> str:
+def repaired(text: str) -> str:
     """Without the quotes, spaces and dashes that word processors put in, and with bare decimal commas quoted."""
     text = re.sub("\u2212(?=\\d)", "-", re.sub("[\u00a0\u2009\u202f]", " ", re.sub("[\u200b\ufeff]", "", text)))
     text = re.sub(r"([=\[,]\s*+)[“„]([^“„”\"\n]*+)[”“]", r'\1"\2"', text)

@@ -9,11 +9,13 @@ from nmr_hbac.dynamics.simulation import Simulation
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.shapes import Shape
 from nmr_hbac.lab.fitting import Fit
+from nmr_hbac.lab.measuring.results import MeasuredLines
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.report.comparison_plot import comparison_plot
 from nmr_hbac.report.cooling_plots import rounds_plot
 from nmr_hbac.report.cooling_tables import named_bounds
 from nmr_hbac.report.fit_plot import fit_plot
+from nmr_hbac.report.measured_plots import measured_plot
 from nmr_hbac.report.pulse_plots import pulses_plot
 from nmr_hbac.report.shape_plot import plot_shape
 from nmr_hbac.report.spectrum_plot import spectrum_plot
@@ -31,6 +33,7 @@ _PLOTS: dict[type, Callable[[Any], Plot]] = {
     Comparison: comparison_plot,
     Fit: fit_plot,
     Sweep: sweep_plot,
+    MeasuredLines: measured_plot,
     Molecule: spectrum_plot,
     Shape: plot_shape,
 }

@@ -10,15 +10,22 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from nmr_hbac.errors import InputError
+from nmr_hbac.formats.bruker_data import Experiment, is_experiment, read_experiment
 from nmr_hbac.formats.library import locate_any
 from nmr_hbac.formats.molecule_file import load_molecule, load_spectrometer
 from nmr_hbac.formats.sequence_file import load_sequence
+from nmr_hbac.formats.skeleton import Skeleton
+from nmr_hbac.lab.measuring.reading import check_sample
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence, describe
 from nmr_hbac.model.spectrometer import Spectrometer
 
 if TYPE_CHECKING:
+    from nmr_hbac.lab.measuring.overlay import Overlay
     from nmr_hbac.physics.transitions import Level, Transition
+
+_SMALLEST_OFFSET = 0.5
+"""In Hz: a locked magnet repeats a line's place no better."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,20 @@ class CheckedFiles:
     molecule: Molecule | None
     spectrometer: Spectrometer | None
     sequence: Sequence | None
+    measured: tuple[Experiment, ...] = ()
+    """Plain spectra of the molecule."""
+
+    @cached_property
+    def overlays(self) -> "list[Overlay]":
+        """Lines that lie further from their places than the channel's `offset_spread` earn a warning."""
+        if not (self.measured and self.molecule):
+            return []
+
+        from nmr_hbac.lab.measuring.overlay import overlay
+
+        console = self.spectrometer or Spectrometer()
+        spreads = (max(console.channel(data.nucleus).offset_spread, _SMALLEST_OFFSET) for data in self.measured)
+        return [overlay(self.molecule, *pair) for pair in zip(self.measured, spreads, strict=True)]
 
     @cached_property
     def spectrum(self) -> "list[Transition]":
@@ -42,6 +63,8 @@ class CheckedFiles:
             fields["molecule"] = molecule.to_dict()
             fields |= {key: getattr(molecule, key) for key in ("target", "thermal", "limit", "dimension")}
             fields["spectrum"] = [line._asdict() for line in self.spectrum]
+        if self.overlays:
+            fields["measured"] = [overlay.to_dict() for overlay in self.overlays]
         if self.spectrometer:
             fields["spectrometer"] = self.spectrometer.to_dict()
         if molecule and (sequence := self.sequence):
@@ -55,14 +78,23 @@ class CheckedFiles:
 
 
 def check_files(names: Iterable[str]) -> CheckedFiles:
-    """Read files, design folders or library names, one of each kind. The errors of all are raised at once."""
+    """Read files, design folders or library names, one of each kind, and any raw spectra.
+
+    The errors of all are raised at once.
+    """
     paths: dict[str, Path] = {}
+    folders = []
     for name in names:
+        if name and is_experiment(name):
+            folders.append(name)
+            continue
         for kind, path in locate_any(name).items():
             if paths.setdefault(kind, path) != path:
                 raise InputError(f"{name}: this is a second {kind}. Check one of each kind at a time.")
     if "sequence" in paths and "molecule" not in paths:
         raise InputError(f"{paths['sequence']}: a sequence is read for a molecule. Name both: check MOLECULE SEQUENCE")
+    if folders and "molecule" not in paths:
+        raise InputError(f"{folders[0]}: a spectrum is held against a molecule. Name both: check MOLECULE FOLDER")
     problems = []
 
     def attempt(action: Callable[..., Any], source: Any, *arguments: Any) -> Any:
@@ -76,9 +108,18 @@ def check_files(names: Iterable[str]) -> CheckedFiles:
     attempt(Molecule.check_size, molecule)
     spectrometer = attempt(load_spectrometer, paths.get("spectrometer") or (molecule and molecule.spectrometer))
     sequence = attempt(load_sequence, molecule and paths.get("sequence"), molecule)
+    measured = tuple(attempt(_spectrum_of, molecule, folder) for folder in folders)
     if problems:
         raise InputError(*problems)
-    return CheckedFiles(molecule, spectrometer, sequence)
+    return CheckedFiles(molecule, spectrometer, sequence, measured)
+
+
+def _spectrum_of(molecule: Molecule, folder: str) -> Experiment:
+    data = read_experiment(folder)
+    if len(data.fids) > 1:
+        raise InputError(f"{folder}: it has {len(data.fids)} rows, but check takes a plain spectrum. Name a 1D one.")
+    check_sample(data, Skeleton(molecule))
+    return data
 
 
 class LevelScheme(NamedTuple):
