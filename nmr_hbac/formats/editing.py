@@ -8,7 +8,7 @@ from typing import Any
 
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
-from tomlkit.items import InlineTable
+from tomlkit.items import InlineTable, Table, Whitespace
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.inputs import reading_to_update
@@ -64,7 +64,10 @@ class EditedFile:
         key = _spelled(keys[-1], table)
         if isinstance(value, list):
             value = _one_table_a_line(value, is_inline)
+        following = _take_following(table) if isinstance(table, Table) and key not in table else []
         table[key] = tomlkit.string(value, multiline=True) if isinstance(value, str) and "\n" in value else value
+        if following:
+            table.value.body.extend(following)
         if comment and not is_inline:
             trivia = table[key].trivia
             trivia.comment = f"{_OUR_COMMENT.sub('', trivia.comment)}  # {comment}".strip()
@@ -88,6 +91,15 @@ class EditedFile:
 
 def _spelled(key: str | int, table: Any) -> str | int:
     return key if isinstance(key, int) else find_word(key, table) or key
+
+
+def _take_following(table: Table) -> list[Any]:
+    """Remove what follows the first blank line after a table's last key: comments there belong to the next table."""
+    body = table.value.body
+    last = max((index for index, (key, _) in enumerate(body) if key is not None), default=-1)
+    blank = next((index for index in range(last + 1, len(body)) if isinstance(body[index][1], Whitespace)), len(body))
+    following, body[blank:] = body[blank:], []
+    return following
 
 
 def _one_table_a_line(items: list[Any], is_inline: bool) -> Any:

@@ -35,7 +35,7 @@ class PulseProgram:
         text = read_text(path, _MAX_BYTES) if os.path.isfile(path) else ""
         lines = [line.partition(";")[0].strip() for line in re.sub(r"(?s)/\*.*?(\*/|\Z)", "", text).split("\n")]
         self.parameters = header.parameters
-        self.relations = dict(found.groups() for line in lines if (found := re.fullmatch(r'"(\w+)\s*=(.*)"', line)))
+        self.relations = {found[1]: found[2] for line in lines if (found := re.fullmatch(r'"(\w+)\s*=(.*)"', line))}
         self.counters = ["c", "vc", *re.findall(r"list<loopcounter>\s*(\w+)\s*=\s*<\$VCLIST>", text)]
         self.statements = [line for line in lines if line and not re.match(r'["#]|define\b|prosol\b', line)]
         # Branches that the preprocessor has not resolved may or may not have been played.

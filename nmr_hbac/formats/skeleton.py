@@ -7,11 +7,14 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.rules import check_counts
 from nmr_hbac.model.schema import find_word
 
+_FAINT = 1e-9
+"""The J in Hz that stands in for a missing one. It splits no line, but still joins its spins."""
+
 
 @dataclass(frozen=True)
 class Skeleton:
     molecule: Molecule
-    """With stand-ins for what is missing: no relaxation, no coupling, and a shift of 0."""
+    """With stand-ins for what is missing: no relaxation, a faint coupling, and a shift of 0."""
     missing: tuple[str, ...] = ()
     """Dotted keys, of those that `measure` can fill."""
 
@@ -36,14 +39,22 @@ def read_skeleton(data: dict[str, Any], field: str = "500 MHz") -> Skeleton:
         }
         if any(key == "T1" for _, key in lacking) and isinstance(data.get(couplings_key), list):
             filled[couplings_key] = list(map(_without_cross_relaxation, data[couplings_key]))
+    if isinstance(tables := filled.get(couplings_key), list) and all(isinstance(table, dict) for table in tables):
+        stated = [_pair(table) for table in tables if any(find_word(key, ("J", "D", "A", "B")) for key in table)]
+        filled[couplings_key] = [table | ({} if _pair(table) in stated else {"J": f"{_FAINT} Hz"}) for table in tables]
     molecule = Molecule.from_dict(filled)
-    unstated = (one for one in molecule.couplings if not one.model_fields_set & {"J", "D", "A"})
+    unstated = (one for one in molecule.couplings if one.J == _FAINT)
     return Skeleton(molecule, (*missing, *(coupling_key(molecule, *one.spins) for one in unstated)))
 
 
 def coupling_key(molecule: Molecule, one: str, other: str) -> str:
     """The dotted key of a pair's J, in the order of the molecule's spins."""
     return f"couplings.{'-'.join(name for name in molecule.spins if name in (one, other))}.J"
+
+
+def _pair(coupling: dict[str, Any]) -> set[str]:
+    names = coupling.get(find_word("spins", coupling) or "")
+    return {str(name).lower() for name in names} if isinstance(names, list) else set()
 
 
 def _without_cross_relaxation(coupling: Any) -> Any:

@@ -105,7 +105,7 @@ def _traces(result: MeasuredLines) -> list[tuple[Spectra, np.ndarray, str]]:
     if result.kind == "noe":
         labels = ("thermal", "saturated") if len(result.spectra) == 2 else ("row 1", "row 2")
         return [(*trace, label) for trace, label in zip(traces, labels, strict=True)]
-    return [(*trace, "") for trace in sorted(traces, key=lambda trace: -trace[1].max())[:1]]
+    return [(*trace, "") for trace in sorted(traces, key=lambda trace: -trace[1].sum())[:1]]
 
 
 def _draw_spectrum(

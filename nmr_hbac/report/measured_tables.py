@@ -54,6 +54,8 @@ def measured_text(result: MeasuredLines) -> Text:
     if result.file:
         rows = [[change.key, change.old or "", change.new, change.action] for change in result.changes]
         text += ["", Section(f"{result.file}\n", ["key", "was", "measured", ""], rows)]
+    if result.file and result.estimates:
+        text += ["", "The first table is what the spectrum shows. The second is corrected for strong coupling."]
     if result.missing:
         text += ["", f"It still lacks {', '.join(result.missing)}."]
     return text

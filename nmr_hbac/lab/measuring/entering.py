@@ -141,7 +141,7 @@ class _Sample:
                 old = molecule.shift(name) / molecule.reference(self.result.nucleus) * 1e6
                 yield _quantity(key, ["spins", name, "shift"], (value, error), "ppm", old)
             else:
-                path = ["couplings", self._table_of(couplings[key].spins, "J"), "J"]
+                path: KeyPath = ["couplings", self._table_of(couplings[key].spins, "J"), "J"]
                 # Two spectra of one coupling differ by more than their fits say, as line shapes are never ideal.
                 entry = _quantity(key, path, (value, error), "Hz", couplings[key].J)
                 yield entry._replace(agrees=entry.agrees or abs(couplings[key].J - value) < 0.1 + 0.002 * abs(value))
@@ -212,7 +212,7 @@ class _Calibration:
             return []
         if result.power is None:
             raise InputError(
-                f"{result.source}: its acqus does not tell the power of the pulse, and a wrong one can destroy a probe. "
+                f"{result.source}: its acqus does not tell the pulse's power, and a wrong one can destroy a probe. "
                 "Give it with --power, as in --power 12W."
             )
         power, scale, details = result.power, 1.0, line.details

@@ -15,7 +15,7 @@ from nmr_hbac.lab.measuring.kinds import Axis, nutation_power, program_kind, tim
 from nmr_hbac.lab.measuring.matching import Matched, match_spins
 from nmr_hbac.lab.measuring.regions import Region, integral, prominent, regions_at
 from nmr_hbac.lab.measuring.request import Request
-from nmr_hbac.lab.measuring.results import Line, MeasuredLines
+from nmr_hbac.lab.measuring.results import Estimate, Line, MeasuredLines
 from nmr_hbac.lab.measuring.settings import CURVES
 from nmr_hbac.lab.measuring.spectrum import spectrum_lines
 from nmr_hbac.lab.spectra import Spectra, process
@@ -33,7 +33,7 @@ class Measurer:
 
     def spectrum(self) -> MeasuredLines:
         spectra = process(self.data)
-        lines, estimates = spectrum_lines(spectra, self._regions(spectra), keep_all=self.keep_all), []
+        lines, estimates = spectrum_lines(spectra, self._regions(spectra), keep_all=self.keep_all), list[Estimate]()
         if self.skeleton and self.matched:
             from nmr_hbac.lab.measuring.strong_coupling import correct
 
@@ -88,7 +88,7 @@ class Measurer:
             thermal, method = noe.Row(spectra, 0), f"an NOE pair with {reference.folder}"
         else:
             saturated, thermal, cautions = noe.rows_of_pair(spectra, _strongest(regions)[0], self.request.thermal_row)
-            method = f"an NOE pair, of row {saturated.index + 1} over row {thermal.index + 1}"
+            method = f"an NOE pair, of row {saturated.row + 1} over row {thermal.row + 1}"
         found = [noe.enhancement(saturated, thermal, region) for region in regions]
         if not (lines := [line for line in found if line]):
             raise InputError(

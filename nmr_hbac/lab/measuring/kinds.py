@@ -1,5 +1,6 @@
 """Which kind of experiment a folder holds, and how long each of its rows lasts."""
 
+import math
 import os
 import re
 from typing import NamedTuple
@@ -170,10 +171,10 @@ def _loop(header: Header) -> Axis | None:
         return Axis(np.array(time), "pulseprogram")
     d2, d3, d20, p1, p2 = (header.parameters.number(key) or 0.0 for key in ("D 2", "D 3", "D 20", "P 1", "P 2"))
     if "project" in name and d3 > 0:
-        time, origin, is_sure = d3, "D3", np.isclose(d3, 4 * d2)
+        time, origin, is_sure = d3, "D3", math.isclose(d3, 4 * d2, rel_tol=1e-4)
     elif "cpmg" in name and d20 > 0:
         time, origin, is_sure = 2 * d20 + 1e-6 * (p2 or 2 * p1), "2 D20 + P2", name == "cpmg"
-    elif d3 > 0 and not d20 and not program.statements and (not d2 or np.isclose(d3, 4 * d2)):
+    elif d3 > 0 and not d20 and not program.statements and (not d2 or math.isclose(d3, 4 * d2, rel_tol=1e-4)):
         time, origin, is_sure = d3, "D3", False
     else:
         return None

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nmr_hbac.errors import InputError
-from nmr_hbac.formats.skeleton import Skeleton, coupling_key
+from nmr_hbac.formats.skeleton import Skeleton
 from nmr_hbac.lab.lines import Multiplet
 from nmr_hbac.lab.measuring.line_shapes import fitted_peaks, maxima
 from nmr_hbac.lab.measuring.patterns import Peaks, find_patterns, intensities
@@ -121,7 +121,7 @@ class _Search:
         couplings = {next(iter(set(c.spins) - {name})): c for c in molecule.couplings if name in c.spins}
         partners = {key: molecule.spins[key] for key in couplings}
         groups = {key: intensities(spin.size, spin.count) for key, spin in partners.items()}
-        stated = {key: abs(c.J + 2 * molecule.constants(c).D) for key, c in couplings.items()}
+        stated = {key: round(abs(c.J + 2 * molecule.constants(c).D), 3) for key, c in couplings.items()}
         widest = {key: max(widest_coupling(isotope, partners[key].isotope), 1.5 * stated[key]) for key in groups}
         distance = reach(isotope) * self.spectra.hertz_per_ppm
         window = distance + sum((1.5 * stated[key] or widest[key]) * (len(groups[key]) - 1) for key in groups) / 2
@@ -191,7 +191,7 @@ class _Search:
                     "of it is missing from the molecule, its shift is wrong."
                 )
             for partner in self._unseen(name, match):
-                yield f"{name} shows no splitting by {partner}, though {coupling_key(self.molecule, name, partner)} says so."
+                yield f"{name} shows no splitting by {partner}, though the molecule couples them."
 
     def parts(self, match: Match) -> tuple[Multiplet, ...]:
         """The multiplets, or the runs of peaks in them, that hold its peaks."""

@@ -21,11 +21,11 @@ _REPEATABILITY = 0.003
 
 class Row(NamedTuple):
     spectra: Spectra
-    index: int
+    row: int
 
     def integral(self, region: Region) -> tuple[float, float]:
         values, noise = integral(self.spectra, region.ranges)
-        return float(values[self.index]), noise
+        return float(values[self.row]), noise
 
 
 def saturated_isotope(experiment: Experiment) -> str:

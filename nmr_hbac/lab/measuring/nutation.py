@@ -1,5 +1,6 @@
 """The nutation frequency and the distribution of B1, from a line's complex integral against the pulse length."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -41,6 +42,12 @@ class _Model(NamedTuple):
     offset: float
     """Of the line from the pulse's frequency, in Hz."""
     free: tuple[str, ...]
+    has_background: bool = False
+    """Whether all rows share a constant, from the probe or from the baseline."""
+
+    @property
+    def size(self) -> int:
+        return len(self.free) + 2 * self.has_background
 
     def signal(self, parameters: _Parameters, times: np.ndarray) -> np.ndarray:
         """A rotation about the effective field, averaged over B1."""
@@ -57,6 +64,7 @@ class _Solution(NamedTuple):
     parameters: _Parameters
     errors: dict[str, float]
     amplitude: complex
+    background: complex
     squares: float
 
 
@@ -87,12 +95,13 @@ def fit_nutation(times: np.ndarray, values: np.ndarray, noise: float, offset: fl
     solutions = _solutions(times, values, noise, offset)
     freedom = 2 * len(times) - 2 - 3
     variance = max(noise**2, CURVES.least_scatter**2, min(one.squares for one in solutions) / freedom)
-    costs = np.array([one.squares / variance + CURVES.extra_parameter * len(one.model.free) for one in solutions])
-    model, found, errors, amplitude, _ = solutions[int(costs.argmin())]
+    costs = np.array([one.squares / variance + CURVES.extra_parameter * one.model.size for one in solutions])
+    model, found, errors, amplitude, background, _ = solutions[int(costs.argmin())]
     rivals = [one.parameters for one, cost in zip(solutions, costs, strict=True) if cost < costs.min() + 4]
     smooth_times = np.linspace(0, times.max(), 400)
-    fitted, smooth = (abs(amplitude) * model.signal(found, at).real for at in (times, smooth_times))
-    curve = Curve(times, (values * abs(amplitude) / (amplitude or 1)).real, fitted, noise, smooth_times, smooth)
+    turn = abs(amplitude) / (amplitude or 1)
+    fitted, smooth = ((turn * (amplitude * model.signal(found, at) + background)).real for at in (times, smooth_times))
+    curve = Curve(times, (turn * values).real, fitted, noise, smooth_times, smooth)
     error = math.hypot(errors["frequency"], max(abs(one.frequency - found.frequency) for one in rivals))
     if curve.misfit > CURVES.wrong_misfit or not error < found.frequency:
         raise Unfit("does not oscillate as in a nutation. Check the kind of experiment, and the pulse lengths.")
@@ -116,11 +125,14 @@ def _solutions(times: np.ndarray, values: np.ndarray, noise: float, offset: floa
         starts += [(side * offset, _Parameters(math.sqrt(frequency**2 - offset**2))) for side in (1, -1)]
     first = min((solve(_Model("gaussian", off, (*plain, "phase")), p) for off, p in starts), key=lambda s: s.squares)
     found = []
-    for phased in ((), ("phase",)):
+    for phased, has_background in itertools.product(((), ("phase",)), (False, True)):
         start = _Parameters(first.parameters.frequency, phase=first.parameters.phase if phased else 0.0)
-        found += [solve(_Model(envelope, first.model.offset, plain + phased), start) for envelope in _ENVELOPES]
+        found += [
+            solve(_Model(envelope, first.model.offset, plain + phased, has_background), start)
+            for envelope in _ENVELOPES
+        ]
         if len(times) >= 10:
-            model = _Model("gaussian", first.model.offset, (*plain, *phased, "tail", "depth"))
+            model = _Model("gaussian", first.model.offset, (*plain, *phased, "tail", "depth"), has_background)
             found.append(solve(model, start._replace(tail=0.2)))
     return found
 
@@ -142,19 +154,22 @@ def _solve(model: _Model, start: _Parameters, times: np.ndarray, values: np.ndar
     def parameters(x: np.ndarray) -> _Parameters:
         return start._replace(**dict(zip(model.free, x.tolist(), strict=True)))
 
-    def amplitude(signal: np.ndarray) -> complex:
-        return complex(np.vdot(signal, values) / (np.vdot(signal, signal) or 1))
+    def linear(signal: np.ndarray) -> tuple[complex, complex]:
+        varying = signal - signal.mean() * model.has_background
+        amplitude = complex(np.vdot(varying, values) / (np.vdot(varying, varying) or 1))
+        return amplitude, complex(np.mean(values - amplitude * signal)) * model.has_background
 
     def residuals(x: np.ndarray) -> np.ndarray:
         signal = model.signal(parameters(x), times)
-        return (values - amplitude(signal) * signal).view(float)
+        amplitude, background = linear(signal)
+        return (values - amplitude * signal - background).view(float)
 
     scales = [{"frequency": start.frequency, "variance": 1e-2}.get(name, 1.0) for name in model.free]
     x, bounds = [getattr(start, name) for name in model.free], np.array([_BOUNDS[name] for name in model.free]).T
     found = optimize.least_squares(residuals, x, bounds=bounds, x_scale=scales, max_nfev=60)
     errors = dict(zip(model.free, standard_errors(found.jac, found.fun, noise).tolist(), strict=True))
     best = parameters(found.x)
-    return _Solution(model, best, errors, amplitude(model.signal(best, times)), 2 * found.cost)
+    return _Solution(model, best, errors, *linear(model.signal(best, times)), 2 * found.cost)
 
 
 def _distribution(envelope: str, found: _Parameters) -> list[dict[str, float]]:

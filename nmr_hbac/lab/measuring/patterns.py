@@ -51,7 +51,7 @@ class Pattern(NamedTuple):
 
 def intensities(levels: int, count: int) -> Intensities:
     """For so many equivalent spins, each with so many levels."""
-    return tuple((np.polynomial.Polynomial(np.ones(levels)) ** count).coef.tolist())
+    return tuple(np.polynomial.polynomial.polypow(np.ones(levels), count).real.tolist())
 
 
 def find_patterns(peaks: Peaks, groups: Mapping[str, Intensities], widest: Mapping[str, float]) -> Iterator[Pattern]:

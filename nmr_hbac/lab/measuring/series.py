@@ -69,7 +69,11 @@ def as_line(fit: Exponential, curve_kind: str, place: Line) -> Line:
 
 
 def nutation_line(spectra: Spectra, quadrature: Spectra, region: Region, times: np.ndarray) -> Line:
-    (real, noise), (imaginary, _) = integral(spectra, region.ranges), integral(quadrature, region.ranges)
+    """From the whole integral, or from its core if the whole holds too much noise."""
+    real, noise = integral(spectra, ranges := region.ranges)
+    if noise > CURVES.ample * np.abs(real).max():
+        real, noise = integral(spectra, ranges := region.cores)
+    imaginary, _ = integral(quadrature, ranges)
     offset = region.shift * spectra.hertz_per_ppm - spectra.experiment.carrier
     fit = fit_nutation(times, real + 1j * imaginary, noise, offset)
     details = {
@@ -77,7 +81,7 @@ def nutation_line(spectra: Spectra, quadrature: Spectra, region: Region, times: 
         **{"b1_spread": fit.spread, "b1_spread_error": fit.spread_error, "b1_tail": fit.tail},
         "b1_distribution": fit.distribution,
     }
-    return Line(region.shift, fit.frequency, fit.error, region.ranges, region.spin, details, fit.curve)
+    return Line(region.shift, fit.frequency, fit.error, ranges, region.spin, details, fit.curve)
 
 
 def in_quadrature(spectra: Spectra) -> Spectra:

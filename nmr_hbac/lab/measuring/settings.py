@@ -11,6 +11,7 @@ class CurveSettings:
     doubtful_misfit: float = 0.03  # Residuals above this share of the signal, beyond the noise, earn a warning.
     wrong_misfit: float = 0.15  # And above this share, the curve is of another kind.
     noise_limited: float = 1.5  # Residuals within this factor of the noise are noise.
+    ample: float = 0.01  # Noise below this share of the signal matters less than the shape of the line.
     least_scatter: float = 1e-3  # No receiver repeats a signal better, so no model is preferred for less.
     decayed: float = 0.2  # A curve that ends below this share of its start is a decay, not a recovery.
     extra_parameter: float = 8.0  # The fall in χ² that justifies one more parameter of a nutation.
