@@ -57,7 +57,7 @@ def rows_of_pair(spectra: Spectra, region: Region, thermal_row: int | None) -> t
         caution = "row 2 is taken as the one without saturation, as the other order gives an impossible NOE."
         return Row(spectra, 0), Row(spectra, 1), [caution]
     caution = "row 1 is taken as the one without saturation. If it is row 2, give --thermal-row 2."
-    return Row(spectra, 1), Row(spectra, 0), [caution] * in_reverse
+    return Row(spectra, 1), Row(spectra, 0), [caution] if in_reverse else []
 
 
 def beside_reference(data: Experiment, reference: Spectra, regions: Sequence[Region]) -> tuple[Row, list[str]]:

@@ -78,7 +78,7 @@ class Request:
 def _items(at: Any) -> list[str]:
     if isinstance(at, Mapping):
         return [f"{name}={shift}" for name, shift in at.items()]
-    parts = re.split("[,;]", at) if isinstance(at, str) else [at] if is_number(at) else at or ()
+    parts = re.split("[,;]", at) if isinstance(at, str) else [at] if is_number(at) else () if at is None else at
     return [item for part in parts if (item := str(part).strip())]
 
 
