@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import tomlkit
+from tomlkit import TOMLDocument
 from tomlkit.exceptions import TOMLKitError
-from tomlkit.items import InlineTable, Table, Whitespace
+from tomlkit.items import AoT, InlineTable, Item, Table, Whitespace
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.inputs import reading_to_update
@@ -40,12 +41,11 @@ class EditedFile:
 
     @property
     def data(self) -> dict[str, Any]:
-        """The tables as they would now be read."""
-        return tomlkit.parse(self.document.as_string()).unwrap()
+        return self.document.unwrap()
 
     def get(self, keys: KeyPath) -> Any:
         """None if the file has no such key."""
-        value: Any = self.document.unwrap()
+        value: Any = self.data
         for key in keys:
             if not isinstance(key, int) and not (isinstance(value, dict) and find_word(key, value)):
                 return None
@@ -64,23 +64,25 @@ class EditedFile:
         key = _spelled(keys[-1], table)
         if isinstance(value, list):
             value = _one_table_a_line(value, is_inline)
-        following = _take_following(table) if isinstance(table, Table) and key not in table else []
-        table[key] = tomlkit.string(value, multiline=True) if isinstance(value, str) and "\n" in value else value
-        if following:
-            table.value.body.extend(following)
+        item = (
+            tomlkit.string(value, multiline=True) if isinstance(value, str) and "\n" in value else tomlkit.item(value)
+        )
+        if key in table or not isinstance(table, Table | TOMLDocument) or getattr(table, "is_super_table", bool)():
+            table[key] = item
+        else:
+            _add_key(table.value.body if isinstance(table, Table) else table.body, str(key), item)
         if comment and not is_inline:
-            trivia = table[key].trivia
-            trivia.comment = f"{_OUR_COMMENT.sub('', trivia.comment)}  # {comment}".strip()
-            trivia.comment_ws = trivia.comment_ws or "  "
+            item.trivia.comment = f"{_OUR_COMMENT.sub('', item.trivia.comment)}  # {comment}".strip()
+            item.trivia.comment_ws = item.trivia.comment_ws or "  "
+        try:
+            self.document = tomlkit.parse(self.document.as_string())
+        except TOMLKitError:
+            raise InputError(
+                f"{self.path}: its layout cannot be kept. Write each spin or channel as a [table]."
+            ) from None
 
     def save(self) -> None:
         text = self.document.as_string()
-        try:
-            is_sound = self.data == self.document.unwrap()
-        except TOMLKitError:
-            is_sound = False
-        if not is_sound:
-            raise InputError(f"{self.path}: its layout cannot be kept. Write each spin or channel as a [table].")
         mode = self.path.stat().st_mode if self.path.exists() else None
         if mode is not None and not os.access(self.path, os.W_OK):
             raise InputError(f"{self.path}: this file is read-only. Name a copy of it.")
@@ -93,13 +95,12 @@ def _spelled(key: str | int, table: Any) -> str | int:
     return key if isinstance(key, int) else find_word(key, table) or key
 
 
-def _take_following(table: Table) -> list[Any]:
-    """Remove what follows the first blank line after a table's last key: comments there belong to the next table."""
-    body = table.value.body
-    last = max((index for index, (key, _) in enumerate(body) if key is not None), default=-1)
-    blank = next((index for index in range(last + 1, len(body)) if isinstance(body[index][1], Whitespace)), len(body))
-    following, body[blank:] = body[blank:], []
-    return following
+def _add_key(body: list[Any], key: str, item: Item) -> None:
+    """Before the first blank line after the last key. tomlkit would add it below the comments on the next table."""
+    end = next((index for index, (_, one) in enumerate(body) if isinstance(one, Table | AoT)), len(body))
+    last = max((index for index in range(end) if body[index][0] is not None), default=-1)
+    blank = next((index for index in range(last + 1, end) if isinstance(body[index][1], Whitespace)), end)
+    body.insert(blank, (tomlkit.key(key), item))
 
 
 def _one_table_a_line(items: list[Any], is_inline: bool) -> Any:

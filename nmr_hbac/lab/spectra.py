@@ -213,7 +213,11 @@ def _below(transform: Transform, outline: Outline, level: float) -> np.ndarray:
         occupied[max(0, span.start - margin) : span.stop + margin] = True
     empty = transform.inner & ~occupied
     if empty.mean() < 0.1:
-        return transform.inner & (outline.heights <= np.quantile(outline.heights[transform.inner], 0.2))
+        empty = transform.inner & (outline.heights <= np.quantile(outline.heights[transform.inner], 0.2))
+    # A polynomial that is held on one side only swings wildly on the other.
+    for end in np.array_split(np.flatnonzero(transform.inner), 5)[::4]:
+        if not empty[end].any():
+            empty[end] = outline.heights[end] <= np.quantile(outline.heights[end], 0.2)
     return empty
 
 

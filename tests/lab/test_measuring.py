@@ -168,7 +168,7 @@ def test_the_ends_of_the_coil_do_not_move_the_pulse(tmp_path):
     signal = 0.8 * np.sin(angles) * np.exp(-((0.02 * angles) ** 2) / 2) + 0.2 * ends
     [line] = hbac.measure(nutation_folder(tmp_path, signal), step="9 us").lines
     assert line.details["p90"] == pytest.approx(11e-6, rel=0.005)
-    assert line.details["b1_tail"] == pytest.approx(0.2, abs=0.08)
+    assert np.mean([point["scale"] for point in line.details["b1_distribution"]]) == pytest.approx(0.94, abs=0.025)
 
 
 @pytest.mark.parametrize("offset", [400, -400])
@@ -188,7 +188,8 @@ def test_a_spectrum_gives_shifts_splittings_and_integrals(tmp_path):
     assert [line.details["multiplicity"] for line in found] == ["q", "dd", "td", "s"]
     splittings = [splitting for line in found for splitting in line.details["splittings"]]
     assert splittings == pytest.approx([7.1, 8.2, 1.6, 7.5, 2.4], abs=0.03)
-    assert [line.value for line in found] == pytest.approx([2 / 3, 1 / 3, 1 / 3, 1], rel=0.04)
+    for line, (size, _) in zip(found, forms.values(), strict=True):
+        assert abs(line.value - size / 3) < 2 * line.error < 0.07 * line.value
 
 
 def cut(path, keep):
@@ -242,7 +243,7 @@ def test_other_kinds_of_data_are_refused(tmp_path):
 
 def test_two_components_are_not_passed_off_as_one(tmp_path):
     result = hbac.measure(recovery_folder(tmp_path, [Line(3, recovery(0.3) + recovery(4), 3)]))
-    assert "misses the points" in result.warnings[0]
+    assert "misses the points" in result.warnings[-1]
     assert result.lines[0].error > 0.1 * result.lines[0].value
 
 

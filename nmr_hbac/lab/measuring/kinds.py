@@ -143,9 +143,9 @@ def nutation_power(header: Header, axis: Axis, frequency: float) -> tuple[int, f
     levels = {index: watts for index, watts in listed.items() if watts > 0}
     if 1 not in levels:
         return None
-    if axis.pulse in (0, 1) or len(set(levels.values())) == 1:
+    routine, is_only = 1e-6 * (acqus.number("P 1") or 0.0), len(set(levels.values())) == 1
+    if axis.pulse == 1 or (is_only and (not routine or 0.5 < 4 * routine * frequency < 2)):
         return 1, levels[1]
-    routine = 1e-6 * (acqus.number("P 1") or 0.0)
     fields = {index: 4 * routine * frequency * (levels[1] / watts) ** 0.5 for index, watts in levels.items()}
     near = [index for index, share in fields.items() if abs(share - 1) < CURVES.same_field]
     if len({levels[index] for index in near}) != 1:

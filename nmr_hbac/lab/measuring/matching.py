@@ -153,7 +153,7 @@ class _Search:
         return sorted(found.values(), key=lambda match: match.cost)[:_KEPT]
 
     def clash(self, name: str, match: Match, found: Mapping[str, Match], order: Sequence[str]) -> float:
-        """What it costs beside the spins already found. Two coupled spins must show the same splitting."""
+        """What it costs beside the spins already found. Coupled spins share a splitting, as others hardly do."""
         cost = 0.0
         for other, theirs in found.items():
             is_ordered = name in order and other in order
@@ -163,7 +163,7 @@ class _Search:
                 return math.inf
             own, back = match.splittings.get(other), theirs.splittings.get(name)
             if own and back:
-                cost += -0.5 if _alike(own, back) else 3.0
+                cost += -2.0 if _alike(own, back) else 3.0
             elif own or back:
                 cost += 1.5
         return cost
@@ -173,10 +173,12 @@ class _Search:
         left = np.ones(len(self.owners), bool)
         left[[peak for match in best.values() for peak in match.peaks]] = False
         leftover = np.bincount(self.owners, self.areas * left)
+        others = any(leftover[self.multiplets.index(one)] for one in prominent(self.multiplets))
         for name, match in best.items():
             own = list(match.peaks)
-            share = LISTING.rival if match.splittings else 2 * LISTING.faint
-            if name in free and leftover.max() > share * self.areas[own].sum():
+            # A singlet might be the solvent, however tall it is.
+            is_rivalled = leftover.max() > LISTING.rival * self.areas[own].sum() or (others and not match.splittings)
+            if name in free and is_rivalled:
                 raise InputError(
                     f"{self.spectra.experiment.folder}: there are more lines than spins, so those of {name} cannot be "
                     f"told. {listing(prominent(self.multiplets))} Give the rough centre of its own, as in "

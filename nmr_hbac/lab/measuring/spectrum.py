@@ -13,7 +13,7 @@ from nmr_hbac.lab.measuring.results import Line
 from nmr_hbac.lab.measuring.settings import LISTING
 from nmr_hbac.lab.spectra import Spectra
 
-_BASELINE = 0.02
+_BASELINE = 0.03
 """Assumed: the share of an integral that its cut tails and the baseline leave uncertain."""
 
 
