@@ -163,12 +163,13 @@ def test_a_nutation_gives_the_pulse_and_the_spread(tmp_path, scales, weights, sp
 
 
 def test_the_ends_of_the_coil_do_not_move_the_pulse(tmp_path):
-    angles = np.pi / 2 * LENGTHS / 11e-6
-    ends = np.sin(np.outer(angles, np.linspace(0.4, 1, 200))).mean(axis=1)
-    signal = 0.8 * np.sin(angles) * np.exp(-((0.02 * angles) ** 2) / 2) + 0.2 * ends
+    scales = 1 / (1 + np.linspace(0, 1.6, 400) ** 12)
+    # The coil receives as unevenly as it transmits.
+    signal = np.average(np.sin(np.pi / 2 * np.outer(LENGTHS / 11e-6, scales)), axis=1, weights=scales)
     [line] = hbac.measure(nutation_folder(tmp_path, signal), step="9 us").lines
-    assert line.details["p90"] == pytest.approx(11e-6, rel=0.005)
-    assert np.mean([point["scale"] for point in line.details["b1_distribution"]]) == pytest.approx(0.94, abs=0.025)
+    assert line.details["p90"] == pytest.approx(11e-6, rel=0.01)
+    mean = np.mean([point["scale"] for point in line.details["b1_distribution"]])
+    assert mean == pytest.approx(np.average(scales, weights=scales), abs=0.03)
 
 
 @pytest.mark.parametrize("offset", [400, -400])

@@ -124,7 +124,7 @@ def test_nothing_is_guessed_about_which_line_is_whose(raw, file, tmp_path):
     with pytest.raises(hbac.InputError, match="--spins C1,C2"):
         hbac.measure(raw / "3", into=file)
     wet = write_series(tmp_path / "wet", TRUTH, "1H", others=[Line(4.8, 30, 2)], carrier=5.7)
-    with pytest.raises(hbac.InputError, match="more lines than spins"):
+    with pytest.raises(hbac.InputError, match="more lines than the spins explain"):
         hbac.measure(wet, into=file)
     assert file.read_text() == SKELETON
     result = hbac.measure(wet, into=file, at={"H": 6.5})

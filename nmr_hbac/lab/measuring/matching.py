@@ -16,12 +16,16 @@ from nmr_hbac.lab.measuring.patterns import Peaks, find_patterns, intensities
 from nmr_hbac.lab.measuring.regions import Region, listing, part_of, prominent, reach, widest_coupling
 from nmr_hbac.lab.measuring.settings import LISTING
 from nmr_hbac.lab.spectra import Spectra
+from nmr_hbac.model.molecule import Molecule
 
 # Costs are in units of one splitting that agrees with the molecule's coupling.
 _ABSENT = 4.0
 _TIE = 0.3
 _KEPT = 150
 _SEARCHED_PEAKS = 24
+# In Hz: spins this close may share a multiplet, and a stated shift this close vouches for a centre.
+_NEIGHBOURS = 40.0
+_VOUCHED = 10.0
 
 
 class Match(NamedTuple):
@@ -41,6 +45,8 @@ class Matched:
     regions: list[Region]
     ambiguous: set[frozenset[str]]
     """The pairs of spins whose splitting might as well be another pair's."""
+    unsure: set[str]
+    """The spins whose lines may be only a part of their multiplet."""
     cautions: list[str]
 
 
@@ -63,10 +69,10 @@ def match_spins(
             f"from left to right, as in --spins {','.join(free)}, or give rough shifts, as in --at {free[0]}=PPM. "
             f"{listing(prominent(multiplets))}"
         )
-    search = _Search(spectra, multiplets, skeleton)
+    search = _Search(spectra, multiplets, molecule, {name: shift * hertz for name, shift in expected.items()})
     solutions: list[tuple[float, dict[str, Match]]] = [(0.0, {})]
     for name in names:
-        options = search.candidates(name, expected[name] * hertz if name in expected else None)
+        options = search.candidates(name)
         grown = [(cost + _ABSENT, found) for cost, found in solutions]
         grown += [
             (cost + option.cost + search.clash(name, option, found, order), found | {name: option})
@@ -83,7 +89,8 @@ def match_spins(
         )
     absent = [name for name in names if name not in best]
     cautions = [f"no line of its own shows for {name} near {expected[name]:.3f} ppm." for name in absent]
-    cautions += search.doubts(best, free)
+    search.check_rivals(best)
+    cautions += search.doubts(best)
     ambiguous = {
         frozenset((name, partner))
         for cost, other in solutions[1:]
@@ -94,7 +101,8 @@ def match_spins(
         if len(other[name].splittings) == len(match.splittings)
     }
     regions = [Region(search.parts(match), match.centre[0] / hertz, name) for name, match in best.items()]
-    return Matched(best, sorted(regions, key=lambda region: -region.shift), ambiguous, cautions)
+    unsure = {name for name in best if search.may_be_half(name, best)}
+    return Matched(best, sorted(regions, key=lambda region: -region.shift), ambiguous, unsure, cautions)
 
 
 def _alike(one: tuple[float, float], other: tuple[float, float] | None) -> bool:
@@ -104,9 +112,11 @@ def _alike(one: tuple[float, float], other: tuple[float, float] | None) -> bool:
 class _Search:
     """The peaks of all multiplets, numbered by rising shift."""
 
-    def __init__(self, spectra: Spectra, multiplets: Sequence[Multiplet], skeleton: Skeleton) -> None:
-        self.spectra, self.multiplets, self.molecule = spectra, multiplets, skeleton.molecule
-        self.skeleton, clear = skeleton, prominent(multiplets)
+    def __init__(
+        self, spectra: Spectra, multiplets: Sequence[Multiplet], molecule: Molecule, expected: Mapping[str, float]
+    ) -> None:
+        self.spectra, self.multiplets, self.molecule = spectra, multiplets, molecule
+        self.expected, clear = expected, prominent(multiplets)
         is_single = len(spectra.rows) == 1
         each = [(fitted_peaks if is_single and one in clear else maxima)(spectra, one) for one in multiplets]
         self.peaks = Peaks(*(np.concatenate(column) for column in zip(*each, strict=True)))
@@ -116,8 +126,8 @@ class _Search:
         # A coupling that the molecule leaves out splits each line further. Whole multiplets then stand for the lines.
         self.wholes = Peaks(*np.array([_as_one(one) for one in each]).T)
 
-    def candidates(self, name: str, expected: float | None) -> list[Match]:
-        molecule, isotope = self.molecule, self.spectra.experiment.nucleus
+    def candidates(self, name: str) -> list[Match]:
+        molecule, isotope, expected = self.molecule, self.spectra.experiment.nucleus, self.expected.get(name)
         couplings = {next(iter(set(c.spins) - {name})): c for c in molecule.couplings if name in c.spins}
         partners = {key: molecule.spins[key] for key in couplings}
         groups = {key: intensities(spin.size, spin.count) for key, spin in partners.items()}
@@ -125,6 +135,8 @@ class _Search:
         widest = {key: max(widest_coupling(isotope, partners[key].isotope), 1.5 * stated[key]) for key in groups}
         distance = reach(isotope) * self.spectra.hertz_per_ppm
         window = distance + sum((1.5 * stated[key] or widest[key]) * (len(groups[key]) - 1) for key in groups) / 2
+        rivals = (abs(place - (expected or 0)) for other, place in self.expected.items() if other != name)
+        may_share = expected is not None and min(rivals, default=math.inf) < sum(stated.values()) + _NEIGHBOURS
         found: dict[object, Match] = {}
         for peaks, owners in ((self.peaks, np.arange(len(self.owners))), (self.wholes, self.owners)):
             near = np.flatnonzero(np.abs(peaks.places - (expected or 0)) < (math.inf if expected is None else window))
@@ -147,7 +159,8 @@ class _Search:
                 else:
                     continue
                 # Half of a multiplet has the wrong centre.
-                cost += 1 - area / self.areas[np.isin(self.owners, self.owners[members])].sum()
+                share = area / self.areas[np.isin(self.owners, self.owners[members])].sum()
+                cost += (1 - share) * (1 if may_share else 2 * _ABSENT)
                 key = tuple(members), tuple((key, round(value, 1)) for key, (value, _) in splittings.items())
                 found.setdefault(key, Match(frozenset(members.tolist()), centre, splittings, cost))
         return sorted(found.values(), key=lambda match: match.cost)[:_KEPT]
@@ -168,32 +181,43 @@ class _Search:
                 cost += 1.5
         return cost
 
-    def doubts(self, best: Mapping[str, Match], free: Sequence[str]) -> Iterator[str]:
-        """Lines that are left over. Where they could be those of a spin without a shift, nothing is guessed."""
-        left = np.ones(len(self.owners), bool)
-        left[[peak for match in best.values() for peak in match.peaks]] = False
-        leftover = np.bincount(self.owners, self.areas * left)
-        others = any(leftover[self.multiplets.index(one)] for one in prominent(self.multiplets))
+    def check_rivals(self, best: Mapping[str, Match]) -> None:
+        """Where the lines that are left over could be those of a spin without a shift, nothing is guessed."""
+        clear = prominent(self.multiplets)
+        leftover = self.areas[
+            self._left(best) & np.isin(self.owners, [self.multiplets.index(one) for one in clear])
+        ].sum()
         for name, match in best.items():
-            own = list(match.peaks)
             # A singlet might be the solvent, however tall it is.
-            is_rivalled = leftover.max() > LISTING.rival * self.areas[own].sum() or (others and not match.splittings)
-            if name in free and is_rivalled:
+            allowed = LISTING.rival * self.areas[list(match.peaks)].sum() if match.splittings else 0.0
+            if name not in self.expected and leftover > allowed:
                 raise InputError(
-                    f"{self.spectra.experiment.folder}: there are more lines than spins, so those of {name} cannot be "
-                    f"told. {listing(prominent(self.multiplets))} Give the rough centre of its own, as in "
+                    f"{self.spectra.experiment.folder}: there are more lines than the spins explain, so those of "
+                    f"{name} cannot be told. {listing(clear)} Give the rough centre of each spin's, as in "
                     f"--at {name}=PPM."
                 )
-            near = np.abs(self.peaks.places - match.centre[0]) < LISTING.widest_coupling
-            if (left & near & (np.abs(np.log(self.peaks.heights / self.peaks.heights[own].mean())) < 0.4)).sum() >= len(
-                own
-            ):
+
+    def doubts(self, best: Mapping[str, Match]) -> Iterator[str]:
+        for name, match in best.items():
+            if self.may_be_half(name, best):
                 yield (
-                    f"lines of the same height as those of {name} lie beside them, and are no spin's. If a coupling "
-                    "of it is missing from the molecule, its shift is wrong."
+                    f"lines like those of {name} lie beside them and are no spin's, so its shift and couplings are "
+                    f"left out. Add any coupling that the molecule lacks, or give its centre: --at {name}=PPM."
                 )
             for partner in self._unseen(name, match):
                 yield f"{name} shows no splitting by {partner}, though the molecule couples them."
+
+    def may_be_half(self, name: str, best: Mapping[str, Match]) -> bool:
+        """Whether a spectrum has as many lines of like height nearby, and no stated shift vouches for the centre."""
+        own, centre = list(best[name].peaks), best[name].centre[0]
+        if len(self.spectra.rows) > 1 or abs(centre - self.expected.get(name, math.inf)) < _VOUCHED:
+            return False
+        near = np.abs(self.peaks.places - centre) < LISTING.widest_coupling
+        alike = np.abs(np.log(self.peaks.heights / self.peaks.heights[own].mean())) < math.log(LISTING.roof)
+        return bool(self.areas[self._left(best) & near & alike].sum() > 0.6 * self.areas[own].sum())
+
+    def _left(self, best: Mapping[str, Match]) -> np.ndarray:
+        return ~np.isin(np.arange(len(self.owners)), [peak for match in best.values() for peak in match.peaks])
 
     def parts(self, match: Match) -> tuple[Multiplet, ...]:
         """The multiplets, or the runs of peaks in them, that hold its peaks."""

@@ -29,12 +29,12 @@ class _Parameters(NamedTuple):
     phase: float = 0.0
     """The flip angle at a length of zero: an amplifier's rise time makes it negative."""
     tail: float = 0.0
-    """The share of the signal that comes from the ends of the coil, where the field falls off exponentially"""
-    depth: float = 0.3
-    """with this mean."""
+    """The share of the signal that comes from the ends of the coil, where the field is lower."""
+    depth: float = 0.5
+    """The most by which it is lower there, as a share. All values in between count alike."""
 
 
-_BOUNDS = {"frequency": (0, np.inf), "variance": (0, 0.2), "phase": (-7, 7), "tail": (0, 0.6), "depth": (0.03, 0.6)}
+_BOUNDS = {"frequency": (0, np.inf), "variance": (0, 0.2), "phase": (-7, 7), "tail": (0, 0.6), "depth": (0.05, 1)}
 
 
 class _Model(NamedTuple):
@@ -54,7 +54,8 @@ class _Model(NamedTuple):
         effective = math.hypot(parameters.frequency, self.offset) or 1.0
         angles = 2 * np.pi * times * parameters.frequency**2 / effective
         mean = _ENVELOPES[self.envelope](math.sqrt(parameters.variance) * angles)
-        mean = mean * (1 - parameters.tail + parameters.tail / (1 + 1j * parameters.depth * angles))
+        lag = parameters.depth * angles / 2
+        mean = mean * (1 - parameters.tail + parameters.tail * np.sinc(lag / np.pi) * np.exp(-1j * lag))
         turned = mean * np.exp(1j * (2 * np.pi * effective * times + parameters.phase))
         return turned.imag + 1j * self.offset / effective * (1 - turned.real)
 
@@ -103,6 +104,10 @@ def fit_nutation(times: np.ndarray, values: np.ndarray, noise: float, offset: fl
     fitted, smooth = ((turn * (amplitude * model.signal(found, at) + background)).real for at in (times, smooth_times))
     curve = Curve(times, (turn * values).real, fitted, noise, smooth_times, smooth)
     error = math.hypot(errors["frequency"], max(abs(one.frequency - found.frequency) for one in rivals))
+    if found.tail:
+        # Where the main part ends and the tail begins is a matter of the model.
+        symmetric = min((one for one in solutions if not one.parameters.tail), key=lambda one: one.squares)
+        error = math.hypot(error, (symmetric.parameters.frequency - found.frequency) / 2)
     if curve.misfit > CURVES.wrong_misfit or not error < found.frequency:
         raise Unfit("does not oscillate as in a nutation. Check the kind of experiment, and the pulse lengths.")
     if found.frequency * np.ptp(times) < 0.35:
@@ -133,7 +138,8 @@ def _solutions(times: np.ndarray, values: np.ndarray, noise: float, offset: floa
         ]
         if len(times) >= 10:
             model = _Model("gaussian", first.model.offset, (*plain, *phased, "tail", "depth"), has_background)
-            found.append(solve(model, start._replace(tail=0.2)))
+            tries = (solve(model, start._replace(tail=0.2, depth=depth)) for depth in (0.25, 0.7))
+            found.append(min(tries, key=lambda one: one.squares))
     return found
 
 
@@ -176,6 +182,6 @@ def _distribution(envelope: str, found: _Parameters) -> list[dict[str, float]]:
     """The mean field in each of a few equal shares of the signal."""
     shares = (np.arange(200) + 0.5) / 200
     main = math.sqrt(3) * (2 * shares - 1) if envelope == "uniform" else special.ndtri(shares)
-    drops = found.depth * np.log(np.minimum(shares / max(found.tail, 1e-9), 1))
+    drops = found.depth * np.minimum(shares / max(found.tail, 1e-9) - 1, 0)
     scales = np.sort(np.add.outer(1 + math.sqrt(found.variance) * main, drops).clip(0.05, 3), axis=None)
     return [{"scale": round(float(part.mean()), 3), "weight": 1 / _POINTS} for part in np.split(scales, _POINTS)]

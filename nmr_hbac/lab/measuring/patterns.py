@@ -46,7 +46,11 @@ class Pattern(NamedTuple):
         inverse, places = np.linalg.pinv(design), peaks.places[self.members]
         residuals = places - design @ inverse @ places
         scatter = math.sqrt(residuals @ residuals / max(1, len(places) - design.shape[1]))
-        return inverse @ places, np.linalg.norm(inverse * np.hypot(peaks.errors[self.members], scatter), axis=1)
+        errors = np.linalg.norm(inverse * np.hypot(peaks.errors[self.members], scatter), axis=1)
+        if len(set(self.members)) < len(places):
+            # Lines that share a peak may lie apart by a good part of its width.
+            errors[1:] = np.hypot(errors[1:], 0.25 * peaks.widths[self.members].mean())
+        return inverse @ places, errors
 
 
 def intensities(levels: int, count: int) -> Intensities:

@@ -54,6 +54,8 @@ def correct(skeleton: Skeleton, matched: Matched, isotope: str, hertz_per_ppm: f
         values = _iterated(skeleton, molecule, targets)
     estimates = []
     for key, value in values.items():
+        if key & matched.unsure:
+            continue
         if len(key) == 1:
             estimates.append(Estimate(f"spins.{min(key)}.shift", value / hertz_per_ppm, errors[key] / hertz_per_ppm))
             continue
