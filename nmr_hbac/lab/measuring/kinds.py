@@ -19,8 +19,8 @@ KINDS["spectrum"] = "a plain spectrum"
 
 _PROGRAMS = {
     "nutation": r"nut|paropt",
-    "T1": r"t1(?!r(ho)?(?![a-z]))|sat_?rec|inv_?rec|(?<![a-z])f?[is]r(?![a-z])",
-    "T2": r"t2|cpmg|project|hahn|echo",
+    "T1": r"t1(?!r(ho)?(?![a-z]))|sat_?rec|inv_?rec|(?<![a-z])(f?[is]r|r1)(?![a-z])",
+    "T2": r"t2|(?<![a-z])r2(?![a-z])|cpmg|project|hahn|echo",
     "noe": r"noe(?!sy)",
 }
 _OTHER_PROGRAMS = {
@@ -29,6 +29,9 @@ _OTHER_PROGRAMS = {
     "a two-dimensional spectrum. Name a series of 1D spectra": r"cosy|noesy|roesy|hsqc|hmqc|hmbc|mlev|dipsi",
     "an experiment of an exported package. Give it to nmr-hbac fit": r"^hbac_",
 }
+_LISTS = {"T1": {"vdlist"}, "T2": {"vdlist", "vclist"}, "nutation": {"vplist"}}
+# No nutation pulse lasts longer, in seconds.
+_LONGEST_PULSE = 0.2
 # By Bruker's convention these are levels of the second and third channel.
 _DECOUPLER_LEVELS = (2, 3, 12, 13, 14, 16)
 
@@ -79,8 +82,10 @@ def find_kind(header: Header, rows: int, asked: str | None) -> str | None:
     lists = [name for name in ("vplist", "vclist", "vdlist") if header.list_path(name)]
     by_list = {"vplist": "nutation", "vclist": "T2"}.get(lists[0]) if len(lists) == 1 else None
     by_rows = "noe" if rows == 2 else "nutation" if not lists and _increments(header) else None
-    likely = program_kind(header) or by_list or by_rows
-    needs = {"T1": {"vdlist"}, "T2": {"vdlist", "vclist"}, "nutation": {"vplist"}}.get(asked or "")
+    by_name = program_kind(header)
+    if (by_name == "noe" and rows != 2) or (by_list and not _LISTS.get(by_name or "", set()) & set(lists)):
+        by_name = None
+    likely, needs = by_name or by_list or by_rows, _LISTS.get(asked or "")
     is_unfit = asked == "spectrum" or (asked == "noe" and rows != 2)
     if asked and (is_unfit or (needs and likely not in (None, asked) and not needs & set(lists))):
         if likely in (None, asked):
@@ -201,7 +206,10 @@ def _pulse_lengths(header: Header, rows: int | None, step: float | None) -> Axis
         [(pulse, step)] = steps.items()
         first = 1e-6 * (header.parameters.number(f"P {pulse}") or 0.0)
         return Axis(first + step * counts, f"P{pulse} + (n − 1) × INP{pulse}", pulse=pulse)
-    if not steps and "nut" in header.program.lower() and (length := header.parameters.number("P 9") or 0.0) > 0:
+    if header.list_path("vdlist") and (delays := _listed(header, "vdlist", rows)).max() < _LONGEST_PULSE:
+        return Axis(delays, "vdlist", "there is no vplist, so the vdlist is taken for the pulse lengths.")
+    is_named = not header.program or program_kind(header) == "nutation"
+    if not steps and is_named and (length := header.parameters.number("P 9") or 0.0) > 0:
         caution = "row n is assumed to last n × P9. Check that in the pulse program, and give --step if it does not."
         return Axis(1e-6 * length * (counts + 1), "n × P9", caution, pulse=9)
     raise InputError(

@@ -15,6 +15,7 @@ from nmr_hbac.lab.measuring.line_shapes import fitted_peaks, maxima
 from nmr_hbac.lab.measuring.patterns import Peaks, find_patterns, intensities
 from nmr_hbac.lab.measuring.regions import Region, listing, part_of, prominent, reach, widest_coupling
 from nmr_hbac.lab.measuring.settings import LISTING
+from nmr_hbac.lab.settings import LINES
 from nmr_hbac.lab.spectra import Spectra
 from nmr_hbac.model.molecule import Molecule
 
@@ -132,7 +133,9 @@ class _Search:
         partners = {key: molecule.spins[key] for key in couplings}
         groups = {key: intensities(spin.size, spin.count) for key, spin in partners.items()}
         stated = {key: round(abs(c.J + 2 * molecule.constants(c).D), 3) for key, c in couplings.items()}
-        widest = {key: max(widest_coupling(isotope, partners[key].isotope), 1.5 * stated[key]) for key in groups}
+        protons = {key: LINES.widest_splitting for key in groups if isotope == partners[key].isotope == "1H"}
+        usual = {key: widest_coupling(isotope, partners[key].isotope) for key in groups} | protons
+        widest = {key: max(usual[key], 1.5 * stated[key]) for key in groups}
         distance = reach(isotope) * self.spectra.hertz_per_ppm
         window = distance + sum((1.5 * stated[key] or widest[key]) * (len(groups[key]) - 1) for key in groups) / 2
         rivals = (abs(place - (expected or 0)) for other, place in self.expected.items() if other != name)
