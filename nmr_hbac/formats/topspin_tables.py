@@ -75,7 +75,7 @@ def _integrals(path: Path, lines: dict[int, str]) -> TopSpinTable:
 
 
 def _fits(path: Path, lines: dict[int, str]) -> TopSpinTable:
-    starts = [number for number, line in lines.items() if _HEADING.match(line)]
+    starts = [number for number, line in lines.items() if _HEADING.search(line)]
     first = next(number for number, line in lines.items() if re.search("(AREA|INTENSITY) fit", line, re.IGNORECASE))
     model = " ".join(line for number, line in lines.items() if first <= number < min(starts, default=first + 3))
     kinds = set(re.findall(r"exp ?\(-t ?/ ?(T[12])\)", model, re.IGNORECASE))
@@ -100,6 +100,8 @@ def _fit(path: Path, lines: dict[int, str], kind: str, by_area: bool) -> Entry:
         if found := re.fullmatch(rf"{kind} ?= ?(\S+)", line, re.IGNORECASE):
             stated = seconds(found[1])
         elif words[0].lower() in ("tau", "point"):
+            if columns:
+                raise InputError(f"{path}: line {number}: these points have no heading. {_EXPORT_AGAIN}")
             columns = (1, 2) if words[0].lower() == "point" else (0, 2 if by_area else 3)
         elif columns and re.match(r"[\d.]", line):
             time = seconds(words[columns[0]]) if len(words) >= 4 else None

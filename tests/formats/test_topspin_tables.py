@@ -60,6 +60,7 @@ def test_each_layout_is_read_however_it_was_saved(tmp_path, text, kind, lines):
         (RECOVERY.replace("I[t]=I[0]+P*exp(-t/T1)", "Diffusion : I=I[0]*exp(-D*b)"), {}, "a diffusion fit"),
         (RECOVERY.replace("-t/T1", "-t/T1rho"), {}, "another kind"),
         (RECOVERY[:-80], {}, "points are announced|cannot read"),
+        (RECOVERY + RECOVERY.partition("ppm\n")[2], {}, "no heading"),
         (RECOVERY, {"kind": "T2"}, "holds T1"),
         (RECOVERY, {"at": 3}, "no line at 3 ppm"),
         (POINTS[:-40], {}, "cut short|cannot read"),

@@ -70,6 +70,31 @@ def test_at_takes_wide_doublets_whole_and_shares_out_close_lines(tmp_path):
         hbac.measure(tmp_path, at=3)
 
 
+@pytest.mark.parametrize("step", [0.002, -0.01])
+def test_lines_that_drift_are_followed(tmp_path, step):
+    rows = np.eye(len(DELAYS))
+    lines = [
+        Line(shift + step * k, row * recovery(t1), 1.5)
+        for k, row in enumerate(rows)
+        for shift, t1 in ((3, 2), (2, 0.6))
+    ]
+    result = hbac.measure(recovery_folder(tmp_path, lines, points=2048))
+    assert values(result) == pytest.approx([2, 0.6], rel=0.02)
+    assert "drift" in result.warnings[0]
+
+
+@pytest.mark.parametrize(("size", "apart"), [(200, 0.3), (30, 0.08), (1, 0.02), (4, 0.03)])
+def test_a_neighbours_tail_is_taken_off_and_its_null_is_no_drift(tmp_path, size, apart):
+    lines = [Line(3, size * recovery(3 / np.log(1.9)), 2), Line(3 + apart, recovery(0.5), 2)]
+    result = hbac.measure(recovery_folder(tmp_path, lines, points=2048))
+    assert (values(result), result.warnings) == (pytest.approx([0.5, 3 / np.log(1.9)], rel=0.02), [])
+
+
+def test_a_decay_that_ends_above_zero_has_a_larger_error(tmp_path):
+    [line] = hbac.measure(recovery_folder(tmp_path, [Line(3, np.exp(-DELAYS / 2) + 0.04, 3)], program="")).lines
+    assert abs(line.value - 2) < 1.5 * line.error
+
+
 PROGRAM = """define list<loopcounter> turns = <$VCLIST>
 "DELTA=d7-p1"  ; half an echo
 1 ze

@@ -9,11 +9,12 @@ import numpy as np
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.bruker_data import Experiment
 from nmr_hbac.formats.skeleton import Skeleton
-from nmr_hbac.lab.lines import find_multiplets
+from nmr_hbac.lab.lines import Multiplet, find_multiplets
 from nmr_hbac.lab.measuring import noe, series
+from nmr_hbac.lab.measuring.drift import without_drift
 from nmr_hbac.lab.measuring.kinds import Axis, nutation_power, program_kind, time_axis
 from nmr_hbac.lab.measuring.matching import Matched, match_spins
-from nmr_hbac.lab.measuring.regions import Region, integral, prominent, regions_at
+from nmr_hbac.lab.measuring.regions import Region, Tails, integral, prominent, regions_at
 from nmr_hbac.lab.measuring.request import Request
 from nmr_hbac.lab.measuring.results import Estimate, Line, MeasuredLines
 from nmr_hbac.lab.measuring.settings import CURVES
@@ -29,6 +30,7 @@ class Measurer:
         self.data, self.request, self.skeleton = data, request, skeleton
         self.cautions: list[str] = []
         self.matched: Matched | None = None
+        self.multiplets: list[Multiplet] = []
         self.keep_all = bool(request.at or skeleton)
 
     def spectrum(self) -> MeasuredLines:
@@ -43,7 +45,7 @@ class Measurer:
 
     def relaxation(self, kind: str | None, axis: Axis) -> MeasuredLines:
         """A kind of None is read from the shape of the strongest line's curve."""
-        data, spectra = self.data, process(self.data)
+        data, spectra = self.data, self._aligned()
         regions = self._regions(spectra)
         signal = integral(spectra, _strongest(regions)[0].ranges)
         # Programs that alternate the sign of the stored magnetization make T1 a decay to zero.
@@ -54,7 +56,8 @@ class Measurer:
             self.cautions.append("its signal decays, so it is taken for an echo train.")
         if program_kind(data) not in (None, kind):
             self.cautions.append(f"the name of its pulse program, {data.program}, suggests another kind than {kind}.")
-        lines = self._fitted(regions, partial(series.relaxation_line, spectra, times=axis.times, curve_kind=curve_kind))
+        tails = Tails(spectra, regions, self.multiplets)
+        lines = self._fitted(regions, partial(series.relaxation_line, tails, times=axis.times, curve_kind=curve_kind))
         method = "an echo train" if kind == "T2" else "a decay to zero"
         if curve_kind == "T1":
             start = np.median([line.details["start"] for line in lines])
@@ -65,7 +68,7 @@ class Measurer:
 
     def nutation(self, axis: Axis) -> MeasuredLines:
         series.check_times(self.data.folder, "nutation", axis.times)
-        spectra = process(self.data)
+        spectra = self._aligned()
         fit = partial(series.nutation_line, spectra, series.in_quadrature(spectra), times=axis.times)
         lines = self._fitted(self._regions(spectra), fit)
         best, power, method = best_line(lines), self.request.power, self._method("a nutation", axis)
@@ -81,13 +84,13 @@ class Measurer:
         return replace(self._result("nutation", method, lines, spectra), power=power)
 
     def noe(self, reference: Experiment | None) -> MeasuredLines:
-        spectra = process(reference or self.data)
+        spectra = process(reference) if reference else self._aligned()
         regions = self._regions(spectra)
         if reference:
             saturated, cautions = noe.beside_reference(self.data, spectra, regions)
             thermal, method = noe.Row(spectra, 0), f"an NOE pair with {reference.folder}"
         else:
-            saturated, thermal, cautions = noe.rows_of_pair(spectra, _strongest(regions)[0], self.request.thermal_row)
+            saturated, thermal, cautions = noe.rows_of_pair(spectra, _strongest(regions)[:5], self.request.thermal_row)
             method = f"an NOE pair, of row {saturated.row + 1} over row {thermal.row + 1}"
         found = [noe.enhancement(saturated, thermal, region) for region in regions]
         if not (lines := [line for line in found if line]):
@@ -108,8 +111,15 @@ class Measurer:
         result = self._result("noe", method, lines, spectra)
         return replace(result, spectra=(spectra, saturated.spectra) if reference else (spectra,))
 
+    def _aligned(self) -> Spectra:
+        data, drift = without_drift(self.data)
+        if drift:
+            self.cautions.append(f"its lines drift by {drift:.3g} Hz. The rows were moved onto the strongest one.")
+        return process(data)
+
     def _regions(self, spectra: Spectra) -> list[Region]:
         multiplets, request = find_multiplets(spectra), self.request
+        self.multiplets = multiplets
         if not multiplets:
             raise InputError(f"{spectra.experiment.folder}: no line rises above the noise. Record more scans.")
         if self.skeleton:

@@ -40,19 +40,20 @@ def largest_noe(experiment: Experiment) -> float | None:
     return own and ISOTOPES[saturated_isotope(experiment)].gamma / own.gamma / 2
 
 
-def rows_of_pair(spectra: Spectra, region: Region, thermal_row: int | None) -> tuple[Row, Row, list[str]]:
+def rows_of_pair(spectra: Spectra, regions: Sequence[Region], thermal_row: int | None) -> tuple[Row, Row, list[str]]:
     """The saturated row, the thermal one, and cautions. The first is thermal, unless that gives an impossible NOE."""
     if thermal_row:
         return Row(spectra, 2 - thermal_row), Row(spectra, thermal_row - 1), []
-    (first, second), noise = integral(spectra, region.ranges)
-    limit, slack = largest_noe(spectra.experiment), 0.05 + 5 * noise / max(abs(first), abs(second))
+    pairs, limit = [integral(spectra, region.ranges) for region in regions], largest_noe(spectra.experiment)
+    # Between unlike nuclei η has the sign of the limit. Between like ones slow tumbling makes it negative.
+    low, high = (-math.inf, math.inf) if limit is None else sorted((limit, 0.0 if abs(limit) > 0.6 else -1.05))
 
-    def is_possible(saturated: float, thermal: float) -> bool:
-        """Between unlike nuclei η has the sign of the limit. Between like ones slow tumbling makes it negative."""
-        low, high = (-math.inf, math.inf) if limit is None else sorted((limit, 0.0 if abs(limit) > 0.6 else -1.05))
+    def is_possible(saturated: float, thermal: float, noise: float) -> bool:
+        slack = 0.05 + 5 * noise / max(abs(saturated), abs(thermal), noise)
         return bool(thermal) and (1 + slack) * low - slack < saturated / thermal - 1 < (1 + slack) * high + slack
 
-    in_order, in_reverse = is_possible(second, first), is_possible(first, second)
+    in_order = all(is_possible(second, first, noise) for (first, second), noise in pairs)
+    in_reverse = all(is_possible(first, second, noise) for (first, second), noise in pairs)
     if in_reverse and not in_order:
         caution = "row 2 is taken as the one without saturation, as the other order gives an impossible NOE."
         return Row(spectra, 0), Row(spectra, 1), [caution]

@@ -109,7 +109,7 @@ def fit_nutation(times: np.ndarray, values: np.ndarray, noise: float, offset: fl
         symmetric = min((one for one in solutions if not one.parameters.tail), key=lambda one: one.squares)
         error = math.hypot(error, (symmetric.parameters.frequency - found.frequency) / 2)
     if curve.misfit > CURVES.wrong_misfit or not error < found.frequency:
-        raise Unfit("does not oscillate as in a nutation. Check the kind of experiment, and the pulse lengths.")
+        raise Unfit("does not oscillate as in a nutation. Check its kind and pulse lengths, and that D1 is 5 T1.")
     if found.frequency * np.ptp(times) < 0.35:
         raise Unfit("does not oscillate: it stays far from a 180° pulse. Record longer pulses, to 720° or more.")
     spread = math.sqrt(3 * found.variance)

@@ -42,6 +42,32 @@ def integral(spectra: Spectra, ranges: Ranges) -> tuple[np.ndarray, float]:
     return values.sum(axis=1), float(np.sqrt(np.mean(np.sum(errors**2, axis=1))))
 
 
+class Tails:
+    """What the lines of a series put into each other's integrals, if they are Lorentzian."""
+
+    def __init__(self, spectra: Spectra, regions: Sequence[Region], multiplets: Sequence[Multiplet]) -> None:
+        parts = list(dict.fromkeys(part for region in regions for part in region.multiplets))
+        peaks = {peak for part in parts for peak in part.peaks}
+        self.spectra, self.sources = (
+            spectra,
+            parts + [one for one in prominent(multiplets) if peaks.isdisjoint(one.peaks)],
+        )
+        self.integrals = spectra.integrals(one.span for one in self.sources).values
+
+    def within(self, region: Region, ranges: Ranges) -> np.ndarray:
+        """By row, the other lines' part of an integral."""
+        shares = [
+            0.0 if one in region.multiplets else _area(one, ranges) / _area(one, [one.span]) for one in self.sources
+        ]
+        return self.integrals @ shares
+
+
+def _area(multiplet: Multiplet, ranges: Ranges) -> float:
+    shifts, heights, _ = np.array(multiplet.peaks).T
+    angles = np.arctan(2 * (np.array(ranges)[:, :, None] - shifts) / multiplet.width)
+    return float(np.sum(np.diff(angles, axis=1) * heights)) or 1e-300
+
+
 def reach(isotope: str) -> float:
     """How far from a stated shift a spin's lines are looked for, in ppm."""
     return LISTING.proton_reach if isotope == "1H" else LISTING.reach

@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import optimize
 
 from nmr_hbac.errors import InputError
-from nmr_hbac.lab.measuring.exponentials import Exponential, Unfit, fit_relaxation, is_decay
+from nmr_hbac.lab.measuring.exponentials import Exponential, Unfit, fit_exponential, fit_relaxation, is_decay
 from nmr_hbac.lab.measuring.kinds import KINDS
 from nmr_hbac.lab.measuring.nutation import fit_nutation
-from nmr_hbac.lab.measuring.regions import Region, integral
-from nmr_hbac.lab.measuring.results import Line
+from nmr_hbac.lab.measuring.regions import Region, Tails, integral
+from nmr_hbac.lab.measuring.results import Line, Ranges
 from nmr_hbac.lab.measuring.settings import CURVES
 from nmr_hbac.lab.spectra import Phase, Spectra
 
@@ -44,15 +45,15 @@ def relaxation_kind(source: object, kind: str | None, times: np.ndarray, values:
     )
 
 
-def relaxation_line(spectra: Spectra, region: Region, times: np.ndarray, curve_kind: str) -> Line:
+def relaxation_line(tails: Tails, region: Region, times: np.ndarray, curve_kind: str) -> Line:
     """From the whole integral, or from its core where that is quieter and says the same.
 
     Where they differ, a neighbour overlaps the line or its shape changes, and the difference joins the error.
     """
-    fit, ranges = fit_relaxation(curve_kind, times, *integral(spectra, region.ranges)), region.ranges
+    fit, ranges = _without_tails(tails, region, region.ranges, times, curve_kind), region.ranges
     error = fit.error
     try:
-        core = fit_relaxation(curve_kind, times, *integral(spectra, region.cores))
+        core = _without_tails(tails, region, region.cores, times, curve_kind)
     except Unfit:
         core = fit
     excess = (core.time - fit.time) ** 2 - (2 * fit.error) ** 2
@@ -60,7 +61,34 @@ def relaxation_line(spectra: Spectra, region: Region, times: np.ndarray, curve_k
         error = math.sqrt(error**2 + max(0.0, excess - core.error**2))
     elif fit.is_noise_limited and core.is_noise_limited and core.error < fit.error:
         fit, ranges, error = core, region.cores, core.error
+    if curve_kind != "T1" and not fit.is_noise_limited and len(times) > 4:
+        # A decay that does not end at zero has a slower line beneath it.
+        lifted = fit_exponential(times, fit.curve.values, fit.curve.noise, with_offset=True)
+        if abs(lifted.time - fit.time) > 3 * lifted.error:
+            error = math.hypot(error, lifted.time - fit.time)
     return as_line(fit._replace(error=error), curve_kind, Line(region.shift, 0, 0, ranges, region.spin))
+
+
+def _without_tails(tails: Tails, region: Region, ranges: Ranges, times: np.ndarray, curve_kind: str) -> Exponential:
+    """Real lines have shorter tails than Lorentzians. So the share is fitted, and kept only if it explains the misfit."""
+    (values, noise), foreign = integral(tails.spectra, ranges), tails.within(region, ranges)
+
+    def less(share: float) -> Exponential:
+        return fit_exponential(times, values - share * foreign, noise, with_offset=curve_kind == "T1")
+
+    def misfit(share: float) -> float:
+        curve = less(share).curve
+        return float(np.linalg.norm(curve.values - curve.fitted)) * noise / curve.noise
+
+    plain = less(0.0)
+    if plain.is_noise_limited or np.abs(foreign).max() < 3 * noise or len(times) < FEWEST_TIMES[curve_kind] + 2:
+        return fit_relaxation(curve_kind, times, values, noise)
+    best = optimize.minimize_scalar(misfit, bounds=(0, CURVES.longest_tails), options={"xatol": 0.003})
+    if best.fun > CURVES.explained * misfit(0.0):
+        return fit_relaxation(curve_kind, times, values, noise)
+    fit = fit_relaxation(curve_kind, times, values - best.x * foreign, noise)
+    # The share is known as well as what is left of the misfit allows.
+    return fit._replace(error=math.hypot(fit.error, (fit.time - plain.time) * best.fun / misfit(0.0)))
 
 
 def as_line(fit: Exponential, curve_kind: str, place: Line) -> Line:

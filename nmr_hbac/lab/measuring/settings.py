@@ -14,6 +14,8 @@ class CurveSettings:
     ample: float = 0.01  # Noise below this share of the signal matters less than the shape of the line.
     least_scatter: float = 1e-3  # No receiver repeats a signal better, so no model is preferred for less.
     decayed: float = 0.2  # A curve that ends below this share of its start is a decay, not a recovery.
+    longest_tails: float = 1.4  # A neighbour's tail is at most this many times a Lorentzian's of its width,
+    explained: float = 0.3  # and is taken off only if that leaves less than this share of the residuals.
     extra_parameter: float = 8.0  # The fall in χ² that justifies one more parameter of a nutation.
     spread_error: float = 0.02  # A B1 spread that is known less well enters no file.
     same_field: float = 0.3  # A pulse's field lies within this share of what the routine calibration implies.
