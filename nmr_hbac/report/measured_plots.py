@@ -131,6 +131,7 @@ def _draw_curve(panel: Any, below: Any, kind: str, curve: Curve) -> None:
     panel.errorbar(curve.times / size, curve.values, **points)
     panel.tick_params(labelbottom=False)
     below.axhline(0, color="black", lw=0.8)
+    below.margins(y=0.2)
     below.errorbar(
         curve.times / size, 100 * (curve.values - curve.fitted), **points | {"yerr": 100 * curve.noise or None}
     )

@@ -57,9 +57,10 @@ def check_sample(header: Header, skeleton: Skeleton) -> None:
 
 def _molecule_file(path: Path, header: Header | None) -> tuple[EditedFile, Skeleton]:
     if not os.path.isfile(path):
+        cause = "this is a folder" if os.path.isdir(path) else "there is no such file"
         raise InputError(
-            f"{path}: there is no such file. --into needs a molecule file that names the spins, with their isotopes "
-            "and roles, and the pairs that are coupled."
+            f"{path}: {cause}. --into needs a molecule file that names the spins, with their isotopes and roles, and "
+            "the pairs that are coupled."
         )
     file = EditedFile(path, "molecule")
     field = [proton_frequency(header)] if header and header.nucleus in ISOTOPES else []
