@@ -70,7 +70,7 @@ def relaxation_line(tails: Tails, region: Region, times: np.ndarray, curve_kind:
 
 
 def _without_tails(tails: Tails, region: Region, ranges: Ranges, times: np.ndarray, curve_kind: str) -> Exponential:
-    """Real lines have shorter tails than Lorentzians. So the share is fitted, and kept only if it explains the misfit."""
+    """Real tails are shorter than Lorentzian ones. So their share is fitted, and kept if it explains the misfit."""
     (values, noise), foreign = integral(tails.spectra, ranges), tails.within(region, ranges)
 
     def less(share: float) -> Exponential:
