@@ -143,9 +143,11 @@ def _rule(level: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class SlicedPulse:
-    """The map of one pulse for one member of the sample."""
+    """The map of one pulse for one member of the sample. A `tolerance` replaces the usual, stricter one."""
 
-    def __init__(self, system: SpinSystem, played: Fields, member: Member, level: int | None = None) -> None:
+    def __init__(
+        self, system: SpinSystem, played: Fields, member: Member, level: int | None = None, *, tolerance: float = 0.0
+    ) -> None:
         self._system, self._played, self._member = system, played, member
         # On Re ρ + Im ρ, a superoperator M is Re M, plus Im M after a transposition.
         transposed = np.arange(system.size**2).reshape(system.size, -1).T.ravel()
@@ -155,8 +157,8 @@ class SlicedPulse:
         self._real = system.is_real and set(played.channels) <= system.covariant
         dissipator = abs(system.dissipator)
         self._rate = float(max(2 * dissipator.diagonal().max(), dissipator.sum(axis=1).max()))
-        self._loosest = _SMALL_TOLERANCE if system.size <= _SMALL else _TOLERANCE
-        self._tolerance = min(self._loosest, _RELATIVE_TOLERANCE * self._rate * float(played.steps.sum()))
+        self._loosest = tolerance or (_SMALL_TOLERANCE if system.size <= _SMALL else _TOLERANCE)
+        self._tolerance = tolerance or min(self._loosest, _RELATIVE_TOLERANCE * self._rate * float(played.steps.sum()))
         self._tolerance *= system.least_signal
         self._keep = len(played.steps) * system.size**2 * (8 if self._real else 16) < _KEPT_BYTES
         self._slices: dict[int, tuple] = {}

@@ -59,6 +59,8 @@ class Measurements:
     errors: np.ndarray | None = None
     scans: np.ndarray | None = None
     source: str = "data"
+    noise: np.ndarray | None = None
+    """Only for integrals that were taken from spectra: the part of each error that the spectrum's noise accounts for."""
 
     @property
     def names(self) -> list[str]:

@@ -9,22 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from nmr_hbac.dynamics.engine import FastEngine
-from nmr_hbac.dynamics.ensemble import sobol
-from nmr_hbac.dynamics.evaluation import evaluate
-from nmr_hbac.dynamics.simulation import Experiment, with_resonators
 from nmr_hbac.errors import HbacWarning, InputError, warn
 from nmr_hbac.formats.data_file import THERMAL, Measurements
+from nmr_hbac.lab.conditions import Conditions
 from nmr_hbac.lab.misfit import may_miss, misses
 from nmr_hbac.lab.parameters import WIDEST, Parameter, Parameters
 from nmr_hbac.lab.regression import Problem, Solution, solve
+from nmr_hbac.lab.signals import BuildUpModel, SignalModel, at_points
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import split_keys
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.physics.sample import Axis, Member, line_axes, member_at, spread_axes
-from nmr_hbac.physics.system import SpinSystem
-from nmr_hbac.runtime.jobs import map_jobs
 from nmr_hbac.runtime.progress import Progress, ProgressCallback
 
 _CORRELATED = 0.99
@@ -76,7 +71,7 @@ class Fit:
     @property
     def residuals(self) -> np.ndarray:
         """Each measured value less the fitted one."""
-        return self.data.values - _at_points(self.curves, self.data)
+        return self.data.values - at_points(self.curves, self.data)
 
     @property
     def rms(self) -> float:
@@ -89,8 +84,8 @@ class Fit:
             "round": ["thermal" if number == THERMAL else number for number in data.rounds.tolist()],
             "measured": data.values.tolist(),
             "error": [None] * len(data.values) if data.errors is None else data.errors.tolist(),
-            "predicted": _at_points(self.predicted, data).tolist(),
-            "fitted": _at_points(self.curves, data).tolist(),
+            "predicted": at_points(self.predicted, data).tolist(),
+            "fitted": at_points(self.curves, data).tolist(),
         }
         return {
             "fitted": {
@@ -120,11 +115,12 @@ def fit(
     free: Iterable[str] | str = (),
     spectrometer: Spectrometer | None = None,
     progress: ProgressCallback | None = None,
+    model: SignalModel | None = None,
 ) -> Fit:
     """Weighted least squares over the dotted keys in `free`, such as `spins.H.T1`, `couplings.C1-C2.J` or `b1.13C`.
 
-    The model is `simulate`'s polarization after each round, over the spin's thermal one. With nothing free, the
-    prediction is only laid over the data. Check the result's `misses` before you use a fitted value.
+    Unless another is given, the model is `simulate`'s polarization after each round, over the spin's thermal one. With
+    nothing free, the prediction is only laid over the data. Check the result's `misses` before you use a fitted value.
     """
     asked = split_keys(free if isinstance(free, str) else ",".join(free), molecule.spins)
     parameters = Parameters(molecule, sequence, asked)
@@ -134,13 +130,13 @@ def fit(
             f"{data.source}: {len(data.values) - len(references)} integrals are too few to fit {len(parameters.items)} "
             "values with their errors. Measure more rounds, or free fewer keys."
         )
-    model = _Model(molecule, sequence, data, spectrometer)
-    predicted = model.curves(molecule, {})
-    _check_units(data, _at_points(predicted, data))
+    model = model or BuildUpModel(molecule, sequence, data, spectrometer)
+    predicted = model.curves(Conditions(molecule))
+    _check_units(data, at_points(predicted, data))
 
     def signal(x: np.ndarray) -> np.ndarray:
         with warnings.catch_warnings(action="ignore", category=HbacWarning):
-            return _at_points(model.curves(*parameters.applied(x)), data)
+            return at_points(model.curves(parameters.applied(x)), data)
 
     problem = Problem(
         signal,
@@ -153,11 +149,11 @@ def fit(
     )
     solution = solve(problem, Progress(progress).report)
     fitted, correlations = _estimates(parameters, solution)
-    updated, b1 = parameters.applied(solution.x)
-    curves = model.curves(updated, b1)
-    missed = misses(data, _at_points(curves, data), solution)
+    conditions = parameters.applied(solution.x)
+    curves = model.curves(conditions)
+    missed = misses(data, at_points(curves, data), solution)
     result = Fit(
-        molecule=updated,
+        molecule=conditions.molecule,
         fitted=fitted,
         correlations=correlations,
         # The residuals of a model that misses are no estimate of the noise.
@@ -177,55 +173,8 @@ def fit(
         cautions.append("there are as many free values as integrals, so nothing tests the model. Measure more rounds.")
     for caution in cautions:
         warn(caution)
-    convincing = not cautions and not may_miss(data, _at_points(curves, data), solution)
+    convincing = not cautions and not may_miss(data, at_points(curves, data), solution)
     return replace(result, molecule=_with_source(result), warnings=tuple(cautions), convincing=convincing)
-
-
-class _Model:
-    """The signals by round. The mean over the sample keeps its points, so that it is smooth in the fitted values."""
-
-    def __init__(
-        self, molecule: Molecule, sequence: Sequence, data: Measurements, spectrometer: Spectrometer | None
-    ) -> None:
-        for name in data.names:
-            if not molecule.thermal[molecule.resolve(name)]:
-                raise InputError(f"{data.source}: {name} has no thermal signal to be the unit. Leave its column out.")
-        sequence = with_resonators(sequence, spectrometer or Spectrometer())
-        self.sequence = replace(sequence, rounds=int(data.rounds.max()), after=())
-        self.spectrometer, self.names = spectrometer, data.names
-        experiment = Experiment(molecule, self.sequence)
-        axes = self._axes(experiment.system)
-        count = experiment.averaged(axes).points if axes else 1
-        self.shares = (np.arange(count)[:, None] + 0.5) / count if len(axes) < 2 else sobol(len(axes), count)
-
-    def _axes(self, system: SpinSystem) -> list[Axis]:
-        spreads = spread_axes(system, self.spectrometer, self.sequence.channels) if self.spectrometer else []
-        return [*line_axes(system), *spreads]
-
-    def curves(self, molecule: Molecule, b1: dict[str, float]) -> dict[str, np.ndarray]:
-        """Each measured spin's signal from round 0 on, in units of its thermal one."""
-        sequence, system = self.sequence, Experiment(molecule, self.sequence).system
-        axes = self._axes(system)
-
-        def table(shares: np.ndarray) -> np.ndarray:
-            member = member_at(axes, np.resize(shares, len(axes)), Member(b1=b1))
-            engine = FastEngine(system, member, sequence.resonators)
-            start = evaluate(engine, replace(sequence, round=(), rounds=0))
-            return np.vstack([start.final, evaluate(engine, replace(sequence, before=()), start.state).rounds])
-
-        # One member goes first, alone, so that it fills the caches that the others share.
-        mean = (table(self.shares[0]) + sum(map_jobs(table, self.shares[1:]))) / len(self.shares)
-        columns = dict(zip(molecule.spins, mean.T, strict=True))
-        return {name: columns[name] / molecule.thermal[name] for name in self.names}
-
-
-def _at_points(curves: dict[str, np.ndarray], data: Measurements) -> np.ndarray:
-    """The curves' value for each integral, which is 1 for a thermal reference."""
-    values = np.ones(len(data.values))
-    for name, curve in curves.items():
-        own = (data.spins == name) & (data.rounds != THERMAL)
-        values[own] = curve[data.rounds[own]]
-    return values
 
 
 def _check_units(data: Measurements, predicted: np.ndarray) -> None:

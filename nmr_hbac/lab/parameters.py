@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nmr_hbac.errors import InputError, suggest
+from nmr_hbac.lab.conditions import SETUP_KEYS, Conditions
 from nmr_hbac.model import units
 from nmr_hbac.model.isotopes import isotope_name
 from nmr_hbac.model.molecule import Molecule
@@ -46,7 +47,7 @@ class Parameter:
 
 
 class Parameters:
-    """The free values of a molecule, and the scales of B1 under the keys `b1` and `b1.ISOTOPE`."""
+    """The free values of a molecule and of the set-up, under the keys of `Conditions`."""
 
     def __init__(self, molecule: Molecule, sequence: Sequence, keys: Iterable[str]) -> None:
         self.molecule, self.sequence = molecule, sequence
@@ -55,7 +56,8 @@ class Parameters:
         found, problems = {}, []
         for key in keys:
             try:
-                parameter = self._b1(key) if "b1" in key.lower().split(".")[::2] else self._of_molecule(key)
+                word = next((word for word in key.lower().split(".")[::2] if word in SETUP_KEYS), None)
+                parameter = self._of_setup(word, key) if word else self._of_molecule(key)
                 found[parameter.key] = parameter
                 self.spellings.setdefault(parameter.key, key)
             except InputError as error:
@@ -68,17 +70,29 @@ class Parameters:
             raise InputError(*problems)
         self.items = [self._bounded(parameter, found) for parameter in found.values()]
 
-    def _b1(self, key: str) -> Parameter:
+    def _of_setup(self, kind: str, key: str) -> Parameter:
+        words = [word for word in key.split(".") if word.lower() not in (kind, "channels")]
+        if kind == "phase_sense":
+            raise InputError(f"{key} is 1 or −1, and cannot vary. Leave it out: --diagnose tries both.")
+        if kind in ("loss", "reference"):
+            if words:
+                raise InputError(f"{key} names more than a {kind} has. Write {kind} alone.")
+            if kind == "loss":
+                return Parameter(kind, 0.0, None, scale=0.2, low=-20.0, high=4.99)
+            return Parameter(kind, 1.0, None, scale=0.2, low=-4.9, high=0.0)
         if not (driven := self.sequence.channels):
-            raise InputError(f"{key} scales the field of pulses, but the sequence has none. Leave it out.")
-        words = [word for word in key.split(".") if word.lower() not in ("b1", "channels")]
+            acts = "scales the field" if kind == "b1" else "moves the frequency"
+            raise InputError(f"{key} {acts} of pulses, but the sequence has none. Leave it out.")
         try:
             isotopes = [isotope_name(word) for word in words]
         except InputError:
             isotopes = words
-        if len(isotopes) > 1 or not set(isotopes) <= set(driven):
-            raise InputError(f"{key} names no channel that is pulsed. {suggest(key, [f'b1.{i}' for i in driven])}")
-        return Parameter(".".join(["b1", *isotopes]), 1.0, None, scale=0.2, low=-4.0, high=10.0, rough=True)
+        if len(isotopes) > 1 or not set(isotopes) <= set(driven) or (kind == "carrier" and not isotopes):
+            raise InputError(f"{key} names no channel that is pulsed. {suggest(key, [f'{kind}.{i}' for i in driven])}")
+        key = ".".join([kind, *isotopes])
+        if kind == "carrier":
+            return Parameter(key, 0.0, units.FREQUENCY, self._frequency_scale(), -math.inf, math.inf, rough=True)
+        return Parameter(key, 1.0, None, scale=0.2, low=-4.0, high=10.0, rough=True)
 
     def _of_molecule(self, key: str) -> Parameter:
         molecule = self.molecule
@@ -87,6 +101,8 @@ class Parameters:
         value, kind, (holder, _, last) = molecule.value_at(key), molecule.kind_at(key), key.rpartition(".")
         if last == "T2" and value is None:
             value = molecule.value_at(holder).t2
+        elif last == "noe" and not molecule.value_at(holder).cross_relaxes:
+            value = 0.0
         if isinstance(value, Shift):
             hertz = value.hertz(molecule.reference(molecule.value_at(holder).isotope))
             return Parameter(key, hertz, kind, self._frequency_scale(), -math.inf, math.inf, rough=True)
@@ -147,17 +163,5 @@ class Parameters:
             for p in self.items
         }
 
-    def applied(self, x: np.ndarray) -> tuple[Molecule, dict[str, float]]:
-        """The molecule and the scales of B1. A shift stays in ppm if it was given so."""
-        molecule = self.molecule
-        b1: dict[str, float] = {}
-        changes: dict[str, float | Shift] = {}
-        for key, value in self.values(x).items():
-            if key.split(".")[0] == "b1":
-                b1 |= dict.fromkeys(key.split(".")[1:] or molecule.isotopes, value)
-            elif isinstance(old := molecule.value_at(key), Shift):
-                reference = molecule.reference(molecule.value_at(key.rpartition(".")[0]).isotope)
-                changes[key] = Shift(value / reference * 1e6, ppm=True) if old.ppm else Shift(value)
-            else:
-                changes[key] = value
-        return molecule.with_values(changes), b1
+    def applied(self, x: np.ndarray) -> Conditions:
+        return Conditions(self.molecule).with_values(self.values(x))
