@@ -3,6 +3,7 @@
 Each imports the numerical code only after it has read its input, so that bad input is refused at once.
 """
 
+import os
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
@@ -17,11 +18,11 @@ from nmr_hbac.formats.molecule_file import (
     MoleculeSource,
     SpectrometerSource,
     as_molecule,
-    molecule_text,
     spectrometer_for,
 )
 from nmr_hbac.formats.output import json_text, write_file
 from nmr_hbac.formats.results import COMPARISON, FIT, PREDICTION, ResultKind
+from nmr_hbac.formats.returned import is_raw, read_returned
 from nmr_hbac.formats.sequence_file import SequenceSource, as_sequence
 from nmr_hbac.model.isotopes import isotope_name
 from nmr_hbac.model.molecule import Molecule
@@ -228,6 +229,8 @@ def fit(
     data: Measurements | str | Path,
     *,
     free: Iterable[str] | str = (),
+    thermal: str | Path | None = None,
+    diagnose: bool = False,
     spectrometer: SpectrometerSource | None = None,
     progress: "ProgressCallback | None" = None,
     reset: str | None = None,
@@ -237,8 +240,10 @@ def fit(
 ) -> "Fit":
     """Fit the dotted keys in `free`, such as `spins.H.T1`, `couplings.C1-C2.J` or `b1.13C`, to measured integrals.
 
-    With nothing free, the prediction is only laid over the data. Check the result's `misses` before you use a fitted
-    value. With `out`, the fitted molecule, the figure and result.json are written to that folder.
+    `data` is a CSV file, a raw Bruker build-up with its `thermal` reference, or the folder of a returned package. With
+    nothing free, the prediction is only laid over the data. Check the result's `misses` and `rivals` before you use a
+    fitted value. With `diagnose`, its `diagnosis` ranks every likely cause. With `out`, the corrected molecule, the
+    figure and result.json are written to that folder, and for raw data or a diagnosis also report.html.
 
     >>> np.savetxt("gains.csv", [[1, 3.6], [2, 4.1], [3, 4.3]], "%g", ",", header="round,C1", comments="")
     >>> result = hbac.fit("trichloroethylene", "three-qubit", "gains.csv", wait="5 s", free="spins.H.T1")
@@ -247,20 +252,27 @@ def fit(
     """
     molecule = as_molecule(molecule)
     molecule.check_size()
-    sequence = as_sequence(sequence, molecule, reset=reset, wait=wait)
-    data = data if isinstance(data, Measurements) else load_data(data, molecule)
+    design, sequence = design_folder(sequence), as_sequence(sequence, molecule, reset=reset, wait=wait)
     console = None if spectrometer is None else spectrometer_for(molecule, spectrometer)
+    measured: Any = data
+    if not isinstance(data, Measurements) and (thermal is not None or is_raw(Path(data))):
+        measured = read_returned(Path(data), None if thermal is None else Path(thermal), design, sequence.rounds)
+    elif thermal is not None:
+        raise InputError("thermal is the reference of a raw folder, but the data are integrals. Leave it out.")
+    elif not isinstance(data, Measurements):
+        measured = load_data(data, molecule)
     with _claimed_if_given(out, FIT, force):
-        from nmr_hbac.lab import fitting
+        from nmr_hbac.lab.analysis import analyse
 
-        result = fitting.fit(molecule, sequence, data, free=free, spectrometer=console, progress=progress)
+        options: dict[str, Any] = {"free": free, "diagnosing": diagnose, "spectrometer": console, "progress": progress}
+        result = analyse(molecule, sequence, measured, **options)
         if out is not None:
-            from nmr_hbac.report.fit_plot import fit_plot
+            from nmr_hbac.report.fit_page import write_fit
 
+            if console is None and design and (design / "spectrometer.toml").is_file():
+                console = spectrometer_for(molecule, design)
             with output_folder(Path(out), FIT, force=force) as folder:
-                write_file(folder / "molecule.toml", molecule_text(result.molecule))
-                fit_plot(result).save(folder / "fit")
-                write_file(folder / "result.json", json_text(result.to_dict()))
+                write_fit(result, console or spectrometer_for(molecule), folder, Path(out), design)
     return result
 
 
@@ -295,6 +307,13 @@ def measure(
 
     request = Request.of(kind, at, spins, thermal=thermal, thermal_row=thermal_row, step=step, power=power)
     return measure_source(Path(folder), request, None if into is None else Path(into), force=force)
+
+
+def design_folder(sequence: SequenceSource) -> Path | None:
+    """The folder that holds a sequence as its sequence.toml, as a design does."""
+    path = None if isinstance(sequence, Sequence) else Path(sequence)
+    path = path.parent if path and path.name == "sequence.toml" else path
+    return path if path and os.path.isfile(path / "sequence.toml") else None
 
 
 def hamiltonian(molecule: MoleculeSource, carriers: Mapping[str, float | str] | None = None) -> "Qobj":

@@ -1,7 +1,7 @@
 """Commands that run a sequence, and hold it against measurements."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -56,7 +56,17 @@ def simulate(
 def fit(
     molecule: MoleculeArg,
     sequence: SequenceArg,
-    data: Annotated[Path, typer.Argument(metavar="DATA.csv", help="A `round` column, and one for each measured spin.")],
+    data: Annotated[
+        Path,
+        typer.Argument(
+            metavar="DATA",
+            help="A CSV with a `round` column and one for each spin; a raw Bruker build-up; or a returned package.",
+        ),
+    ],
+    thermal: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="The raw thermal reference of a raw build-up.")
+    ] = None,
+    diagnose: Annotated[bool, typer.Option("--diagnose", help="Fit every likely cause, and rank them.")] = False,
     free: Annotated[
         list[str] | None,
         typer.Option(metavar="KEY[,KEY...]", help="What to fit, as in spins.H.T1,spins.C1.shift,b1.13C."),
@@ -68,19 +78,27 @@ def fit(
     force: ForceFlag = False,
     json: JsonFlag = False,
 ) -> None:
-    """Lay the prediction over measured integrals, and fit values of the molecule and B1 to them."""
-    from nmr_hbac.formats.data_file import load_data
-    from nmr_hbac.report.study_tables import fit_text
+    """Lay the prediction over measured data, fit values to them, or find out what went wrong."""
+    from nmr_hbac.api import design_folder
+    from nmr_hbac.report.fit_tables import fit_text, redesign_command
 
     spins = hbac.load_molecule(molecule)
-    spins.check_size()
-    steps = hbac.load_sequence(sequence, spins, reset=reset, wait=wait)
-    measured = load_data(data, spins)
+    options: dict[str, Any] = {
+        "free": free or [],
+        "thermal": thermal,
+        "diagnose": diagnose,
+        "reset": reset,
+        "wait": wait,
+    }
     with progress() as report:
-        # Perfect gates on a small molecule take a moment, and need no running commentary.
-        shown = report if steps.pulses or spins.dimension > 16 else None
-        free, console = free or [], spectrometer or None
-        result = hbac.fit(spins, steps, measured, free=free, spectrometer=console, progress=shown, out=out, force=force)
-    files = f"Wrote molecule.toml, fit.png, .pdf and .csv, and result.json, to {out}."
-    hint = "Give --out DIR for the figure and the updated molecule."
-    show(json, result.to_dict(), f"{spins}\n{measured}\n", *fit_text(result), files if out else hint)
+        result = hbac.fit(
+            spins, sequence, data, spectrometer=spectrometer or None, progress=report, out=out, force=force, **options
+        )
+    if not out:
+        files = "Give --out DIR for the figure and the updated molecule."
+    elif result.recorded or result.diagnosis:
+        files = f"\nWrote {out / 'report.html'}, with the files for a new design:\n"
+        files += redesign_command(out, design_folder(sequence))
+    else:
+        files = f"Wrote molecule.toml, fit.png, .pdf and .csv, and result.json, to {out}."
+    show(json, result.to_dict(), f"{spins}\n{result.data}\n", *fit_text(result), files)

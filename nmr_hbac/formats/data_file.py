@@ -60,15 +60,22 @@ class Measurements:
     scans: np.ndarray | None = None
     source: str = "data"
     noise: np.ndarray | None = None
-    """Only for integrals that were taken from spectra: the part of each error that the spectrum's noise accounts for."""
+    """Only for integrals that were taken from spectra: the part of each error that is the spectrum's noise."""
 
     @property
     def names(self) -> list[str]:
         return list(dict.fromkeys(self.spins.tolist()))
 
+    @property
+    def listed(self) -> np.ndarray:
+        """Which entries are shown as points: all that the user typed, but not the reference of raw spectra."""
+        return (self.rounds != THERMAL) | (self.noise is None)
+
     def __repr__(self) -> str:
-        kind = "with" if self.errors is not None else "without"
-        return f"{len(self.values)} integrals of {', '.join(self.names)} up to round {self.rounds.max()}, {kind} errors"
+        if not len(self.values):
+            return "no build-up"
+        kind, names = "with" if self.errors is not None else "without", ", ".join(self.names)
+        return f"{self.listed.sum()} integrals of {names} up to round {self.rounds.max()}, {kind} errors"
 
 
 def load_data(path: str | Path, molecule: Molecule) -> Measurements:

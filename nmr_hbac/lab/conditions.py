@@ -11,7 +11,9 @@ from nmr_hbac.model.sequence import Pulse, Rotate, Step
 from nmr_hbac.model.units import Shift
 from nmr_hbac.physics.sample import Member
 
-SETUP_KEYS = ("b1", "carrier", "phase_sense", "loss", "reference")
+FLAT_KEYS = ("loss", "reference")
+"""These only scale the signals, and leave the spins alone."""
+SETUP_KEYS = ("b1", "carrier", "phase_sense", *FLAT_KEYS)
 """The first words of the keys that belong to the set-up, and not to the molecule."""
 
 
@@ -40,6 +42,11 @@ class Conditions:
             else:
                 changes[key] = value
         return Conditions(molecule.with_values(changes) if changes else molecule, setup)
+
+    @property
+    def moves_spins(self) -> bool:
+        """Whether the set-up has a fault that the spins feel."""
+        return any(key not in FLAT_KEYS for key in self.setup)
 
     @property
     def member(self) -> Member:

@@ -1,5 +1,6 @@
 """Fit a molecule's values, and the scale of B1, to measured integrals by round."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Iterable
@@ -12,8 +13,11 @@ import numpy as np
 from nmr_hbac.errors import HbacWarning, InputError, warn
 from nmr_hbac.formats.data_file import THERMAL, Measurements
 from nmr_hbac.lab.conditions import Conditions
+from nmr_hbac.lab.diagnosis.ranking import Explanation
+from nmr_hbac.lab.diagnosis.verdict import Diagnosis, with_source
 from nmr_hbac.lab.misfit import may_miss, misses
 from nmr_hbac.lab.parameters import WIDEST, Parameter, Parameters
+from nmr_hbac.lab.recorded import Recorded
 from nmr_hbac.lab.regression import Problem, Solution, solve
 from nmr_hbac.lab.signals import BuildUpModel, SignalModel, at_points
 from nmr_hbac.model.molecule import Molecule
@@ -26,7 +30,7 @@ _CORRELATED = 0.99
 """From this correlation on, either value would be seven times better known if the other were held."""
 _PAST_THE_LIMIT = 1.1
 """A signal counts as above the cooling limit from this factor on, which leaves room for noise."""
-_AFTER_A_MISS = "The fit does not show whether the molecule, the sequence, the set-up or the reference is the cause."
+_AFTER_A_MISS = "The cause may lie in the molecule, the sequence, the set-up or the reference: --diagnose ranks them."
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,11 @@ class Fit:
     """Whether the model misses the data by more than their noise. Then the fitted values cannot be trusted."""
     convincing: bool = False
     """Whether there is no warning, and not even a hint of a miss."""
+    rivals: tuple[Explanation, ...] = ()
+    """Other causes that fit as well as the fitted values, or better."""
+    diagnosis: Diagnosis | None = None
+    recorded: Recorded | None = None
+    """If the data were raw folders: their spectra, the tests' outcomes, and what differs from the sheet."""
 
     def shown(self, key: str) -> str:
         """A fitted value as text. After a miss it has no error bar, which would claim an accuracy that it lacks."""
@@ -75,7 +84,8 @@ class Fit:
 
     @property
     def rms(self) -> float:
-        return float(np.sqrt(np.mean(self.residuals**2)))
+        residuals = self.residuals[self.data.listed]
+        return float(np.sqrt(np.mean(residuals**2))) if len(residuals) else math.nan
 
     def to_dict(self) -> dict[str, Any]:
         data = self.data
@@ -87,7 +97,8 @@ class Fit:
             "predicted": at_points(self.predicted, data).tolist(),
             "fitted": at_points(self.curves, data).tolist(),
         }
-        return {
+        rows = zip(*columns.values(), strict=True)
+        own = {
             "fitted": {
                 key: {"value": e.value, "error": e.error, "start": e.parameter.start} for key, e in self.fitted.items()
             },
@@ -96,15 +107,27 @@ class Fit:
             "reduced_chi_squared": self.reduced_chi_squared,
             "degrees_of_freedom": self.degrees_of_freedom,
             "rms": self.rms,
-            "points": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)],
+            "points": [dict(zip(columns, row, strict=True)) for row in itertools.compress(rows, data.listed)],
             "warnings": list(self.warnings),
+            "rivals": [rival.to_dict() for rival in self.rivals],
+        }
+        return own | {
+            key: value for part in (self.recorded, self.diagnosis) if part for key, value in part.to_dict().items()
         }
 
     def __repr__(self) -> str:
         verdict = "misses" if self.misses else "fits"
-        head = f"{self.molecule.name} {verdict} {len(self.data.values)} integrals, leaving {self.rms:.3g} times thermal"
+        head = (
+            f"{self.molecule.name} {verdict} {self.data.listed.sum()} integrals, leaving {self.rms:.3g} times thermal"
+        )
         note = ", not to be trusted" if self.misses else ""
-        return "\n".join([f"{head} (rms)", *(f"  {key} = {self.shown(key)}{note}" for key in self.fitted)])
+        note = note or ", but another cause fits as well" * bool(self.rivals)
+        lines = [f"{head} (rms)"] * bool(len(self.data.values)) + [
+            f"  {k} = {self.shown(k)}{note}" for k in self.fitted
+        ]
+        outcomes = self.recorded.outcomes if self.recorded else []
+        passed = f"{sum(one.verdict == 'pass' for one in outcomes)} of {len(outcomes)} tested lines pass"
+        return "\n".join([*lines, *[passed] * bool(outcomes), *[repr(self.diagnosis)] * bool(self.diagnosis)])
 
 
 def fit(
@@ -124,6 +147,10 @@ def fit(
     """
     asked = split_keys(free if isinstance(free, str) else ",".join(free), molecule.spins)
     parameters = Parameters(molecule, sequence, asked)
+    if not len(data.values):
+        if asked:
+            raise InputError(f"{data.source}: --free fits a build-up, and none came back. Use --diagnose on the tests.")
+        return Fit(molecule, {}, np.zeros((0, 0)), data, {}, {}, None, 0, ())
     references = [name for name in data.names if (data.rounds[data.spins == name] == THERMAL).any()]
     if len(data.values) - len(references) < len(parameters.items) + (data.errors is None and bool(asked)):
         raise InputError(
@@ -174,7 +201,7 @@ def fit(
     for caution in cautions:
         warn(caution)
     convincing = not cautions and not may_miss(data, at_points(curves, data), solution)
-    return replace(result, molecule=_with_source(result), warnings=tuple(cautions), convincing=convincing)
+    return with_provenance(replace(result, warnings=tuple(cautions), convincing=convincing), molecule.source)
 
 
 def _check_units(data: Measurements, predicted: np.ndarray) -> None:
@@ -263,15 +290,11 @@ def _above_the_limit(result: Fit) -> list[str]:
     return found
 
 
-def _with_source(result: Fit) -> Molecule:
-    """Values from a fit that misses are recorded as assumed, so that every later result quotes that."""
-    molecule, file = result.molecule, Path(result.data.source).name
+def with_provenance(result: Fit, source: str) -> Fit:
+    """The molecule's `source` becomes this one, with the fitted values. Those in doubt are recorded as assumed."""
     values = "; ".join(f"{key} = {result.shown(key)}" for key in result.fitted)
     if not values:
-        return molecule
-    if result.misses:
-        earlier = molecule.source.rstrip(". \n") + ". " if molecule.source.strip() else ""
-        source = f"{earlier}Assumed, in place of any value named above, from a fit that misses {file}: {values}."
-    else:
-        source = f"Fitted to {file}, in place of any value named below: {values}. {molecule.source}"
-    return molecule.model_copy(update={"source": source.strip()})
+        return result
+    doubt = "a fit that misses" if result.misses else "one of several causes that fit" if result.rivals else ""
+    molecule = result.molecule.model_copy(update={"source": source})
+    return replace(result, molecule=with_source(molecule, values, Path(result.data.source).name, doubt))

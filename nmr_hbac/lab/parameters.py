@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nmr_hbac.errors import InputError, suggest
-from nmr_hbac.lab.conditions import SETUP_KEYS, Conditions
+from nmr_hbac.lab.conditions import FLAT_KEYS, SETUP_KEYS, Conditions
 from nmr_hbac.model import units
 from nmr_hbac.model.isotopes import isotope_name
 from nmr_hbac.model.molecule import Molecule
@@ -74,7 +74,7 @@ class Parameters:
         words = [word for word in key.split(".") if word.lower() not in (kind, "channels")]
         if kind == "phase_sense":
             raise InputError(f"{key} is 1 or −1, and cannot vary. Leave it out: --diagnose tries both.")
-        if kind in ("loss", "reference"):
+        if kind in FLAT_KEYS:
             if words:
                 raise InputError(f"{key} names more than a {kind} has. Write {kind} alone.")
             if kind == "loss":

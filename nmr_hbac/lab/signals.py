@@ -50,6 +50,8 @@ class SignalModel:
         self.molecule, self.spectrometer = molecule, spectrometer
         self.sequence = with_resonators(sequence, spectrometer or Spectrometer())
         self._levels: dict[Step, int] = {}
+        self._system = spin_system(molecule, self.sequence.carriers(molecule))
+        self._faultless: dict[Sampling, np.ndarray] = {}
 
     def signals(self, conditions: Conditions, sampling: Sampling = Sampling.WHOLE) -> np.ndarray:
         raise NotImplementedError
@@ -66,10 +68,10 @@ class SignalModel:
     def _steps(self) -> Iterable[Step]:
         return self.sequence.steps
 
-    @cached_property
+    @property
     def is_uniform(self) -> bool:
         """Whether all molecules of the sample are alike."""
-        return not self._axes(Experiment(self.molecule, self.sequence).system)
+        return not self._axes(self._system)
 
     def _axes(self, system: SpinSystem) -> list[Axis]:
         spreads = spread_axes(system, self.spectrometer, self.sequence.channels) if self.spectrometer else []
@@ -97,8 +99,15 @@ class SignalModel:
 
     def _mean(self, conditions: Conditions, sampling: Sampling) -> np.ndarray:
         """The mean of `_table` over the sample, in units of each spin's thermal polarization."""
+        if conditions.molecule is not self.molecule or conditions.moves_spins:
+            return self._simulated(conditions, sampling)
+        if sampling not in self._faultless:
+            self._faultless[sampling] = self._simulated(conditions, sampling)
+        return self._faultless[sampling]
+
+    def _simulated(self, conditions: Conditions, sampling: Sampling) -> np.ndarray:
         molecule = conditions.molecule
-        system = spin_system(molecule, self.sequence.carriers(molecule))
+        system = self._system if molecule is self.molecule else spin_system(molecule, self.sequence.carriers(molecule))
         axes, played = self._axes(system), conditions.played(self._steps)
 
         def table(quantiles: np.ndarray) -> np.ndarray:
@@ -168,20 +177,23 @@ class PackageModel(SignalModel):
         self,
         molecule: Molecule,
         sequence: Sequence,
-        plans: Iterable[PlannedExperiment],
+        planned: Iterable[PlannedExperiment],
         places: list[Place],
         spectrometer: Spectrometer | None,
     ) -> None:
         super().__init__(molecule, sequence, spectrometer)
-        plans = {plan.name: plan for plan in plans}
+        plans = {plan.name: plan for plan in planned}
         both = [*places, *(Place(*plans[place.experiment].reference, place.spin) for place in places)]
         self._plans = [plans[name] for name in dict.fromkeys(place.experiment for place in both)]
         rows = [(plan.name, row) for plan in self._plans for row in range(len(plan.rows))]
         self._rows = np.array([rows.index(place[:2]) for place in both], int)
         self._names = np.array([place.spin for place in both])
         self._spins = self._columns(self._names, "the package")
-        cooling = [plan for plan in self._plans if plan.kind == "cooling"]
-        self._reference = np.array([place[:2] in {plan.reference for plan in cooling} for place in both], bool)
+        references = {plan.reference for plan in self._plans if plan.kind == "cooling"}
+        thermal = {
+            (p.name, i) for p in self._plans if p.kind != "test" for i, r in enumerate(p.rows) if not r.sequence.steps
+        }
+        self._reference = np.array([place[:2] in references | thermal for place in both], bool)
         self._cooled = np.array([plans[place.experiment].kind == "cooling" for place in both], bool) & ~self._reference
         self._places, self._rounds = places, [plans[name].rows[row].round for name, row, _ in places]
 

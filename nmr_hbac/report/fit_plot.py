@@ -36,6 +36,8 @@ def fit_plot(result: Fit) -> Plot:
     values = [literal(f"{key} = {result.shown(key)}") for key in result.fitted]
     across = max(2, count)
     lines = [",   ".join(values[first : first + across]) for first in range(0, min(len(values), 4 * across), across)]
+    if result.rivals and not result.misses:
+        lines.append("Another cause fits as well")
     if result.misses:
         lines.insert(0, "The model misses the data" + ": these values cannot be trusted" * bool(values))
     figure.suptitle("\n".join([literal(result.molecule.name), *lines]), fontsize="medium")

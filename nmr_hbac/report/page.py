@@ -1,7 +1,5 @@
 """The report of a design: one page that needs no other file and no network."""
 
-import base64
-import struct
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -16,7 +14,7 @@ from nmr_hbac.report.pulse_plots import step_labels
 from nmr_hbac.report.sections import Section
 from nmr_hbac.report.spectrum_plot import VISIBLE, Line
 from nmr_hbac.report.style import quantity
-from nmr_hbac.report.templating import render
+from nmr_hbac.report.templating import images, render
 from nmr_hbac.scheduling.advice import WORTHWHILE
 
 _SHOWN_LINES = 16
@@ -37,7 +35,7 @@ def write_report(design: Design, folder: str | Path) -> None:
         "report.html",
         design=design,
         molecule=molecule,
-        images={name: _image(png) for name, png in write_figures(plots, folder).items()},
+        images=images(write_figures(plots, folder)),
         headline=_headline(design),
         worthwhile=design.reached >= WORTHWHILE * design.prediction.bounds["transfer"],
         assumed=echo.assumptions(molecule),
@@ -55,11 +53,6 @@ def write_report(design: Design, folder: str | Path) -> None:
         record=Section("", ["", ""], [["seed", str(design.seed)], *map(list, design.versions.items())]),
     )
     write_file(Path(folder) / "report.html", page)
-
-
-def _image(png: bytes) -> dict[str, Any]:
-    width, height = struct.unpack(">II", png[16:24])
-    return {"data": base64.b64encode(png).decode(), "width": width, "height": height}
 
 
 def _headline(design: Design) -> list[tuple[str, str]]:

@@ -1,4 +1,4 @@
-"""A comparison, a sweep, a search of orientations and a fit, as text."""
+"""A comparison, a sweep and a search of orientations, as text."""
 
 from typing import TYPE_CHECKING
 
@@ -8,7 +8,6 @@ from nmr_hbac.report.echo import assumptions
 from nmr_hbac.report.sections import Section, Text
 
 if TYPE_CHECKING:
-    from nmr_hbac.lab.fitting import Fit
     from nmr_hbac.studies.comparison import Comparison
     from nmr_hbac.studies.orientation import OrientationSearch
     from nmr_hbac.studies.sweep import Sweep
@@ -69,32 +68,3 @@ def orientation_text(search: "OrientationSearch") -> Text:
         "The score only ranks orientations. Put the angles into [orientation], and run design for the cooling itself.",
         assumptions(molecule),
     ]
-
-
-def fit_text(result: "Fit") -> Text:
-    """The fitted values; the points too, if nothing was fitted or the model misses them; and what to do about B1."""
-    text: Text = []
-    if result.fitted:
-        rows = [[key, e.parameter.format(e.parameter.start), result.shown(key)] for key, e in result.fitted.items()]
-        found = "closest, but not to be trusted" if result.misses else "fitted"
-        text.append(Section("", ["key", "start", found], rows))
-    if result.misses or not result.fitted:
-        names = ["measured", "predicted", *["fitted"] * bool(result.fitted)]
-        rows = [[p["spin"], str(p["round"]), *(f"{p[name]:.4g}" for name in names)] for p in result.to_dict()["points"]]
-        text.append(Section(" " * bool(result.fitted), ["spin", "round", *names], rows))
-    quality = ""
-    if result.reduced_chi_squared is not None:
-        quality = f"; χ² is {result.reduced_chi_squared:.3g} for each degree of freedom"
-    elif not result.misses and result.degrees_of_freedom:
-        quality = "; the noise is estimated from them"
-    text.append(f"\nThe residuals are {result.rms:.3g} times thermal (rms){quality}.")
-    if result.misses:
-        return [*text, "The model misses the data."]
-    advice = " Recalibrate it." if result.convincing else " These data do not settle that: measure a nutation."
-    for key, estimate in result.fitted.items():
-        if estimate.parameter.key.split(".")[0] == "b1":
-            # Only a value that the data pin down, and that differs from nominal, is a reason to touch the console.
-            differs = abs(estimate.value - 1) > max(3 * estimate.error, 1e-3)
-            fact = f"{key} is not part of the molecule: the field is {estimate.value:.1%} of nominal."
-            text.append(fact + advice * differs)
-    return text

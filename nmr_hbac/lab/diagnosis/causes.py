@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nmr_hbac.errors import InputError
-from nmr_hbac.lab.conditions import Conditions
+from nmr_hbac.lab.conditions import FLAT_KEYS, Conditions
 from nmr_hbac.lab.diagnosis.evidence import Evidence
 from nmr_hbac.lab.parameters import Parameter, Parameters
 from nmr_hbac.model.isotopes import ISOTOPES
@@ -51,7 +51,7 @@ class Cause:
     @property
     def is_flat(self) -> bool:
         """Whether it only scales the signals, and leaves the spins alone."""
-        return self.key in ("loss", "reference")
+        return self.key in FLAT_KEYS
 
     def value(self, place: float) -> float:
         start, scale = self.parameter.start, self.parameter.scale
@@ -131,7 +131,9 @@ class _Catalogue:
         remedy = "Compare the receiver gains, scans, read pulses and decoupling, and keep the sample within the coil."
         meaning = "a flat loss of every cooled signal"
         yield Cause("loss", meaning, remedy, self._parameter("loss"), (*gains, 2.5, 4.9), 0.7, None)
-        check = Check("the thermal reference again: one scan, after 7 T1 of rest", 1.4 * self._rest(*observed), 0.07)
+        check = Check(
+            "the thermal reference again: one scan, after 7 T1 of rest", 1.4 * self._rest(self.molecule.target), 0.07
+        )
         meaning, nodes = "a reference that had not relaxed", (-4.75, -4.5, -4.0, -3.5, -3.0, -2.0, -1.0, -0.5, -0.2)
         remedy = "Record the reference again, with 5 T1 before each scan. Every gain is too high by this."
         yield Cause("reference", meaning, remedy, self._parameter("reference"), nodes, 1.0, check)
@@ -162,7 +164,7 @@ class _Catalogue:
             yield Cause(sense.key, meaning, remedy, sense, (-1.0,), 1.0, check, discrete=True)
 
     def of_spins(self, located: tuple[str, ...]) -> Iterator[Cause]:
-        remedy = "Design again with the corrected molecule."
+        remedy, nodes = "Design again with the corrected molecule.", tuple[float, ...]()
         for name, spin in self.molecule.spins.items():
             series = _ROWS * self._rest(name)
             if math.inf > spin.T1:

@@ -85,7 +85,7 @@ class Survey:
         self.predicted = centre if evidence.uniform else evidence.predict(nominal, Sampling.WHOLE)
         self.profiles = [Profile(cause, evidence, centre, self.predicted - centre) for cause in causes]
         for index, profile in enumerate(self.profiles):
-            progress(f"trying {profile.cause.key}", 0.7 * index / len(causes))
+            progress(f"trying each cause: {profile.cause.key}", 0.7 * index / len(causes))
             self._simulate([(profile, node) for node in profile.cause.nodes])
         self.profiles = [profile for profile in self.profiles if profile.has_effect]
         self.scatter = DIAGNOSIS.usual_scatter
