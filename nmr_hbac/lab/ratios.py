@@ -12,33 +12,41 @@ from nmr_hbac.lab.spectra import Spectra
 
 @dataclass(frozen=True)
 class RatioSettings:
-    """An integral reaches a margin beyond each line, which is the same in the data and in the reference."""
+    """An integral reaches a margin beyond each line, which is the same in the data and in the reference.
+
+    The ratio is the weighted mean over several margins that has the least error.
+    """
 
     margins: tuple[float, ...] = (60.0, 25.0, 10.0, 5.0, 2.5, 1.3, 0.8)
     """In line widths. A wide one does not care if the lines' widths differ, and a narrow one holds less noise."""
-    ample: float = 0.004
-    """A margin is narrowed only while its noise is above this share of the ratio,"""
-    agreement: float = 2.5
-    """and while the ratio stays within so many errors of that with every wider one."""
+    width_change: float = 0.3
+    """The share by which a line's width may differ between two data sets. It is assumed."""
+    other_shape: float = 0.03
+    """And the share of its tails that a change of width does not describe."""
+    baseline: float = 0.001
+    """No integral is better than this share, whatever its noise."""
     drift: float = 60.0
     """The lines may have moved by so many Hz between two data sets."""
-    same_phase: float = 6.0
-    """At one gain, a receiver repeats its phase from one data set to the next within so many degrees."""
+    same_phase: float = 3.0
+    """At one gain, a receiver is assumed to repeat its phase from one data set to the next within so many degrees,"""
+    like_phase: float = 30.0
+    """and within so many at any gain."""
 
 
 RATIOS = RatioSettings()
 
 
 class Ratio(NamedTuple):
-    """One spin's. Errors are one standard deviation, from the noise alone."""
+    """One spin's. Errors are one standard deviation."""
 
     values: np.ndarray
     """By row."""
     errors: np.ndarray
+    """From the noise of each row."""
     reference_error: float
-    """As a share of the reference."""
+    """What all rows share, as a share of their values: the reference's noise, and a difference in line shape."""
     ranges: list[tuple[float, float]]
-    """Of the integral, in ppm of the data set."""
+    """Of the integral that weighs most, in ppm of the data set."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,14 +61,22 @@ class Reference:
 def ratios(spectra: Spectra, reference: Reference) -> dict[str, Ratio]:
     """By spin. If the spectra are not the reference's own, their common sign is still open: see `sign`."""
     drift = 0.0 if spectra is reference.spectra else _drift(spectra, reference)
-    return {name: _ratio(spectra, reference, lines, drift) for name, lines in reference.lines.items()}
+    found = {name: _ratio(spectra, reference, lines, drift) for name, lines in reference.lines.items()}
+    # Distant lines leave a first-order phase open by half a turn between them, but one receiver has one such phase.
+    turns = {name: _turn(spectra, reference, name) for name in found}
+    opposed = (name for name in found if np.cos(np.radians(turns[name] - next(iter(turns.values())))) < -0.5)
+    return found | {name: found[name]._replace(values=-found[name].values) for name in opposed}
+
+
+def _spans(lines: np.ndarray, margin: float) -> list[tuple[float, float]]:
+    """The margin on each side of these lines. Spans that would overlap are joined."""
+    runs = np.split(lines, np.flatnonzero(np.diff(lines) > 2 * margin) + 1)
+    return [(run[0] - margin, run[-1] + margin) for run in runs]
 
 
 def _ranges(spectra: Spectra, lines: np.ndarray, margin: float) -> list[tuple[float, float]]:
-    """In ppm, around lines that are given in Hz above the carrier. Ranges that would overlap are joined."""
-    runs = np.split(lines, np.flatnonzero(np.diff(lines) > 2 * margin) + 1)
-    ends = spectra.experiment.ppm(np.array([(run[0] - margin, run[-1] + margin) for run in runs]))
-    return [(low, high) for low, high in ends.tolist()]
+    """The spans in ppm, for lines that are given in Hz above the carrier."""
+    return [(low, high) for low, high in spectra.experiment.ppm(np.array(_spans(lines, margin))).tolist()]
 
 
 def _ratio(spectra: Spectra, reference: Reference, own: Assigned, drift: float) -> Ratio:
@@ -74,19 +90,42 @@ def _ratio(spectra: Spectra, reference: Reference, own: Assigned, drift: float) 
 
     edges = (one.experiment.spectral_width / 2 - np.abs(own.lines).max() for one in (spectra, reference.spectra))
     widest = min(own.room, 0.5 * min(edges))
-    margins = dict.fromkeys(min(widths * own.width, widest) for widths in RATIOS.margins)
+    margins = np.unique(np.minimum(np.array(RATIOS.margins) * own.width, widest))
     found = [with_margin(margin) for margin in margins]
-    # All rows together, along the pattern that the quietest integrals show.
-    pattern = found[-1].values / (np.linalg.norm(found[-1].values) or 1.0)
-    sizes = np.array([ratio.values @ pattern for ratio in found])
-    errors = [np.hypot(np.linalg.norm(r.errors * pattern), r.reference_error * sizes[-1]) for r in found]
-    chosen = 0
-    for index in range(1, len(found)):
-        agrees = (np.abs(sizes[:index] - sizes[index]) <= RATIOS.agreement * np.array(errors[:index])).all()
-        if errors[chosen] <= RATIOS.ample * abs(sizes[-1]) or not agrees or errors[index] > errors[chosen]:
-            break
-        chosen = index
-    return found[chosen]
+    values, errors = np.array([one.values for one in found]), np.array([one.errors for one in found])
+    reference_errors = np.array([one.reference_error for one in found])
+    # The noise of all rows together, as a share of the pattern that the quietest integrals show.
+    size = values[0] @ values[0] + errors[0] @ errors[0]
+    noise = np.hypot(reference_errors, np.linalg.norm(errors * values[0], axis=1) / size)
+    slopes = np.array([_tail_slope(own, margin) for margin in margins])
+    unsure = np.hypot(RATIOS.other_shape * slopes, RATIOS.baseline)
+    covariance = _nested(noise) + np.outer(slopes, slopes) * RATIOS.width_change**2 + np.diag(unsure**2)
+    weights = np.linalg.solve(covariance, np.ones(len(margins)))
+    weights /= weights.sum()
+    bias = np.hypot(RATIOS.width_change * (weights @ slopes), np.linalg.norm(weights * unsure))
+    return Ratio(
+        weights @ values,
+        np.sqrt([weights @ _nested(row) @ weights for row in errors.T]),
+        float(np.sqrt(weights @ _nested(reference_errors) @ weights + bias**2)),
+        found[int(weights.argmax())].ranges,
+    )
+
+
+def _nested(errors: np.ndarray) -> np.ndarray:
+    """The covariance of integrals that lie within each other: two share the noise of the narrower."""
+    return np.minimum.outer(errors, errors) ** 2
+
+
+def _tail_slope(own: Assigned, margin: float) -> float:
+    """d ln(integral) / d ln(width) for Lorentzian lines: what a wider line loses beyond this margin."""
+    ends = (np.array(_spans(own.lines, margin))[..., None] - own.lines) / (own.width / 2)
+    return float(-np.diff(ends / (1 + ends**2), axis=1).sum() / np.diff(np.arctan(ends), axis=1).sum())
+
+
+def _turn(spectra: Spectra, reference: Reference, name: str) -> float:
+    """By how many degrees more the spectra were turned than the reference, at the lines of this spin."""
+    place = np.array([reference.lines[name].centre])
+    return float(np.angle(spectra.phase.correction(place) / reference.spectra.phase.correction(place), deg=True)[0])
 
 
 def _drift(spectra: Spectra, reference: Reference) -> float:
@@ -108,13 +147,15 @@ def _drift(spectra: Spectra, reference: Reference) -> float:
     return same_frequency + float(best)
 
 
-def sign(spectra: Spectra, reference: Reference, name: str, ratio: Ratio) -> tuple[int, bool]:
-    """The factor ±1 that the ratios of a separate data set still need, and whether the receiver's phase proves it.
+def sign(spectra: Spectra, reference: Reference, found: Mapping[str, Ratio]) -> tuple[int, str]:
+    """The factor ±1 that the ratios of a separate data set still need, and any doubt about it.
 
-    If not, the largest signal of the spin with this name and ratio is taken to be positive.
+    The first spin's largest signal is positive, unless the receiver's phase is then just opposite to the reference's.
     """
-    place, other = np.array([reference.lines[name].centre]), reference.spectra
-    turn = np.angle(spectra.phase.correction(place) / other.phase.correction(place), deg=True)[0]
-    if spectra.experiment.gain == other.experiment.gain and min(abs(turn), 180 - abs(turn)) < RATIOS.same_phase:
-        return 1 if abs(turn) < 90 else -1, True
-    return 1 if ratio.values[np.abs(ratio.values).argmax()] >= 0 else -1, False
+    name, ratio = next(iter(found.items()))
+    factor = 1 if ratio.values[np.abs(ratio.values).argmax()] >= 0 else -1
+    turn = abs((_turn(spectra, reference, name) + 90 * (1 - factor) + 180) % 360 - 180)
+    if turn > 180 - RATIOS.same_phase and spectra.experiment.gain == reference.spectra.experiment.gain:
+        return -factor, f"at the reference's receiver phase {name} is inverted, so it is taken to be negative"
+    doubt = f"its receiver phase is not the reference's, so the largest signal of {name} is taken to be positive"
+    return factor, doubt * (turn > RATIOS.like_phase)

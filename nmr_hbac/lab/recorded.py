@@ -223,15 +223,11 @@ class _Reducer:
             return DataSet(name, reference.spectra, ratios(reference.spectra, reference), reference)
         spectra = process(data)
         found = ratios(spectra, reference)
-        spin = next(iter(found))
-        factor, is_proved = sign(spectra, reference, spin, found[spin])
+        factor, doubt = sign(spectra, reference, found)
         if idle_rows:
-            factor = 1 if found[spin].values[idle_rows].sum() > 0 else -1
-        elif not is_proved:
-            self.cautions.append(
-                f"{data.folder}: its receiver phase or gain is not the reference's, so the largest signal of {spin} is "
-                "taken to be positive."
-            )
+            factor = 1 if sum(ratio.values[idle_rows].sum() for ratio in found.values()) > 0 else -1
+        elif doubt:
+            self.cautions.append(f"{data.folder}: {doubt}. A thermal row would prove the sign.")
         self.cautions += _unlike(data, reference.spectra.experiment)
         found = {spin: ratio._replace(values=factor * ratio.values) for spin, ratio in found.items()}
         return DataSet(name, spectra if factor > 0 else spectra.inverted(), found, reference)

@@ -267,5 +267,8 @@ def _best_phase(transform: Transform, empty: np.ndarray) -> Phase:
     penalty = 8 * variance + 0.05 * unexplained
     costs = residues + penalty * (coarse / PROCESSING.usual_first_order) ** 2
     dips = np.flatnonzero(costs <= ndimage.minimum_filter1d(costs, 3))
-    _, first = min(refined(coarse[dip], penalty) for dip in dips[np.argsort(costs[dips])][:4])
+    found = [refined(coarse[dip], penalty) for dip in dips[np.argsort(costs[dips])][:4]]
+    # Distant dips, which turn one line against another, see other noise. That alone makes their costs differ by this.
+    chance = variance * np.sqrt(4 * spectra.size)
+    _, first = min(found, key=lambda dip: dip[0] + chance * (dip[1] / PROCESSING.usual_first_order) ** 2)
     return Phase(float(residue(first)[1] % 360), float(first * transform.dwell))
