@@ -58,7 +58,8 @@ def analyse(
         evidence = _package_evidence(recorded, model, molecule)
     else:
         model = BuildUpModel(molecule, sequence, build_up, spectrometer)
-        evidence = Evidence.of_build_up(build_up, model)
+        sign_is_open = bool(recorded and recorded.data_sets[0].sign_is_open)
+        evidence = replace(Evidence.of_build_up(build_up, model), sign_is_open=sign_is_open)
     with warnings.catch_warnings():
         # That the prediction misses is no news to someone who asks why.
         if is_quiet := diagnosing and not free:

@@ -13,6 +13,7 @@ from nmr_hbac.physics.sample import Member
 
 FLAT_KEYS = ("loss", "reference")
 """These only scale the signals, and leave the spins alone."""
+EVENNESS = "reference.evenness"
 SETUP_KEYS = ("b1", "carrier", "phase_sense", *FLAT_KEYS)
 """The first words of the keys that belong to the set-up, and not to the molecule."""
 
@@ -24,6 +25,7 @@ class Conditions:
     `b1.ISOTOPE`, or `b1` for all, is the field over the nominal one. `carrier.ISOTOPE` is how far the carrier lay too
     high, in Hz. `phase_sense.ISOTOPE` is −1 if the phases were mirrored. `loss` is the share of every cooled signal
     that is missing. `reference` is the share of its thermal signal that the slowest observed spin had in the reference.
+    With a `reference.evenness` of 0 each other spin recovered by its own T1, and with 1 all had that same share.
     """
 
     molecule: Molecule
@@ -46,7 +48,7 @@ class Conditions:
     @property
     def moves_spins(self) -> bool:
         """Whether the set-up has a fault that the spins feel."""
-        return any(key not in FLAT_KEYS for key in self.setup)
+        return any(key not in (*FLAT_KEYS, EVENNESS) for key in self.setup)
 
     @property
     def member(self) -> Member:
@@ -72,10 +74,12 @@ class Conditions:
     def kept(self, spins: np.ndarray, cooled: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """The share of each signal that a flat loss leaves of the `cooled` ones, and haste of a `reference`.
 
-        Every spin of the reference recovered for the same time, so a faster one kept more than the slowest.
+        Every spin of the reference recovered for the same time, so a faster one kept more than the slowest. Spins that
+        exchange their polarization, through strong coupling or cross-relaxation, recover more evenly.
         """
         shares = np.where(cooled, 1 - self.setup.get("loss", 0.0), 1.0)
         if (slowest := self.setup.get("reference", 1.0)) < 1 and reference.any():
             times = np.array([min(self.molecule.spins[name].T1, 1e9) for name in spins[reference]])
-            shares[reference] = -np.expm1(math.log1p(-slowest) * times.max() / times)
+            speeds = (times.max() / times) ** (1 - self.setup.get(EVENNESS, 0.0))
+            shares[reference] = -np.expm1(math.log1p(-slowest) * speeds)
         return shares

@@ -23,14 +23,16 @@ class RatioSettings:
     """The share by which a line's width may differ between two data sets. It is assumed."""
     other_shape: float = 0.03
     """And the share of its tails that a change of width does not describe."""
+    own_noise: float = 0.1
+    """The share of an integral's variance that is taken to be its baseline's, and not shared with the others."""
     baseline: float = 0.001
     """No integral is better than this share, whatever its noise."""
     drift: float = 60.0
     """The lines may have moved by so many Hz between two data sets."""
-    same_phase: float = 3.0
-    """At one gain, a receiver is assumed to repeat its phase from one data set to the next within so many degrees,"""
-    like_phase: float = 30.0
-    """and within so many at any gain."""
+    same_phase: float = 0.5
+    """A signal counts as inverted only if its phase is opposite within so many degrees, beside the noise,"""
+    like_phase: float = 10.0
+    """but as upright within so many. Both are assumed of a receiver."""
 
 
 RATIOS = RatioSettings()
@@ -112,8 +114,9 @@ def _ratio(spectra: Spectra, reference: Reference, own: Assigned, drift: float) 
 
 
 def _nested(errors: np.ndarray) -> np.ndarray:
-    """The covariance of integrals that lie within each other: two share the noise of the narrower."""
-    return np.minimum.outer(errors, errors) ** 2
+    """The covariance of ever wider integrals: two share the noise of the narrower, but for their baselines'."""
+    variances = np.maximum.accumulate(errors) ** 2
+    return (1 - RATIOS.own_noise) * np.minimum.outer(variances, variances) + RATIOS.own_noise * np.diag(variances)
 
 
 def _tail_slope(own: Assigned, margin: float) -> float:
@@ -155,7 +158,9 @@ def sign(spectra: Spectra, reference: Reference, found: Mapping[str, Ratio]) -> 
     name, ratio = next(iter(found.items()))
     factor = 1 if ratio.values[np.abs(ratio.values).argmax()] >= 0 else -1
     turn = abs((_turn(spectra, reference, name) + 90 * (1 - factor) + 180) % 360 - 180)
-    if turn > 180 - RATIOS.same_phase and spectra.experiment.gain == reference.spectra.experiment.gain:
+    # The tails that fix a phase hold about a quarter of a line's signal.
+    is_opposite = 180 - turn < RATIOS.same_phase + np.degrees(4 * ratio.reference_error)
+    if is_opposite and spectra.experiment.gain == reference.spectra.experiment.gain:
         return -factor, f"at the reference's receiver phase {name} is inverted, so it is taken to be negative"
     doubt = f"its receiver phase is not the reference's, so the largest signal of {name} is taken to be positive"
     return factor, doubt * (turn > RATIOS.like_phase)

@@ -41,6 +41,8 @@ class DataSet(NamedTuple):
     spectra: Spectra
     ratios: dict[str, Ratio]
     reference: Reference
+    sign_is_open: bool = False
+    """Whether nothing proves the sign that all its ratios share."""
 
 
 class Outcome(NamedTuple):
@@ -230,7 +232,7 @@ class _Reducer:
             self.cautions.append(f"{data.folder}: {doubt}. A thermal row would prove the sign.")
         self.cautions += _unlike(data, reference.spectra.experiment)
         found = {spin: ratio._replace(values=factor * ratio.values) for spin, ratio in found.items()}
-        return DataSet(name, spectra if factor > 0 else spectra.inverted(), found, reference)
+        return DataSet(name, spectra if factor > 0 else spectra.inverted(), found, reference, bool(doubt and not idle_rows))
 
     def _check_relaxed(self, thermal: Experiment, spins: list[str]) -> None:
         acqus, slowest = thermal.parameters, max(spins, key=lambda name: self.molecule.spins[name].T1)

@@ -1,14 +1,14 @@
 """The likely causes of a result that differs from its prediction: their ranges, their checks and their remedies."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from nmr_hbac.errors import InputError
-from nmr_hbac.lab.conditions import FLAT_KEYS, Conditions
+from nmr_hbac.lab.conditions import EVENNESS, FLAT_KEYS, Conditions
 from nmr_hbac.lab.diagnosis.evidence import Evidence
 from nmr_hbac.lab.parameters import Parameter, Parameters
 from nmr_hbac.model.isotopes import ISOTOPES
@@ -18,6 +18,8 @@ from nmr_hbac.model.spins import Coupling
 
 _REST = 5.0
 """A scan of a relaxed sample takes so many T1."""
+_VARIANTS = 11
+"""Of an unrelaxed reference, from spins that recover alone to spins that recover together."""
 _ROWS = 8
 """Of a series that measures a time constant or a field."""
 
@@ -47,6 +49,8 @@ class Cause:
     check: Check | None
     discrete: bool = False
     """Whether its one node is the only wrong value that it can have."""
+    variant: Mapping[str, float] = field(default_factory=dict)
+    """Further keys of the set-up that it fixes. Of the variants of one cause, only the best is named."""
 
     @property
     def is_flat(self) -> bool:
@@ -60,7 +64,7 @@ class Cause:
     def applied(self, conditions: Conditions, place: float) -> Conditions:
         """With this cause at a place. A time that must not exceed the changed one is shortened with it."""
         (holder, _, last), value = self.parameter.key.rpartition("."), self.value(place)
-        values = {self.parameter.key: value}
+        values = {self.parameter.key: value, **self.variant}
         if last in ("T1", "T2"):
             spin = conditions.molecule.value_at(holder)
             longest = value * (2 if last == "T1" and spin.T2 and spin.relaxation != "quadrupolar" else 1)
@@ -126,17 +130,17 @@ class _Catalogue:
         return Check(experiment, self._rest(*self.molecule.with_isotope(isotope)), hertz / (parameter.scale or 1.0))
 
     def of_the_readout(self, observed: tuple[str, ...]) -> Iterator[Cause]:
-        # On a single line, a flat gain is the same thing as an unrelaxed reference.
-        gains = (-5.0,) * (len(observed) > 1)
         remedy = "Compare the receiver gains, scans, read pulses and decoupling, and keep the sample within the coil."
         meaning = "a flat loss of every cooled signal"
-        yield Cause("loss", meaning, remedy, self._parameter("loss"), (*gains, 2.5, 4.9), 0.7, None)
+        yield Cause("loss", meaning, remedy, self._parameter("loss"), (2.5, 4.9), 0.7, None)
         check = Check(
             "the thermal reference again: one scan, after 7 T1 of rest", 1.4 * self._rest(self.molecule.target), 0.07
         )
         meaning, nodes = "a reference that had not relaxed", (-4.75, -4.5, -4.0, -3.5, -3.0, -2.0, -1.0, -0.5, -0.2)
         remedy = "Record the reference again, with 5 T1 before each scan. Every gain is too high by this."
-        yield Cause("reference", meaning, remedy, self._parameter("reference"), nodes, 1.0, check)
+        cause = Cause("reference", meaning, remedy, self._parameter("reference"), nodes, 1.0, check)
+        for evenness in np.linspace(0, 1, _VARIANTS if len(observed) > 1 else 1).tolist():
+            yield replace(cause, variant={EVENNESS: evenness})
 
     def of_channels(self) -> Iterator[Cause]:
         channels = self.sequence.channels

@@ -43,6 +43,8 @@ class Evidence:
     """Whether the noise is the user's statement of the whole error."""
     located: tuple[str, ...] = ()
     """The spins whose lines' displacements in Hz are the last values."""
+    sign_is_open: bool = False
+    """Whether the values might all have the opposite sign."""
 
     @classmethod
     def of_build_up(cls, data: Measurements, model: SignalModel) -> "Evidence":
@@ -95,9 +97,13 @@ class Evidence:
         """What is left once one cause is fitted."""
         return len(self.values) - 1
 
+    def oriented(self, signals: np.ndarray) -> np.ndarray:
+        """Signals (..., point) with the sign that matches the values, if theirs is open."""
+        return np.where((signals @ self.values)[..., None] < 0, -signals, signals) if self.sign_is_open else signals
+
     def chi_squared(self, signals: np.ndarray, scatter: float) -> np.ndarray:
         """Of signals (..., point), with each reference moved within its error to where they match best."""
-        weights = self.errors.at(scatter) ** -2.0
+        signals, weights = self.oriented(signals), self.errors.at(scatter) ** -2.0
         stiffness = np.hypot(self.reference_errors.at(scatter), DIAGNOSIS.unit_error) ** -2.0
         gaps = self.values - signals
         pulls, strengths = (weights * signals * gaps) @ self.groups.T, (weights * signals**2) @ self.groups.T

@@ -89,6 +89,8 @@ class Survey:
             self._simulate([(profile, node) for node in profile.cause.nodes])
         self.profiles = [profile for profile in self.profiles if profile.has_effect]
         self.scatter = DIAGNOSIS.usual_scatter
+        best = {profile.cause.key: profile for profile, _ in reversed(self.best_dips())}
+        self.profiles = [profile for profile in self.profiles if best[profile.cause.key] is profile]
         progress("refining the best causes", 0.7)
         self._refine(everything=True)
         if not evidence.uniform:

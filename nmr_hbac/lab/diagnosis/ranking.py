@@ -135,7 +135,7 @@ def _explanation(survey: Survey, profile: Profile, threshold: float) -> Explanat
     return Explanation(
         cause,
         cause.applied(survey.nominal, best.place),
-        best.signals,
+        survey.evidence.oriented(best.signals),
         dips[0].chi_squared,
         surprise,
         place=best.place,
