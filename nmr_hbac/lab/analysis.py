@@ -17,8 +17,10 @@ from nmr_hbac.lab.conditions import Conditions
 from nmr_hbac.lab.diagnosis.evidence import Evidence, Spread
 from nmr_hbac.lab.diagnosis.follow_up import Unrun
 from nmr_hbac.lab.diagnosis.rivals import rivals, tries_every_cause
+from nmr_hbac.lab.diagnosis.settings import DIAGNOSIS
 from nmr_hbac.lab.diagnosis.verdict import diagnose, listed
 from nmr_hbac.lab.fitting import Fit
+from nmr_hbac.lab.ratios import Sign
 from nmr_hbac.lab.recorded import Recorded, reduce_raw
 from nmr_hbac.lab.signals import BuildUpModel, PackageModel, Place, Sampling, SignalModel
 from nmr_hbac.model.molecule import Molecule
@@ -58,8 +60,9 @@ def analyse(
         evidence = _package_evidence(recorded, model, molecule)
     else:
         model = BuildUpModel(molecule, sequence, build_up, spectrometer)
-        sign_is_open = bool(recorded and recorded.data_sets[0].sign_is_open)
-        evidence = replace(Evidence.of_build_up(build_up, model), sign_is_open=sign_is_open)
+        sign = recorded.data_sets[0].sign if recorded else Sign.PROVED
+        cost = {Sign.PROVED: math.inf, Sign.UNKNOWN: 0.0}.get(sign, DIAGNOSIS.wrong_sign)
+        evidence = replace(Evidence.of_build_up(build_up, model), sign_cost=cost)
     with warnings.catch_warnings():
         # That the prediction misses is no news to someone who asks why.
         if is_quiet := diagnosing and not free:

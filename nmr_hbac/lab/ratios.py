@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,15 @@ class RatioSettings:
 
 
 RATIOS = RatioSettings()
+
+
+class Sign(Enum):
+    """What shows the sign that all ratios of a data set share."""
+
+    PROVED = "a thermal row of its own"
+    UPRIGHT = "its receiver phase is that of the reference"
+    INVERTED = "its receiver phase is opposite to the reference's, so {name} is taken to be inverted"
+    UNKNOWN = "its receiver phase is not the reference's, so the largest signal of {name} is taken to be positive"
 
 
 class Ratio(NamedTuple):
@@ -150,8 +160,8 @@ def _drift(spectra: Spectra, reference: Reference) -> float:
     return same_frequency + float(best)
 
 
-def sign(spectra: Spectra, reference: Reference, found: Mapping[str, Ratio]) -> tuple[int, str]:
-    """The factor ±1 that the ratios of a separate data set still need, and any doubt about it.
+def sign(spectra: Spectra, reference: Reference, found: Mapping[str, Ratio]) -> tuple[int, Sign]:
+    """The factor ±1 that the ratios of a separate data set still need, and what shows it.
 
     The first spin's largest signal is positive, unless the receiver's phase is then just opposite to the reference's.
     """
@@ -161,6 +171,5 @@ def sign(spectra: Spectra, reference: Reference, found: Mapping[str, Ratio]) -> 
     # The tails that fix a phase hold about a quarter of a line's signal.
     is_opposite = 180 - turn < RATIOS.same_phase + np.degrees(4 * ratio.reference_error)
     if is_opposite and spectra.experiment.gain == reference.spectra.experiment.gain:
-        return -factor, f"at the reference's receiver phase {name} is inverted, so it is taken to be negative"
-    doubt = f"its receiver phase is not the reference's, so the largest signal of {name} is taken to be positive"
-    return factor, doubt * (turn > RATIOS.like_phase)
+        return -factor, Sign.INVERTED
+    return factor, Sign.UNKNOWN if turn > RATIOS.like_phase else Sign.UPRIGHT

@@ -17,7 +17,7 @@ from nmr_hbac.formats.returned import BuildUp, ReturnedPackage
 from nmr_hbac.lab.assignment import assign
 from nmr_hbac.lab.diagnosis.settings import DIAGNOSIS
 from nmr_hbac.lab.lines import find_multiplets
-from nmr_hbac.lab.ratios import Ratio, Reference, ratios, sign
+from nmr_hbac.lab.ratios import Ratio, Reference, Sign, ratios, sign
 from nmr_hbac.lab.sheet_check import Difference, differences
 from nmr_hbac.lab.signals import Place
 from nmr_hbac.lab.spectra import Spectra, process
@@ -41,8 +41,7 @@ class DataSet(NamedTuple):
     spectra: Spectra
     ratios: dict[str, Ratio]
     reference: Reference
-    sign_is_open: bool = False
-    """Whether nothing proves the sign that all its ratios share."""
+    sign: Sign = Sign.PROVED
 
 
 class Outcome(NamedTuple):
@@ -225,14 +224,16 @@ class _Reducer:
             return DataSet(name, reference.spectra, ratios(reference.spectra, reference), reference)
         spectra = process(data)
         found = ratios(spectra, reference)
-        factor, doubt = sign(spectra, reference, found)
+        factor, shown_by = sign(spectra, reference, found)
         if idle_rows:
-            factor = 1 if sum(ratio.values[idle_rows].sum() for ratio in found.values()) > 0 else -1
-        elif doubt:
+            total = sum(ratio.values[idle_rows].sum() for ratio in found.values())
+            factor, shown_by = 1 if total > 0 else -1, Sign.PROVED
+        elif shown_by is not Sign.UPRIGHT:
+            doubt = shown_by.value.format(name=next(iter(found)))
             self.cautions.append(f"{data.folder}: {doubt}. A thermal row would prove the sign.")
         self.cautions += _unlike(data, reference.spectra.experiment)
         found = {spin: ratio._replace(values=factor * ratio.values) for spin, ratio in found.items()}
-        return DataSet(name, spectra if factor > 0 else spectra.inverted(), found, reference, bool(doubt and not idle_rows))
+        return DataSet(name, spectra if factor > 0 else spectra.inverted(), found, reference, shown_by)
 
     def _check_relaxed(self, thermal: Experiment, spins: list[str]) -> None:
         acqus, slowest = thermal.parameters, max(spins, key=lambda name: self.molecule.spins[name].T1)

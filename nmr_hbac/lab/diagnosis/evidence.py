@@ -43,8 +43,8 @@ class Evidence:
     """Whether the noise is the user's statement of the whole error."""
     located: tuple[str, ...] = ()
     """The spins whose lines' displacements in Hz are the last values."""
-    sign_is_open: bool = False
-    """Whether the values might all have the opposite sign."""
+    sign_cost: float = math.inf
+    """What χ² rises by if the values all have the opposite sign."""
 
     @classmethod
     def of_build_up(cls, data: Measurements, model: SignalModel) -> "Evidence":
@@ -97,13 +97,17 @@ class Evidence:
         """What is left once one cause is fitted."""
         return len(self.values) - 1
 
-    def oriented(self, signals: np.ndarray) -> np.ndarray:
-        """Signals (..., point) with the sign that matches the values, if theirs is open."""
-        return np.where((signals @ self.values)[..., None] < 0, -signals, signals) if self.sign_is_open else signals
+    def is_inverted(self, signals: np.ndarray, scatter: float) -> bool:
+        """Whether these signals match the values only with the opposite sign."""
+        return bool(self._as_signed(-signals, scatter) + self.sign_cost < self._as_signed(signals, scatter))
 
     def chi_squared(self, signals: np.ndarray, scatter: float) -> np.ndarray:
         """Of signals (..., point), with each reference moved within its error to where they match best."""
-        signals, weights = self.oriented(signals), self.errors.at(scatter) ** -2.0
+        inverted = self._as_signed(-signals, scatter) + self.sign_cost if self.sign_cost < math.inf else math.inf
+        return np.minimum(self._as_signed(signals, scatter), inverted)
+
+    def _as_signed(self, signals: np.ndarray, scatter: float) -> np.ndarray:
+        weights = self.errors.at(scatter) ** -2.0
         stiffness = np.hypot(self.reference_errors.at(scatter), DIAGNOSIS.unit_error) ** -2.0
         gaps = self.values - signals
         pulls, strengths = (weights * signals * gaps) @ self.groups.T, (weights * signals**2) @ self.groups.T
@@ -114,8 +118,9 @@ class Evidence:
         """The scatter at which these signals leave a χ² of 1 for each degree of freedom."""
 
         def excess(scatter: float) -> float:
-            return float(self.chi_squared(signals, scatter)) - max(self.freedom, 1)
+            return float(self._as_signed(signals, scatter)) - max(self.freedom, 1)
 
+        signals = -signals if self.is_inverted(signals, DIAGNOSIS.usual_scatter) else signals
         low, high = DIAGNOSIS.least_scatter, 10.0
         shown = low if excess(low) <= 0 else high if excess(high) >= 0 else brentq(excess, low, high, xtol=1e-5)
         if self.stated:
@@ -129,4 +134,5 @@ class Evidence:
 
     def is_explained(self, signals: np.ndarray) -> bool:
         scatter = DIAGNOSIS.least_scatter if self.stated else DIAGNOSIS.tolerated_scatter
-        return bool(chdtrc(max(self.freedom, 1), self.chi_squared(signals, scatter)) > DIAGNOSIS.false_alarm)
+        misfit = self._as_signed(-signals if self.is_inverted(signals, scatter) else signals, scatter)
+        return bool(chdtrc(max(self.freedom, 1), misfit) > DIAGNOSIS.false_alarm)

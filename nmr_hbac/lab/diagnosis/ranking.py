@@ -33,6 +33,8 @@ class Explanation:
     other_places: tuple[float, ...] = ()
     """Where the same cause fits as well, as a field too strong does beside one too weak."""
     at_edge: bool = False
+    inverted: bool = False
+    """Whether it fits only if the data, whose sign nothing proves, were in truth inverted."""
     inseparable: bool = False
     """Whether the data cannot tell it from the best. For the best itself: whether there is such another."""
 
@@ -52,7 +54,7 @@ class Explanation:
         values = [cause.parameter.format(float(f"{cause.value(p):.3g}")) for p in (self.place, *self.other_places)]
         if error is not None and math.isfinite(error):
             values[0] = cause.parameter.format(cause.value(self.place), error)
-        return " or ".join(values) + " (the end of its range)" * self.at_edge
+        return " or ".join(values) + " (the end of its range)" * self.at_edge + " (data inverted)" * self.inverted
 
     def __str__(self) -> str:
         return f"{self.key} = {self.shown(with_error=False)}" if self.cause else "no fault"
@@ -135,12 +137,13 @@ def _explanation(survey: Survey, profile: Profile, threshold: float) -> Explanat
     return Explanation(
         cause,
         cause.applied(survey.nominal, best.place),
-        survey.evidence.oriented(best.signals),
+        best.signals,
         dips[0].chi_squared,
         surprise,
         place=best.place,
         error=float(np.mean(distances)) if distances else math.inf,
         other_places=tuple(dip.place for dip in others if is_apart(dip))[:2],
+        inverted=survey.evidence.is_inverted(best.signals, survey.scatter),
         at_edge=not cause.discrete
         and index in (0, len(places) - 1)
         and abs(cause.value(best.place)) > 1e-9 < abs(best.place),

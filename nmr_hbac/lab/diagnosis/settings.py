@@ -23,6 +23,8 @@ class DiagnosisSettings:
     """That the true cause is among those named as inseparable, if the errors are Gaussian."""
     false_alarm: float = 1e-3
     """How often noise alone may be called unexplained, or be blamed on one of the causes."""
+    wrong_sign: float = 20.0
+    """The χ² against the opposite of a sign that the receiver's phase supports: more than a false alarm's."""
     grid: int = 1201
     """Values of a cause at which its interpolated signals are compared with the data."""
     passes: int = 5
