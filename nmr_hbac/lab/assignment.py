@@ -118,7 +118,9 @@ def _best_pattern(
         ]
         if pairs:
             _, low, high = min(pairs)
-            return places[low] + (pattern - pattern.min()) / span * (places[high] - places[low])
+            # A small coupling that was decoupled leaves a pattern of nearly the same span.
+            pattern = min(patterns, key=lambda other: abs(np.ptp(other) - (places[high] - places[low])))
+            return np.interp(pattern, [pattern.min(), pattern.max()], places[[low, high]])
     distances = np.abs(places - expected)
     if not len(places) or distances.min() > reach:
         return None

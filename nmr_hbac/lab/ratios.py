@@ -1,14 +1,15 @@
 """Each spin's integral in the rows of a data set, over that in a reference. No model of the experiment enters."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
+from nmr_hbac.formats.bruker_data import Experiment
 from nmr_hbac.lab.assignment import Assigned
-from nmr_hbac.lab.spectra import Spectra
+from nmr_hbac.lab.spectra import Integrals, Phase, Spectra, process
 
 
 @dataclass(frozen=True)
@@ -24,12 +25,16 @@ class RatioSettings:
     """The share by which a line's width may differ between two data sets. It is assumed."""
     other_shape: float = 0.03
     """And the share of its tails that a change of width does not describe."""
+    core: float = 1.3
+    """The margin, in line widths, within which a line's dispersive part is measured."""
     own_noise: float = 0.1
     """The share of an integral's variance that is taken to be its baseline's, and not shared with the others."""
     baseline: float = 0.001
     """No integral is better than this share, whatever its noise."""
     drift: float = 60.0
     """The lines may have moved by so many Hz between two data sets."""
+    like_first_order: float = 90.0
+    """Two data sets differ in first-order phase by less than so many degrees across the spectrum."""
     same_phase: float = 0.5
     """A signal counts as inverted only if its phase is opposite within so many degrees, beside the noise,"""
     like_phase: float = 10.0
@@ -70,14 +75,29 @@ class Reference:
     lines: Mapping[str, Assigned]
 
 
+def of_rows(data: Experiment, rows: list[int]) -> Spectra:
+    """The mean of rows without pulses, upright. Only they show the receiver's phase for certain.
+
+    Other rows may have dispersive lines, from coherences that no crusher removes.
+    """
+    return process(replace(data, fids=data.fids[rows].mean(axis=0, keepdims=True)))
+
+
+def phased_like(data: Experiment, reference: Reference, idle_rows: list[int]) -> Spectra:
+    """With the phase that its `idle_rows`, or else all rows, show, unless its first order is far from the reference's.
+
+    Distant lines leave that open by half a turn between them, but a receiver has only one.
+    """
+    own, first_order = of_rows(data, idle_rows) if idle_rows else process(data), reference.spectra.phase.first
+    if abs(own.phase.first - first_order) * data.spectral_width > RATIOS.like_first_order:
+        own = process(own.experiment, first_order=first_order)
+    return process(data, own.phase) if idle_rows else own
+
+
 def ratios(spectra: Spectra, reference: Reference) -> dict[str, Ratio]:
     """By spin. If the spectra are not the reference's own, their common sign is still open: see `sign`."""
     drift = 0.0 if spectra is reference.spectra else _drift(spectra, reference)
-    found = {name: _ratio(spectra, reference, lines, drift) for name, lines in reference.lines.items()}
-    # Distant lines leave a first-order phase open by half a turn between them, but one receiver has one such phase.
-    turns = {name: _turn(spectra, reference, name) for name in found}
-    opposed = (name for name in found if np.cos(np.radians(turns[name] - next(iter(turns.values())))) < -0.5)
-    return found | {name: found[name]._replace(values=-found[name].values) for name in opposed}
+    return {name: _ratio(spectra, reference, lines, drift) for name, lines in reference.lines.items()}
 
 
 def _spans(lines: np.ndarray, margin: float) -> list[tuple[float, float]]:
@@ -92,34 +112,29 @@ def _ranges(spectra: Spectra, lines: np.ndarray, margin: float) -> list[tuple[fl
 
 
 def _ratio(spectra: Spectra, reference: Reference, own: Assigned, drift: float) -> Ratio:
-    def with_margin(margin: float) -> Ratio:
-        ranges = _ranges(spectra, own.lines + drift, margin)
-        values, errors = spectra.integrals(ranges)
-        units, unit_errors = reference.spectra.integrals(_ranges(reference.spectra, own.lines, margin))
-        unit = float(units[reference.rows].sum(axis=1).mean())
-        error = float(np.linalg.norm(unit_errors[reference.rows])) / len(reference.rows) / abs(unit)
-        return Ratio(values.sum(axis=1) / unit, np.linalg.norm(errors, axis=1) / abs(unit), error, ranges)
-
     edges = (one.experiment.spectral_width / 2 - np.abs(own.lines).max() for one in (spectra, reference.spectra))
     widest = min(own.room, 0.5 * min(edges))
     margins = np.unique(np.minimum(np.array(RATIOS.margins) * own.width, widest))
-    found = [with_margin(margin) for margin in margins]
-    values, errors = np.array([one.values for one in found]), np.array([one.errors for one in found])
-    reference_errors = np.array([one.reference_error for one in found])
+    values, errors = _absorptive(spectra, own.lines + drift, own.width, margins)
+    units, unit_errors = (
+        part[:, reference.rows] for part in _absorptive(reference.spectra, own.lines, own.width, margins)
+    )
+    unit = units.mean(axis=1, keepdims=True)
+    values, errors = values / unit, errors / np.abs(unit)
+    reference_errors = np.linalg.norm(unit_errors, axis=1) / np.abs(units.sum(axis=1))
     # The noise of all rows together, as a share of the pattern that the quietest integrals show.
     size = values[0] @ values[0] + errors[0] @ errors[0]
     noise = np.hypot(reference_errors, np.linalg.norm(errors * values[0], axis=1) / size)
     slopes = np.array([_tail_slope(own, margin) for margin in margins])
     unsure = np.hypot(RATIOS.other_shape * slopes, RATIOS.baseline)
-    covariance = _nested(noise) + np.outer(slopes, slopes) * RATIOS.width_change**2 + np.diag(unsure**2)
-    weights = np.linalg.solve(covariance, np.ones(len(margins)))
+    systematic = np.outer(slopes, slopes) * RATIOS.width_change**2 + np.diag(unsure**2)
+    weights = np.linalg.solve(_nested(noise) + systematic, np.ones(len(margins)))
     weights /= weights.sum()
-    bias = np.hypot(RATIOS.width_change * (weights @ slopes), np.linalg.norm(weights * unsure))
     return Ratio(
         weights @ values,
         np.sqrt([weights @ _nested(row) @ weights for row in errors.T]),
-        float(np.sqrt(weights @ _nested(reference_errors) @ weights + bias**2)),
-        found[int(weights.argmax())].ranges,
+        float(np.sqrt(weights @ (_nested(reference_errors) + systematic) @ weights)),
+        _ranges(spectra, own.lines + drift, margins[weights.argmax()]),
     )
 
 
@@ -135,10 +150,21 @@ def _tail_slope(own: Assigned, margin: float) -> float:
     return float(-np.diff(ends / (1 + ends**2), axis=1).sum() / np.diff(np.arctan(ends), axis=1).sum())
 
 
-def _turn(spectra: Spectra, reference: Reference, name: str) -> float:
-    """By how many degrees more the spectra were turned than the reference, at the lines of this spin."""
-    place = np.array([reference.lines[name].centre])
-    return float(np.angle(spectra.phase.correction(place) / reference.spectra.phase.correction(place), deg=True)[0])
+def _absorptive(spectra: Spectra, lines: np.ndarray, width: float, margins: np.ndarray) -> Integrals:
+    """(margin, row): the integrals of some lines, less what their dispersive parts spill into them.
+
+    Zero-quantum coherence survives every crusher, and gives coupled spins of one isotope such parts in antiphase.
+    """
+    core = RATIOS.core * width
+    centres, quadrature = np.mean(_spans(lines, core), axis=1), Phase(spectra.phase.zero + 90, spectra.phase.first)
+    dispersive = replace(spectra, phase=quadrature).integrals(_ranges(spectra, lines, core)).values
+    found = []
+    for margin in margins:
+        values, errors = spectra.integrals(_ranges(spectra, lines, margin))
+        ends = np.array(_spans(lines, margin))[..., None] - centres
+        spills = np.diff(np.log(np.hypot(width / 2, ends)), axis=1).sum(axis=(0, 1)) / (2 * np.arctan(2 * RATIOS.core))
+        found.append((values.sum(axis=1) - dispersive @ spills, np.linalg.norm(errors, axis=1)))
+    return Integrals(*np.swapaxes(found, 0, 1))
 
 
 def _drift(spectra: Spectra, reference: Reference) -> float:
@@ -167,9 +193,12 @@ def sign(spectra: Spectra, reference: Reference, found: Mapping[str, Ratio]) -> 
     """
     name, ratio = next(iter(found.items()))
     factor = 1 if ratio.values[np.abs(ratio.values).argmax()] >= 0 else -1
-    turn = abs((_turn(spectra, reference, name) + 90 * (1 - factor) + 180) % 360 - 180)
-    # The tails that fix a phase hold about a quarter of a line's signal.
-    is_opposite = 180 - turn < RATIOS.same_phase + np.degrees(4 * ratio.reference_error)
+    place = np.array([reference.lines[name].centre])
+    turn = abs(
+        np.angle(factor * spectra.phase.correction(place) / reference.spectra.phase.correction(place), deg=True)[0]
+    )
+    # The tails that fix a phase hold about half of a line's signal.
+    is_opposite = 180 - turn < RATIOS.same_phase + np.degrees(2 * ratio.reference_error)
     if is_opposite and spectra.experiment.gain == reference.spectra.experiment.gain:
         return -factor, Sign.INVERTED
     return factor, Sign.UNKNOWN if turn > RATIOS.like_phase else Sign.UPRIGHT

@@ -17,7 +17,7 @@ from nmr_hbac.formats.returned import BuildUp, ReturnedPackage
 from nmr_hbac.lab.assignment import assign
 from nmr_hbac.lab.diagnosis.settings import DIAGNOSIS
 from nmr_hbac.lab.lines import find_multiplets
-from nmr_hbac.lab.ratios import Ratio, Reference, Sign, ratios, sign
+from nmr_hbac.lab.ratios import Ratio, Reference, Sign, of_rows, phased_like, ratios, sign
 from nmr_hbac.lab.sheet_check import Difference, differences
 from nmr_hbac.lab.signals import Place
 from nmr_hbac.lab.spectra import Spectra, process
@@ -189,7 +189,7 @@ class _Reducer:
                 f"{data.folder}: {isotope} is at {data.zero_frequency / 1e6:.2f} MHz there, but at "
                 f"{molecule.reference(isotope) / 1e6:.2f} MHz in the molecule. Correct `field`, or check the folder."
             )
-        spectra = process(data, positive_row=rows[0])
+        spectra = of_rows(data, rows)
         centres = {name: line_centre(molecule, name) for name in molecule.with_isotope(isotope)}
         planned = {name: centre - carriers[isotope] for name, centre in centres.items()}
         stretch = data.zero_frequency / molecule.reference(isotope)
@@ -216,13 +216,13 @@ class _Reducer:
             )
         for name, own in lines.items():
             self.displacements.setdefault(name, []).append(own.centre - planned[name])
-        return Reference(spectra, rows, lines)
+        return Reference(process(data, spectra.phase), rows, lines)
 
     def _data_set(self, name: str, data: Experiment, reference: Reference, idle_rows: list[int]) -> DataSet:
         """`idle_rows` have no pulse but the read, so their lines are positive."""
         if data is reference.spectra.experiment:
             return DataSet(name, reference.spectra, ratios(reference.spectra, reference), reference)
-        spectra = process(data)
+        spectra = phased_like(data, reference, idle_rows)
         found = ratios(spectra, reference)
         factor, shown_by = sign(spectra, reference, found)
         if idle_rows:

@@ -22,6 +22,7 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Crush, Rotate, Saturate, Sequence, Step, Wait
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.physics.assembly import spin_system
+from nmr_hbac.physics.multiplets import multiplet_readout
 from nmr_hbac.physics.sample import Axis, Member, line_axes, member_at, spread_axes
 from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.runtime.jobs import map_jobs
@@ -235,7 +236,7 @@ class PackageModel(SignalModel):
 
 
 def _recorded_rows(engine: Engine, plan: PlannedExperiment, played: Mapping[Step, Step]) -> list[np.ndarray]:
-    """Each row's polarizations before the read pulse, as a mean over its scans.
+    """Each row's integrals, as polarizations and as a mean over its scans.
 
     The phase cycle cancels whatever coherence one scan leaves to the next, so a crusher stands for it.
     """
@@ -243,6 +244,9 @@ def _recorded_rows(engine: Engine, plan: PlannedExperiment, played: Mapping[Step
     held = tuple(system.with_isotope(*plan.decoupled))
     acquisition = Saturate(held, plan.acquisition) if held else Wait(plan.acquisition)
     read = engine.run([Rotate(plan.observes, math.pi / 2), Crush(), acquisition])
+    if (key := ("multiplets", plan.observes, held)) not in system.cache:
+        system.cache[key] = multiplet_readout(system, plan.observes, held)
+    readout = system.cache[key]
     state, steady = system.start("thermal"), _STEADY_SCAN * np.abs(system.thermal_polarizations)
     for index, row in enumerate(plan.rows):
         recover, sequence = engine.run([Wait(row.recovery)]), row.sequence.replacing(played)
@@ -250,7 +254,7 @@ def _recorded_rows(engine: Engine, plan: PlannedExperiment, played: Mapping[Step
         while len(scans) < count and not (len(scans) > 1 and (np.abs(scans[-1] - scans[-2]) <= steady).all()):
             run = evaluate(engine, sequence, recover(state))
             state = read(run.state)
-            scans.append(run.final)
+            scans.append((readout @ run.state.ravel()).real)
         recorded = scans[count - plan.scans :]
         rows.append((sum(recorded) + (plan.scans - len(recorded)) * scans[-1]) / plan.scans)
     return rows
