@@ -9,7 +9,8 @@ import numpy as np
 
 from nmr_hbac.formats.bruker_data import Experiment
 from nmr_hbac.lab.assignment import Assigned
-from nmr_hbac.lab.spectra import Integrals, Phase, Spectra, process
+from nmr_hbac.lab.integration import Pattern, squared_up
+from nmr_hbac.lab.spectra import Spectra, process
 
 
 @dataclass(frozen=True)
@@ -25,15 +26,13 @@ class RatioSettings:
     """The share by which a line's width may differ between two data sets. It is assumed."""
     other_shape: float = 0.03
     """And the share of its tails that a change of width does not describe."""
-    core: float = 1.3
-    """The margin, in line widths, within which a line's dispersive part is measured."""
     own_noise: float = 0.1
     """The share of an integral's variance that is taken to be its baseline's, and not shared with the others."""
-    baseline: float = 0.001
-    """No integral is better than this share, whatever its noise."""
+    baseline: float = 0.0004
+    """The share of an integral that a crooked baseline adds, for each line width of its margin."""
     drift: float = 60.0
     """The lines may have moved by so many Hz between two data sets."""
-    like_first_order: float = 90.0
+    like_first_order: float = 120.0
     """Two data sets differ in first-order phase by less than so many degrees across the spectrum."""
     same_phase: float = 0.5
     """A signal counts as inverted only if its phase is opposite within so many degrees, beside the noise,"""
@@ -83,15 +82,19 @@ def of_rows(data: Experiment, rows: list[int]) -> Spectra:
     return process(replace(data, fids=data.fids[rows].mean(axis=0, keepdims=True)))
 
 
-def phased_like(data: Experiment, reference: Reference, idle_rows: list[int]) -> Spectra:
-    """With the phase that its `idle_rows`, or else all rows, show, unless its first order is far from the reference's.
+def phased_like(data: Experiment, reference: Reference, idle_rows: list[int], *, alike: bool) -> Spectra:
+    """With the phase that its `idle_rows` show, or else all rows, from the reference's if the two were set up `alike`.
 
-    Distant lines leave that open by half a turn between them, but a receiver has only one.
+    Distant lines leave the first order open by half a turn between them, so one far from the reference's is not taken.
     """
-    own, first_order = of_rows(data, idle_rows) if idle_rows else process(data), reference.spectra.phase.first
+    own = of_rows(data, idle_rows) if idle_rows else process(data, reference.spectra.phase if alike else None)
+    first_order = reference.spectra.phase.first
     if abs(own.phase.first - first_order) * data.spectral_width > RATIOS.like_first_order:
         own = process(own.experiment, first_order=first_order)
-    return process(data, own.phase) if idle_rows else own
+    if not idle_rows:
+        drift = _drift(own, reference)
+        own = squared_up(own, (Pattern(spin.lines + drift, spin.width) for spin in reference.lines.values()))
+    return process(data, own.phase)
 
 
 def ratios(spectra: Spectra, reference: Reference) -> dict[str, Ratio]:
@@ -100,33 +103,21 @@ def ratios(spectra: Spectra, reference: Reference) -> dict[str, Ratio]:
     return {name: _ratio(spectra, reference, lines, drift) for name, lines in reference.lines.items()}
 
 
-def _spans(lines: np.ndarray, margin: float) -> list[tuple[float, float]]:
-    """The margin on each side of these lines. Spans that would overlap are joined."""
-    runs = np.split(lines, np.flatnonzero(np.diff(lines) > 2 * margin) + 1)
-    return [(run[0] - margin, run[-1] + margin) for run in runs]
-
-
-def _ranges(spectra: Spectra, lines: np.ndarray, margin: float) -> list[tuple[float, float]]:
-    """The spans in ppm, for lines that are given in Hz above the carrier."""
-    return [(low, high) for low, high in spectra.experiment.ppm(np.array(_spans(lines, margin))).tolist()]
-
-
 def _ratio(spectra: Spectra, reference: Reference, own: Assigned, drift: float) -> Ratio:
     edges = (one.experiment.spectral_width / 2 - np.abs(own.lines).max() for one in (spectra, reference.spectra))
     widest = min(own.room, 0.5 * min(edges))
     margins = np.unique(np.minimum(np.array(RATIOS.margins) * own.width, widest))
-    values, errors = _absorptive(spectra, own.lines + drift, own.width, margins)
-    units, unit_errors = (
-        part[:, reference.rows] for part in _absorptive(reference.spectra, own.lines, own.width, margins)
-    )
+    pattern, moved = Pattern(own.lines, own.width), Pattern(own.lines + drift, own.width)
+    values, errors = moved.integrals(spectra, margins)
+    units, unit_errors = (part[:, reference.rows] for part in pattern.integrals(reference.spectra, margins))
     unit = units.mean(axis=1, keepdims=True)
     values, errors = values / unit, errors / np.abs(unit)
     reference_errors = np.linalg.norm(unit_errors, axis=1) / np.abs(units.sum(axis=1))
-    # The noise of all rows together, as a share of the pattern that the quietest integrals show.
+    # The noise of all rows together, as a share of the signals that the quietest integrals show.
     size = values[0] @ values[0] + errors[0] @ errors[0]
     noise = np.hypot(reference_errors, np.linalg.norm(errors * values[0], axis=1) / size)
-    slopes = np.array([_tail_slope(own, margin) for margin in margins])
-    unsure = np.hypot(RATIOS.other_shape * slopes, RATIOS.baseline)
+    slopes = np.array([pattern.tail_slope(margin) for margin in margins])
+    unsure = np.hypot(RATIOS.other_shape * slopes, RATIOS.baseline * (1 + margins / own.width))
     systematic = np.outer(slopes, slopes) * RATIOS.width_change**2 + np.diag(unsure**2)
     weights = np.linalg.solve(_nested(noise) + systematic, np.ones(len(margins)))
     weights /= weights.sum()
@@ -134,7 +125,7 @@ def _ratio(spectra: Spectra, reference: Reference, own: Assigned, drift: float) 
         weights @ values,
         np.sqrt([weights @ _nested(row) @ weights for row in errors.T]),
         float(np.sqrt(weights @ (_nested(reference_errors) + systematic) @ weights)),
-        _ranges(spectra, own.lines + drift, margins[weights.argmax()]),
+        moved.ranges(spectra, margins[weights.argmax()]),
     )
 
 
@@ -144,43 +135,24 @@ def _nested(errors: np.ndarray) -> np.ndarray:
     return (1 - RATIOS.own_noise) * np.minimum.outer(variances, variances) + RATIOS.own_noise * np.diag(variances)
 
 
-def _tail_slope(own: Assigned, margin: float) -> float:
-    """d ln(integral) / d ln(width) for Lorentzian lines: what a wider line loses beyond this margin."""
-    ends = (np.array(_spans(own.lines, margin))[..., None] - own.lines) / (own.width / 2)
-    return float(-np.diff(ends / (1 + ends**2), axis=1).sum() / np.diff(np.arctan(ends), axis=1).sum())
-
-
-def _absorptive(spectra: Spectra, lines: np.ndarray, width: float, margins: np.ndarray) -> Integrals:
-    """(margin, row): the integrals of some lines, less what their dispersive parts spill into them.
-
-    Zero-quantum coherence survives every crusher, and gives coupled spins of one isotope such parts in antiphase.
-    """
-    core = RATIOS.core * width
-    centres, quadrature = np.mean(_spans(lines, core), axis=1), Phase(spectra.phase.zero + 90, spectra.phase.first)
-    dispersive = replace(spectra, phase=quadrature).integrals(_ranges(spectra, lines, core)).values
-    found = []
-    for margin in margins:
-        values, errors = spectra.integrals(_ranges(spectra, lines, margin))
-        ends = np.array(_spans(lines, margin))[..., None] - centres
-        spills = np.diff(np.log(np.hypot(width / 2, ends)), axis=1).sum(axis=(0, 1)) / (2 * np.arctan(2 * RATIOS.core))
-        found.append((values.sum(axis=1) - dispersive @ spills, np.linalg.norm(errors, axis=1)))
-    return Integrals(*np.swapaxes(found, 0, 1))
-
-
 def _drift(spectra: Spectra, reference: Reference) -> float:
     """How much higher above their carrier the lines lie in the spectra than in the reference, in Hz."""
     own, other = spectra.experiment, reference.spectra.experiment
     same_frequency = other.carrier_frequency - own.carrier_frequency
     lines = np.concatenate([assigned.lines for assigned in reference.lines.values()])
     lags = np.arange(-RATIOS.drift, RATIOS.drift, spectra.transform.step / 2)
-    outline = spectra.outline()
+    # A dispersive line has no height at its own place, but its magnitude has.
+    transform = spectra.transform
+    taper = transform.taper(transform.smoothing)
+    heights = np.linalg.norm(transform(transform.components * taper), axis=0)
+    noise = float(transform.noise.mean()) * transform.noise_of(taper)
 
     def scores(shifts: np.ndarray) -> np.ndarray:
-        return np.interp(lines + shifts[:, None], spectra.transform.offsets, outline.heights, 0, 0).mean(axis=1)
+        return np.interp(lines + shifts[:, None], transform.offsets, heights, 0, 0).mean(axis=1)
 
     # One line of a doublet may have vanished, so that a drift by its splitting would fit as well. The smaller wins.
     found = scores(same_frequency + lags) * (1 - 0.2 * np.abs(lags) / RATIOS.drift)
-    is_clear = found.max() > 1.3 * scores(np.array([same_frequency]))[0] and found.max() > 5 * outline.noise
+    is_clear = found.max() > 1.3 * scores(np.array([same_frequency]))[0] and found.max() > 5 * noise
     close = np.abs(lags) < min(assigned.width for assigned in reference.lines.values()) / 2
     best = lags[found.argmax()] if is_clear else lags[close][found[close].argmax()] if close.any() else 0.0
     return same_frequency + float(best)

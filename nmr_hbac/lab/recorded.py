@@ -125,7 +125,7 @@ class _Reducer:
         carriers, thermal = sequence.carriers(self.molecule), raw.thermal or raw.data
         rows = thermal_rows if raw.thermal is None else self._thermal_rows(raw.thermal)
         reference = self._reference(thermal, rows, carriers, follows_carrier=False)
-        found = self._data_set(raw.data.program, raw.data, reference, thermal_rows)
+        found = self._data_set(raw.data.program, raw.data, reference, thermal_rows, alike=False)
         if raw.thermal is not None:
             self._check_relaxed(raw.thermal, list(reference.lines))
         # Beside a reference of its own, a row without pulses is round 0, unless the sequence starts with some.
@@ -154,7 +154,7 @@ class _Reducer:
                 self.cautions.append(f"{name} is left out. {error}")
                 continue
             idle = [index for index, row in enumerate(plans[name].rows[: len(data.fids)]) if not row.sequence.steps]
-            found.append(self._data_set(name, data, references[key], idle))
+            found.append(self._data_set(name, data, references[key], idle, alike=True))
             rounds = {i: row.round for i, row in enumerate(plans[name].rows[: len(data.fids)]) if row.round is not None}
             if len(rounds) > len(build_up.values) // max(len(build_up.names), 1):
                 build_up = _measurements(found[-1], rounds, data.folder)
@@ -218,13 +218,19 @@ class _Reducer:
             self.displacements.setdefault(name, []).append(own.centre - planned[name])
         return Reference(process(data, spectra.phase), rows, lines)
 
-    def _data_set(self, name: str, data: Experiment, reference: Reference, idle_rows: list[int]) -> DataSet:
-        """`idle_rows` have no pulse but the read, so their lines are positive."""
+    def _data_set(
+        self, name: str, data: Experiment, reference: Reference, idle_rows: list[int], *, alike: bool
+    ) -> DataSet:
+        """`idle_rows` have no pulse but the read, so their lines are positive.
+
+        Data sets that one script set up `alike` have one receiver phase, if nobody has changed their gain.
+        """
         if data is reference.spectra.experiment:
             return DataSet(name, reference.spectra, ratios(reference.spectra, reference), reference)
-        spectra = phased_like(data, reference, idle_rows)
+        alike = alike and not idle_rows and data.gain == reference.spectra.experiment.gain
+        spectra = phased_like(data, reference, idle_rows, alike=alike)
         found = ratios(spectra, reference)
-        factor, shown_by = sign(spectra, reference, found)
+        factor, shown_by = (1, Sign.UPRIGHT) if alike else sign(spectra, reference, found)
         if idle_rows:
             total = sum(ratio.values[idle_rows].sum() for ratio in found.values())
             factor, shown_by = 1 if total > 0 else -1, Sign.PROVED
