@@ -34,7 +34,7 @@ class RatioSettings:
     """The lines may have moved by so many Hz between two data sets."""
     like_first_order: float = 120.0
     """Two data sets differ in first-order phase by less than so many degrees across the spectrum."""
-    same_phase: float = 0.5
+    same_phase: float = 1.5
     """A signal counts as inverted only if its phase is opposite within so many degrees, beside the noise,"""
     like_phase: float = 10.0
     """but as upright within so many. Both are assumed of a receiver."""
@@ -169,7 +169,6 @@ def sign(spectra: Spectra, reference: Reference, found: Mapping[str, Ratio]) -> 
     turn = abs(
         np.angle(factor * spectra.phase.correction(place) / reference.spectra.phase.correction(place), deg=True)[0]
     )
-    # The tails that fix a phase hold about half of a line's signal.
     is_opposite = 180 - turn < RATIOS.same_phase + np.degrees(2 * ratio.reference_error)
     if is_opposite and spectra.experiment.gain == reference.spectra.experiment.gain:
         return -factor, Sign.INVERTED
