@@ -17,6 +17,8 @@ _FAINT = 5.0
 """A sum of amplitudes says little about its phase if it is below so many of its errors,"""
 _CANCELLED = 0.15
 """or below this share of the sum of their sizes."""
+_LEAST_TURN = 8.0
+"""In degrees. The tails of other lines can feign less than this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +64,7 @@ class Pattern:
 
 
 def squared_up(spectra: Spectra, patterns: Iterable[Pattern]) -> Spectra:
-    """Turned by less than 90°, so that the sum of all these lines is real. A faint sum hardly turns them.
+    """Turned by less than 90°, so that the sum of all these lines is real. A faint sum does not turn them.
 
     The dispersive parts cancel in that sum, but under strong coupling not within each multiplet.
     """
@@ -71,7 +73,8 @@ def squared_up(spectra: Spectra, patterns: Iterable[Pattern]) -> Spectra:
     )
     doubt = np.sum((_FAINT * errors) ** 2) + np.sum((_CANCELLED * np.abs(amplitudes).sum(axis=1)) ** 2)
     squares = np.sum(amplitudes.sum(axis=1) ** 2)
-    return _turned(spectra, float(np.angle(squares, deg=True)) / 2 / (1 + (doubt / (abs(squares) or 1e-300)) ** 2))
+    turn = float(np.angle(squares, deg=True)) / 2
+    return _turned(spectra, turn) if abs(squares) > doubt and abs(turn) > _LEAST_TURN else spectra
 
 
 def _turned(spectra: Spectra, degrees: float) -> Spectra:

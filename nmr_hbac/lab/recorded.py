@@ -16,7 +16,6 @@ from nmr_hbac.formats.manifest import PlannedExperiment
 from nmr_hbac.formats.returned import BuildUp, ReturnedPackage
 from nmr_hbac.lab.assignment import assign
 from nmr_hbac.lab.diagnosis.settings import DIAGNOSIS
-from nmr_hbac.lab.integration import Pattern, squared_up
 from nmr_hbac.lab.lines import find_multiplets
 from nmr_hbac.lab.ratios import Ratio, Reference, Sign, of_rows, phased_like, ratios, sign
 from nmr_hbac.lab.sheet_check import Difference, differences
@@ -217,8 +216,7 @@ class _Reducer:
             )
         for name, own in lines.items():
             self.displacements.setdefault(name, []).append(own.centre - planned[name])
-        phase = squared_up(spectra, (Pattern(own.lines, own.width) for own in lines.values())).phase
-        return Reference(process(data, phase), rows, lines)
+        return Reference(process(data, spectra.phase), rows, lines)
 
     def _data_set(
         self, name: str, data: Experiment, reference: Reference, idle_rows: list[int], *, alike: bool

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,11 +12,15 @@ from nmr_hbac.lab.diagnosis.profiles import Profile, Survey
 from nmr_hbac.lab.diagnosis.ranking import Ranking
 from nmr_hbac.lab.diagnosis.settings import DIAGNOSIS
 
-_COARSE, _FINE = 41, 161
+_COARSE, _FINE = 31, 161
 """Places of each cause: for choosing among all pairs, and for the few that are then simulated."""
 _SIMULATED_PAIRS = 4
+_PROMISING = 0.3
+"""A pair is simulated only if the sum of its effects already gains this share of the χ² that it must."""
 _LARGEST = 2000
-"""Past so many points, the grids of two causes would not fit in memory."""
+"""Past so many points, the grids of all pairs would take minutes."""
+_BATCH = 100_000
+"""Signals that are compared at once."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,26 +51,38 @@ def better_pair(ranking: Ranking) -> Pair | None:
     needed = evidence.threshold(DIAGNOSIS.false_alarm / len(survey.profiles))
     if evidence.chi_squared(single, DIAGNOSIS.least_scatter) < needed:
         return None
-    pairs.sort(key=lambda pair: evidence.chi_squared(_best_sum(survey, pair, _COARSE, 0.0)[1], survey.scatter))
-    found = [pair for pair in (_simulated(survey, pair) for pair in pairs[:_SIMULATED_PAIRS]) if pair]
+
+    def gain(signals: np.ndarray) -> float:
+        scatter = evidence.scatter(signals)
+        return float(evidence.chi_squared(single, scatter) - evidence.chi_squared(signals, scatter))
+
+    grids = {profile: _Grid.of(profile, _COARSE) for profile in survey.profiles}
+    sums = {pair: _best_sum(survey, grids[pair[0]], grids[pair[1]], 0.0)[1] for pair in pairs}
+    pairs.sort(key=lambda pair: evidence.chi_squared(sums[pair], survey.scatter))
+    tried = (_simulated(survey, pair) for pair in pairs[:_SIMULATED_PAIRS] if gain(sums[pair]) > _PROMISING * needed)
+    found = [pair for pair in tried if pair]
     best = min(found, key=lambda pair: float(evidence.chi_squared(pair.signals, survey.scatter)), default=None)
-    if best is None:
-        return None
-    scatter = evidence.scatter(best.signals)
-    return (
-        best if evidence.chi_squared(single, scatter) - evidence.chi_squared(best.signals, scatter) > needed else None
-    )
+    return best if best and gain(best.signals) > needed else None
+
+
+class _Grid(NamedTuple):
+    places: np.ndarray
+    signals: np.ndarray
+
+    @classmethod
+    def of(cls, profile: Profile, count: int) -> "_Grid":
+        return cls(profile.places(count), profile.signals(profile.places(count)))
 
 
 def _best_sum(
-    survey: Survey, pair: tuple[Profile, Profile], count: int, interplay: np.ndarray | float
+    survey: Survey, one: _Grid, other: _Grid, interplay: np.ndarray | float
 ) -> tuple[tuple[float, float], np.ndarray]:
     """The places and signals that fit best if the two causes' effects add, beside a fixed `interplay`."""
-    (places, signals), (other_places, others) = ((p.places(count), p.signals(p.places(count))) for p in pair)
-    others = others - survey.predicted + interplay
-    costs = np.array([survey.evidence.chi_squared(one + others, survey.scatter) for one in signals])
+    added = other.signals - survey.predicted + interplay
+    batches = np.array_split(one.signals[:, None], 1 + len(one.places) * added.size // _BATCH)
+    costs = np.vstack([survey.evidence.chi_squared(batch + added, survey.scatter) for batch in batches])
     row, column = np.unravel_index(costs.argmin(), costs.shape)
-    return (float(places[row]), float(other_places[column])), signals[row] + others[column]
+    return (float(one.places[row]), float(other.places[column])), one.signals[row] + added[column]
 
 
 def _simulated(survey: Survey, pair: tuple[Profile, Profile]) -> Pair | None:
@@ -73,7 +90,7 @@ def _simulated(survey: Survey, pair: tuple[Profile, Profile]) -> Pair | None:
     (first, second), tried = (profile.cause for profile in pair), []
     interplay = np.zeros(len(survey.predicted))
     for _ in range(3):
-        places, expected = _best_sum(survey, pair, _FINE, interplay)
+        places, expected = _best_sum(survey, _Grid.of(pair[0], _FINE), _Grid.of(pair[1], _FINE), interplay)
         try:
             signals = survey.signals(second.applied(first.applied(survey.nominal, places[0]), places[1]))
         except InputError:
