@@ -173,7 +173,7 @@ class Console:
         return data, reference, {name: np.array([row[name] for row in gains]) for name in molecule.spins}
 
     def package(self, folder, plans):
-        """Write a numbered data set for each of a manifest's experiments, with every scan played from a rested start."""
+        """Write a numbered data set for each of a manifest's experiments, and play each from a rested start."""
         for number, plan in enumerate(plans, 101):
             held = tuple(name for name, spin in self.molecule.spins.items() if spin.isotope in plan.decoupled)
             read = [Rotate(plan.observes, math.pi / 2), Crush(), Saturate(held, plan.acquisition)]

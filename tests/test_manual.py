@@ -2,12 +2,17 @@
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
 import typer
+from faulty_console import Console, Fault
+from sample_folders import write_sample_folders
 
+import nmr_hbac as hbac
 from nmr_hbac.cli import _build
+from nmr_hbac.formats.manifest import MANIFEST, load_manifest
 
 pytestmark = pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")
 
@@ -27,18 +32,40 @@ def blocks(page):
     return re.findall(r"```(\w*)\n(.*?)```", text(page), re.DOTALL)
 
 
-@pytest.mark.parametrize(("page", "made"), [("tutorial.md", "run1/bruker/setup.txt"), ("esr.md", "run1/xepr/hbac.shp")])
-def test_a_tutorial_runs_from_top_to_bottom(page, made, cli, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def follow(page, cli, before=lambda command: None):
     for kind, block in blocks(page):
         if kind != "sh":
             name, content = block.split("\n", 1)
             Path(name.removeprefix("# ")).write_text(content.replace('"28 ns"', '"2 us"'), encoding="utf-8")
             continue
         for _, *arguments in map(shlex.split, block.splitlines()):
+            before(arguments[0])
             run = cli(*arguments, *["--effort", 0.03] * (arguments[0] == "design"))
             assert run.status == 0, (arguments, run.err)
-    assert Path(made).is_file()
+
+
+def test_the_esr_tutorial_runs_from_top_to_bottom(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    follow("esr.md", cli)
+    assert Path("run1/xepr/hbac.shp").is_file()
+
+
+def test_the_tutorial_goes_from_raw_folders_to_a_corrected_design(cli, tmp_path, monkeypatch):
+    """Between the measurements and the cooling, the proton's T1 falls to 2 s."""
+    monkeypatch.chdir(tmp_path)
+    sample = hbac.load_molecule("trichloroethylene")
+    write_sample_folders(Path("raw"), sample)
+
+    def record(command):
+        if command == "fit":
+            plans = load_manifest(Path("run1/bruker", MANIFEST))
+            plans = [plan for plan in plans if plan.kind != "test" or "_gate_" in plan.name]
+            Console(sample, Fault("spins.H.T1", 2.0), noise=0.003).package(Path("results"), plans)
+            shutil.copy(Path("run1/bruker", MANIFEST), "results")
+
+    follow("tutorial.md", cli, record)
+    assert hbac.load_molecule("run1").spins["H"].T1 == pytest.approx(sample.spins["H"].T1, rel=0.02)
+    assert hbac.load_molecule("run2").spins["H"].T1 == pytest.approx(2.0, rel=0.05)
 
 
 @pytest.mark.parametrize("page", ["api.md", "theory.md", "sweeps.md"])

@@ -26,9 +26,12 @@ from nmr_hbac.lab.signals import BuildUpModel, PackageModel, Place, Sampling, Si
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.physics.observation import repulsion
 from nmr_hbac.runtime.progress import Progress, ProgressCallback
 
 _SHOWN_DIFFERENCES = 8
+_REPULSION_ERROR = 0.3
+"""The share by which other couplings may change how far strong coupling moves a multiplet."""
 _SAME_ROUND = 0.01
 """A console's round lasts as long as the design's to within this share."""
 
@@ -134,23 +137,15 @@ def _package_evidence(recorded: Recorded, model: SignalModel, molecule: Molecule
         ),
         model.is_uniform,
     )
-    lines = {name: (hertz, _second_order(molecule, name)) for name, hertz in recorded.displacements.items()}
+    lines = {
+        name: (hertz, _REPULSION_ERROR * abs(repulsion(molecule, name)))
+        for name, hertz in recorded.displacements.items()
+    }
     return evidence.with_lines(Conditions(molecule), lines)
 
 
 def _observed(molecule: Molecule) -> str:
     return molecule.spins[molecule.target].isotope
-
-
-def _second_order(molecule: Molecule, name: str) -> float:
-    """About how far strong coupling moves the middle of a spin's multiplet from its shift, in Hz."""
-    total = 0.0
-    for coupling in molecule.couplings:
-        first, second = coupling.spins
-        if name in coupling.spins and molecule.spins[first].isotope == molecule.spins[second].isotope:
-            apart = abs(molecule.shift(first) - molecule.shift(second))
-            total += (math.hypot(apart, coupling.J) - apart) / 2
-    return total
 
 
 def _unrun(recorded: Recorded | None, molecule: Molecule, sequence: Sequence) -> Iterator[Unrun]:

@@ -23,7 +23,7 @@ from nmr_hbac.lab.signals import Place
 from nmr_hbac.lab.spectra import Spectra, process
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence
-from nmr_hbac.physics.observation import line_centre
+from nmr_hbac.physics.observation import line_centre, repulsion
 
 _FIELD = 0.01
 """Data whose frequency is further than this share from the molecule's are of another magnet."""
@@ -190,7 +190,9 @@ class _Reducer:
                 f"{molecule.reference(isotope) / 1e6:.2f} MHz in the molecule. Correct `field`, or check the folder."
             )
         spectra = of_rows(data, rows)
-        centres = {name: line_centre(molecule, name) for name in molecule.with_isotope(isotope)}
+        centres = {
+            name: line_centre(molecule, name) + repulsion(molecule, name) for name in molecule.with_isotope(isotope)
+        }
         planned = {name: centre - carriers[isotope] for name, centre in centres.items()}
         stretch = data.zero_frequency / molecule.reference(isotope)
         stated = {name: centre * stretch - data.carrier for name, centre in centres.items()}

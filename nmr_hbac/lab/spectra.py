@@ -188,9 +188,9 @@ def process(
 ) -> Spectra:
     """Remove the digital filter's delay, transform, phase and flatten every row.
 
-    The phase is found from the data unless it is given, whole or only its `first_order` in degrees a Hz. The data cannot
-    tell it from its opposite: of the two, take the one that makes the lines of `positive_row` mostly positive, or by
-    default those of the strongest row.
+    The phase is found from the data unless it is given, whole or only its `first_order` in degrees a Hz. The data
+    cannot tell it from its opposite: of the two, take the one that makes the lines of `positive_row` mostly positive,
+    or by default those of the strongest row.
     """
     transform = Transform(experiment)
     found, empty = phase or Phase(), _without_slopes(transform)

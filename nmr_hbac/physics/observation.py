@@ -19,6 +19,17 @@ def line_centre(molecule: Molecule, name: str) -> float:
     return molecule.shift(name) - float(np.diag(molecule.terms.matrices(molecule)[0]).real @ z / (z @ z))
 
 
+def repulsion(molecule: Molecule, name: str) -> float:
+    """By about how many Hz strong scalar coupling raises the middle of a spin's multiplet, pair by pair as in AB."""
+    total = 0.0
+    for coupling in (coupling for coupling in molecule.couplings if name in coupling.spins):
+        other = next(spin for spin in coupling.spins if spin != name)
+        if molecule.spins[other].isotope == molecule.spins[name].isotope:
+            above = molecule.shift(name) - molecule.shift(other)
+            total += molecule.spins[other].count * (np.copysign(np.hypot(above, coupling.J), above) - above) / 2
+    return float(total)
+
+
 def splitting(molecule: Molecule, one: str, other: str) -> float:
     """By how many Hz a spin splits the lines of another isotope: J + 2D, with any part Z Z of the user's own term."""
     stated = (molecule.constants(coupling) for coupling in molecule.couplings if set(coupling.spins) == {one, other})

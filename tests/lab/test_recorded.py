@@ -126,6 +126,7 @@ def test_a_whole_package_reads_as_predicted(exported, tmp_path):
     result = hbac.fit(MOLECULE, exported, returned(exported, tmp_path))
     assert {outcome.verdict for outcome in result.recorded.outcomes} == {"pass"}
     assert not result.warnings
+    assert result.recorded.displacements == pytest.approx(dict.fromkeys(MOLECULE.spins, 0), abs=0.1)
     assert measured(result)[11] == pytest.approx(hbac.simulate(MOLECULE, exported).gain, rel=0.015)
 
 
