@@ -23,6 +23,7 @@ QUICK = {
     "ppa": "ppa.against_sorts",
     "commands": "commands.quick",
     "threads": "commands.threads",
+    "diagnosis": "diagnosis.times",
 }
 SLOW = {
     "long-threads": "commands.long_threads",
@@ -30,6 +31,7 @@ SLOW = {
     "spin-one": "commands.spin_one",
     "malonyl": "commands.malonyl",
     "crotonic": "commands.crotonic",
+    "faults": "diagnosis.faults",
 }
 CASES = QUICK | SLOW
 

@@ -67,6 +67,12 @@ class Measurements:
         return list(dict.fromkeys(self.spins.tolist()))
 
     @property
+    def title(self) -> str:
+        """The name of the source. A numbered data set has that of its parent too."""
+        path = Path(self.source)
+        return "/".join(path.absolute().parts[-1 - path.name.isdigit() :])
+
+    @property
     def listed(self) -> np.ndarray:
         """Which entries are shown as points: all that the user typed, but not the reference of raw spectra."""
         return (self.rounds != THERMAL) | (self.noise is None)

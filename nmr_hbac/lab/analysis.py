@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -76,7 +75,7 @@ def analyse(
         result = _with_rivals(result, molecule, sequence, evidence, report)
     if diagnosing:
         found = diagnose(molecule, sequence, evidence, _unrun(recorded, molecule, sequence), report)
-        corrected = result.molecule if result.fitted else found.molecule(Path(build_up.source).name)
+        corrected = result.molecule if result.fitted else found.molecule(build_up.title)
         result = replace(result, diagnosis=found, molecule=corrected)
     return result
 

@@ -5,7 +5,6 @@ import math
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -297,4 +296,4 @@ def with_provenance(result: Fit, source: str) -> Fit:
         return result
     doubt = "a fit that misses" if result.misses else "one of several causes that fit" if result.rivals else ""
     molecule = result.molecule.model_copy(update={"source": source})
-    return replace(result, molecule=with_source(molecule, values, Path(result.data.source).name, doubt))
+    return replace(result, molecule=with_source(molecule, values, result.data.title, doubt))

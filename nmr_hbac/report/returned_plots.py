@@ -35,9 +35,9 @@ def _series(result: Fit) -> list[_Series]:
     plans, places, found = {plan.name: plan for plan in recorded.plans}, list(recorded.points), []
     for name, spin in dict.fromkeys((place.experiment, place.spin) for place in places):
         own = [index for index, place in enumerate(places) if (place.experiment, place.spin) == (name, spin)]
-        rounds = [plans[name].rows[places[index].row].round for index in own]
-        steps = [places[index].row + 1 for index in own] if None in rounds else rounds
-        found.append(_Series(name, spin, "row" if None in rounds else "round", np.array(steps), np.array(own)))
+        rounds = [plans[name].rows[places[index].row].round or 0 for index in own]
+        steps = rounds if any(rounds) else [places[index].row + 1 for index in own]
+        found.append(_Series(name, spin, "round" if any(rounds) else "row", np.array(steps), np.array(own)))
     return found
 
 
@@ -80,11 +80,9 @@ def causes_plot(result: Fit) -> Plot:
 
 def spectra_plot(recorded: Recorded) -> Plot:
     """For each nucleus and spin, the strongest row beside its reference, with the ranges that were integrated."""
-    strongest = {
-        spin: (one, int(np.abs(ratio.values).argmax()))
-        for one in sorted(recorded.data_sets, key=lambda one: max(np.abs(r.values).max() for r in one.ratios.values()))
-        for spin, ratio in one.ratios.items()
-    }
+    sizes = [(spin, one, np.abs(ratio.values)) for one in recorded.data_sets for spin, ratio in one.ratios.items()]
+    by_size = {spin: (one, int(own.argmax())) for spin, one, own in sorted(sizes, key=lambda entry: entry[2].max())}
+    strongest = {spin: by_size[spin] for spin, *_ in sizes}
     columns = min(len(strongest), _COLUMNS)
     rows = math.ceil(len(strongest) / columns)
     figure, panels = new_figure(rows, columns, size=(max(7.0, 3.2 * columns), 3.2 * rows), squeeze=False)

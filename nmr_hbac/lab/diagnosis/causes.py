@@ -61,6 +61,11 @@ class Cause:
         start, scale = self.parameter.start, self.parameter.scale
         return start + scale * place if scale else start * math.exp(place)
 
+    def shown(self, place: float) -> str:
+        """Its value to three digits, or for a shift or a coupling its change."""
+        origin = self.parameter.start if self.parameter.scale else 0.0
+        return self.parameter.format(origin + float(f"{self.value(place) - origin:.3g}"))
+
     def applied(self, conditions: Conditions, place: float) -> Conditions:
         """With this cause at a place. A time that must not exceed the changed one is shortened with it."""
         (holder, _, last), value = self.parameter.key.rpartition("."), self.value(place)

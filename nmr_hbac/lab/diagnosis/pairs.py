@@ -37,8 +37,7 @@ class Pair:
         return {cause.key: cause.value(place) for cause, place in zip(self.causes, self.places, strict=True)}
 
     def __str__(self) -> str:
-        values = zip(self.causes, self.values.values(), strict=True)
-        return " and ".join(f"{c.key} = {c.parameter.format(float(f'{value:.3g}'))}" for c, value in values)
+        return " and ".join(f"{c.key} = {c.shown(place)}" for c, place in zip(self.causes, self.places, strict=True))
 
 
 def better_pair(ranking: Ranking) -> Pair | None:

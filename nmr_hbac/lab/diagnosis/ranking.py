@@ -51,7 +51,7 @@ class Explanation:
         if not (cause := self.cause):
             return "as predicted"
         error = self.error if with_error and not cause.discrete and not self.at_edge else None
-        values = [cause.parameter.format(float(f"{cause.value(p):.3g}")) for p in (self.place, *self.other_places)]
+        values = [cause.shown(place) for place in (self.place, *self.other_places)]
         if error is not None and math.isfinite(error):
             values[0] = cause.parameter.format(cause.value(self.place), error)
         return " or ".join(values) + " (the end of its range)" * self.at_edge + " (data inverted)" * self.inverted
