@@ -229,14 +229,14 @@ def fit(
     data: Measurements | str | Path,
     *,
     free: Iterable[str] | str = (),
-    thermal: str | Path | None = None,
-    diagnose: bool = False,
     spectrometer: SpectrometerSource | None = None,
     progress: "ProgressCallback | None" = None,
     reset: str | None = None,
     wait: float | str | None = None,
     out: str | Path | None = None,
     force: bool = False,
+    thermal: str | Path | None = None,
+    diagnose: bool = False,
 ) -> "Fit":
     """Fit the dotted keys in `free`, such as `spins.H.T1`, `couplings.C1-C2.J` or `b1.13C`, to measured integrals.
 

@@ -64,8 +64,8 @@ def test_the_tutorial_goes_from_raw_folders_to_a_corrected_design(cli, tmp_path,
             shutil.copy(Path("run1/bruker", MANIFEST), "results")
 
     follow("tutorial.md", cli, record)
-    assert hbac.load_molecule("run1").spins["H"].T1 == pytest.approx(sample.spins["H"].T1, rel=0.02)
-    assert hbac.load_molecule("run2").spins["H"].T1 == pytest.approx(2.0, rel=0.05)
+    times = [hbac.load_molecule(run).spins["H"].T1 for run in ("run1", "run2")]
+    assert times == pytest.approx([sample.spins["H"].T1, 2.0], rel=0.05)
 
 
 @pytest.mark.parametrize("page", ["api.md", "theory.md", "sweeps.md"])

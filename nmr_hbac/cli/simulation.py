@@ -90,9 +90,13 @@ def fit(
         "reset": reset,
         "wait": wait,
     }
+    spins.check_size()
+    # Perfect gates on a small molecule take a moment, and need no running commentary.
+    is_slow = diagnose or spins.dimension > 16 or hbac.load_sequence(sequence, spins, reset=reset, wait=wait).pulses
     with progress() as report:
+        shown = report if is_slow else None
         result = hbac.fit(
-            spins, sequence, data, spectrometer=spectrometer or None, progress=report, out=out, force=force, **options
+            spins, sequence, data, spectrometer=spectrometer or None, progress=shown, out=out, force=force, **options
         )
     if not out:
         files = "Give --out DIR for the figure and the updated molecule."

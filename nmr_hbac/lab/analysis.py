@@ -25,7 +25,7 @@ from nmr_hbac.lab.signals import BuildUpModel, PackageModel, Place, Sampling, Si
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.physics.observation import repulsion
+from nmr_hbac.physics.observation import is_microwave, repulsion
 from nmr_hbac.runtime.progress import Progress, ProgressCallback
 
 _SHOWN_DIFFERENCES = 8
@@ -46,7 +46,7 @@ def analyse(
     progress: ProgressCallback | None,
 ) -> Fit:
     """The keys in `free` are fitted to the build-up. The causes are fitted to everything that was recorded."""
-    if diagnosing and molecule.has_electron:
+    if diagnosing and any(map(is_microwave, molecule.isotopes)):
         raise InputError(
             "diagnose knows the faults of an NMR experiment, but the molecule has an electron. Use --free."
         )

@@ -11,12 +11,14 @@ from nmr_hbac.lab.diagnosis.settings import DIAGNOSIS
 from nmr_hbac.lab.signals import Sampling
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.physics.observation import is_microwave
 from nmr_hbac.runtime.progress import ProgressCallback
 
 
 def tries_every_cause(molecule: Molecule, sequence: Sequence) -> bool:
     """If not, a plain fit is only held against a flat loss and an unrelaxed reference."""
-    return not molecule.has_electron and molecule.dimension <= DIAGNOSIS.largest_unasked * (1 if sequence.pulses else 2)
+    largest = DIAGNOSIS.largest_unasked * (1 if sequence.pulses else 2)
+    return molecule.dimension <= largest and not any(map(is_microwave, molecule.isotopes))
 
 
 def rivals(

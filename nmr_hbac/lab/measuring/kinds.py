@@ -40,13 +40,13 @@ class Axis(NamedTuple):
     """The seconds of each row, where they come from, and what about that is only assumed."""
 
     times: np.ndarray
-    origin: str
+    provenance: str
     caution: str = ""
     pulse: int | None = None
     """The number of the pulse that a nutation lengthens."""
 
     def __str__(self) -> str:
-        return f"{TIME.format(self.times.min(), 5)} to {TIME.format(self.times.max(), 5)}, from {self.origin}"
+        return f"{TIME.format(self.times.min(), 5)} to {TIME.format(self.times.max(), 5)}, from {self.provenance}"
 
 
 def kind_named(text: str) -> str:
@@ -118,8 +118,8 @@ def time_axis(header: Header, kind: str | None, rows: int | None, step: float | 
                 f"{header.folder}: the vclist counts loops, but how long one lasts in {quoted(header.program)} cannot "
                 "be told. Give the time of one loop with --step, as in --step 4ms."
             )
-        origin = f"vclist × {TIME.format(float(loop.times), 5)} ({loop.origin})"
-        return Axis(counts * loop.times, origin, loop.caution)
+        provenance = f"vclist × {TIME.format(float(loop.times), 5)} ({loop.provenance})"
+        return Axis(counts * loop.times, provenance, loop.caution)
     if step:
         raise InputError("--step is for the loop of a vclist, or for a nutation. Leave it out.")
     if not header.list_path("vdlist"):
@@ -176,15 +176,17 @@ def _loop(header: Header) -> Axis | None:
         return Axis(np.array(time), "pulseprogram")
     d2, d3, d20, p1, p2 = (header.parameters.number(key) or 0.0 for key in ("D 2", "D 3", "D 20", "P 1", "P 2"))
     if "project" in name and d3 > 0:
-        time, origin, is_sure = d3, "D3", math.isclose(d3, 4 * d2, rel_tol=1e-4)
+        time, provenance, is_sure = d3, "D3", math.isclose(d3, 4 * d2, rel_tol=1e-4)
     elif "cpmg" in name and d20 > 0:
-        time, origin, is_sure = 2 * d20 + 1e-6 * (p2 or 2 * p1), "2 D20 + P2", name == "cpmg"
+        time, provenance, is_sure = 2 * d20 + 1e-6 * (p2 or 2 * p1), "2 D20 + P2", name == "cpmg"
     elif d3 > 0 and not d20 and not program.statements and (not d2 or math.isclose(d3, 4 * d2, rel_tol=1e-4)):
-        time, origin, is_sure = d3, "D3", False
+        time, provenance, is_sure = d3, "D3", False
     else:
         return None
-    caution = f"a loop is assumed to last {origin}. Check that in the pulse program, and give --step if it does not."
-    return Axis(np.array(time), origin, "" if is_sure else caution)
+    caution = (
+        f"a loop is assumed to last {provenance}. Check that in the pulse program, and give --step if it does not."
+    )
+    return Axis(np.array(time), provenance, "" if is_sure else caution)
 
 
 def _increments(header: Header) -> dict[int, float]:
