@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from bruker_console import HERTZ, Sample, interpret
-from oracle import Oracle
+from oracle import Oracle, dagger
 
 from nmr_hbac.model.sequence import Crush, Saturate
 
@@ -36,17 +36,30 @@ class FaultySample(Sample):
         super().__init__(package, name, molecule, data := oracle_data(molecule))
         nuclei = {self.values[f"nuc{n}"]: self.values[f"o{n}p"] for n in range(1, 5) if f"nuc{n}" in self.values}
         carriers = {i: ppm * 1e-6 * molecule.reference(i) + fault.carrier.get(i, 0) for i, ppm in nuclei.items()}
-        self.oracle, self.fault, self.hertz = Oracle(data, carriers), fault, hertz
+        self.oracle, self.data, self.fault, self.hertz = Oracle(data, carriers), data, fault, hertz
 
     def _felt(self, isotope, fields):
         fault = self.fault
         scale = fault.b1.get(isotope, 1) * (fault.shapes.get(isotope, 1) if len(fields) > 1 else 1)
         return scale * (fields if fault.sense.get(isotope, 1) > 0 else fields.conj())
 
+    def _receivers(self, decoupled):
+        """For each observed spin, the part of X + iY whose transitions lie nearer to its shift than to any other."""
+        observed, spins = self.values["nuc1"], self.data["spins"]
+        couplings = [
+            c for c in self.data["couplings"] if not decoupled or all(spins[n]["isotope"] != "1H" for n in c["spins"])
+        ]
+        oracle = Oracle(self.data | {"couplings": couplings}, {observed: 0.0})
+        (energies, vectors), (x, y, _) = np.linalg.eigh(oracle.drift), oracle.total(observed)
+        shifts = {name: spin["shift"] for name, spin in spins.items() if spin["isotope"] == observed}
+        nearest = np.abs(np.subtract.outer(energies, energies)[..., None] + list(shifts.values())).argmin(axis=-1)
+        moments = dagger(vectors) @ (x + 1j * y) @ vectors
+        return {name: vectors @ (moments * (nearest == n)) @ dagger(vectors) for n, name in enumerate(shifts)}
+
     def readings(self, rho=None):
-        """For each row, each observed spin's signal over that in the first row. Scans follow each other from `rho`."""
+        """For each row, each multiplet's integral over that in the first row. The scans start from `rho`."""
         oracle, rows, crush = self.oracle, [], self.oracle.map(Crush())
-        sites = [site for site in oracle.sites if site["isotope"] == self.values["nuc1"]]
+        receivers = self._receivers("cpdprg2" in self.values)
         rho, acquisition = oracle.start() if rho is None else rho, None
         for row in range(1, int(self.values["td1"]) + 1):
             written, decoupled = interpret(self.package, self.name, row, hertz=self.hertz)
@@ -58,15 +71,15 @@ class FaultySample(Sample):
                 rho = self.play(timeline[:read], rho)
                 # Two steps of the phase cycle cancel what is transverse before the read pulse. One scan does not.
                 rho = self.play(timeline[read:], crush(rho) if scans > 1 else rho)
-                signals.append([np.trace((s["xyz"][0] + 1j * s["xyz"][1]) @ rho) for s in sites])
+                signals.append([np.trace(receiver @ rho) for receiver in receivers.values()])
                 rho = self._map(0.03, ())(acquisition(crush(rho)))
             rows.append(np.mean(signals[-scans:], axis=0))
-        return [{site["name"]: ratio for site, ratio in zip(sites, (row / rows[0]).real, strict=True)} for row in rows]
+        return [dict(zip(receivers, (row / rows[0]).real, strict=True)) for row in rows]
 
 
 def sheet_tests(package):
     """The tables under TESTS, as {test: {(row, spin): (predicted, lowest, highest)}}. Rows count from 1."""
-    section = (package / "setup.txt").read_text("utf-8").split("\nTESTS\n")[1].split("\nCARRIERS\n")[0]
+    section = (package / "setup.txt").read_text("utf-8").split("\nTESTS\n")[1].split("\n\nWHAT THE")[0]
     tests = {}
     for block in section.split("\n\n")[1:]:
         spins, table = re.search(r"^ +row +plays +(.*)", block, re.M)[1].split(), {}

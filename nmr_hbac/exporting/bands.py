@@ -18,9 +18,8 @@ def pass_bands(job: Job, simulator: Simulator, trial: Trial, readings: list[dict
     `readings` are the predicted ones, and `simulator` is at the test's carriers.
     """
     places = [list(job.molecule.spins).index(name) for name in trial.lines]
-    tables = (
-        np.array([each.final(row.sequence)[places] for row in trial.by_row]) for each in _consoles(job, simulator)
-    )
+    sequences = [row.sequence for row in trial.by_row]
+    tables = (console.finals(sequences)[:, places] for console in _consoles(job, simulator))
     ratios = np.array([table[1:] / table[0] for table in tables])
     predicted = np.array([[reading[name] for name in trial.lines] for reading in readings[1:]])
     ends = predicted + ratios - ratios[0]
@@ -30,7 +29,7 @@ def pass_bands(job: Job, simulator: Simulator, trial: Trial, readings: list[dict
 
 def _consoles(job: Job, simulator: Simulator) -> Iterator[Simulator]:
     """One member of the sample as it is, and then with every field and offset at each end of its spread."""
-    yield (single := simulator.few(1))
+    yield (single := simulator.rough())
     channels = {isotope: job.channel(isotope) for isotope in job.molecule.isotopes}
     for sign in (-1, 1):
         b1 = {i: 1 + sign * max(channel.b1_spread, PULSES.least_b1_spread) for i, channel in channels.items()}

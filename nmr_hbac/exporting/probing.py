@@ -1,6 +1,7 @@
 """The pulses that the short tests add to those of the sequence."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import permutations
@@ -29,6 +30,20 @@ class Link(NamedTuple):
     source: str
     receiver: str
     coupling: float
+
+
+class Scan(NamedTuple):
+    """One `quantity` of a gate, varied. `steps` are the spacings to choose from, the finest first.
+
+    `pulse` and `label` take the distance from the gate's own value.
+    """
+
+    name: str
+    purpose: str
+    quantity: str
+    steps: tuple[float, ...]
+    pulse: Callable[[float], Pulse]
+    label: Callable[[float], str]
 
 
 def sense_pulse(job: Job, isotope: str) -> SensePulse:
@@ -64,19 +79,35 @@ def soft_rectangle(job: Job, isotope: str, field: float, degrees: int) -> Pulse:
     return Pulse(duration, {isotope: Drive(np.ones(slices, complex), field)}, f"soft{degrees}")
 
 
-def scaled(pulse: Pulse, isotope: str, scale: float, name: str) -> Pulse:
-    """The pulse with one channel's field multiplied."""
-    drive = pulse.shapes[isotope]
-    return Pulse(pulse.duration, {**pulse.shapes, isotope: replace(drive, peak=scale * drive.peak)}, name)
+def power_scan(gate: Pulse, isotope: str) -> Scan:
+    """Its variable is the share by which one channel's field is raised."""
+    drive = gate.shapes[isotope]
+
+    def pulse(share: float) -> Pulse:
+        return Pulse(gate.duration, {**gate.shapes, isotope: replace(drive, peak=(1 + share) * drive.peak)})
+
+    def label(share: float) -> str:
+        return f"field {1 + share:.0%}"
+
+    quantity = f"{isotope} field"
+    return Scan(f"power_{isotope}", f"at several {quantity}s", quantity, TESTS.field_steps, pulse, label)
 
 
-def detuned(pulse: Pulse, isotope: str, hertz: float, name: str) -> Pulse:
-    """The pulse with a ramp of phase, as if one channel's carrier lay so much higher."""
-    drive = pulse.shapes[isotope]
+def offset_scan(gate: Pulse, isotope: str) -> Scan:
+    """Its variable is the rise of one channel's carrier in Hz. A ramp of phase stands for it."""
+    drive = gate.shapes[isotope]
     waveform = np.repeat(drive.waveform, math.ceil(TESTS.ramp_slices / len(drive.waveform)))
-    times = (np.arange(len(waveform)) + 0.5) * pulse.duration / len(waveform)
-    drive = replace(drive, waveform=waveform * np.exp(-2j * np.pi * hertz * times))
-    return Pulse(pulse.duration, {**pulse.shapes, isotope: drive}, name)
+    times = (np.arange(len(waveform)) + 0.5) * gate.duration / len(waveform)
+
+    def pulse(hertz: float) -> Pulse:
+        ramped = replace(drive, waveform=waveform * np.exp(-2j * np.pi * hertz * times))
+        return Pulse(gate.duration, {**gate.shapes, isotope: ramped})
+
+    def label(hertz: float) -> str:
+        return f"carrier {hertz:+g} Hz"
+
+    quantity, steps = f"{isotope} carrier", tuple(rounded(turns / gate.duration, 1) for turns in TESTS.offset_turns)
+    return Scan(f"offset_{isotope}", f"at several {quantity}s, played as ramps of phase", quantity, steps, pulse, label)
 
 
 def best_link(job: Job, isotopes: list[str]) -> Link | None:

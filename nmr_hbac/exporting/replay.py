@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -65,7 +66,7 @@ class ConsoleEngine(FastEngine):
 class SplittingEngine(ConsoleEngine):
     """An approximation for a large system: half of a step's relaxation, its coherent evolution, and the other half.
 
-    It serves to compare two sequences whose times hardly differ. No reported figure comes from it.
+    It serves to compare sequences whose times hardly differ. No reported prediction comes from it.
     """
 
     def segment(
@@ -149,6 +150,23 @@ class Simulator:
     def final(self, sequence: Sequence) -> np.ndarray:
         """Each spin's mean polarization at the end of a sequence."""
         return self.mean(lambda engine: self.system.polarizations(state_after(engine, sequence)))
+
+    def finals(self, sequences: list[Sequence]) -> np.ndarray:
+        """The same for each of several sequences. The steps with which all of them begin are simulated once."""
+        columns = zip(*(sequence.before for sequence in sequences), strict=False)
+        shared = [steps[0] for steps in takewhile(lambda steps: len(set(steps)) == 1, columns)]
+        rests = [replace(sequence, before=sequence.before[len(shared) :]) for sequence in sequences]
+
+        def ends(engine: Engine) -> np.ndarray:
+            state = engine.run(shared)(self.system.start("thermal"))
+            return np.array([self.system.polarizations(state_after(engine, rest, state)) for rest in rests])
+
+        return self.mean(ends)
+
+    def rough(self) -> "Simulator":
+        """One member, for a choice or a margin. In a large system its engine is the approximate one."""
+        single = self.few(1)
+        return single if self.system.size <= SMALL_SYSTEM else single.fresh(kind=SplittingEngine)
 
     def response(self, value: Callable[[Engine, np.ndarray], Any]) -> np.ndarray:
         """The slope of `value(engine, state)` in the polarization of each spin of the state, one row each."""

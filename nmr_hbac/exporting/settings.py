@@ -51,6 +51,7 @@ class ShortTestSettings:
     slow_sample: float = 50.0  # Past this T1 that time grows in proportion, or the lines would be too weak.
     time_constants: float = 1.25  # The wait after saturation that gives the most signal in a given time.
     recovery: float = 0.1  # Before the saturation, where it serves the console alone.
+    long_idle: float = 180.0  # If the limits add more of it in all, the sheet says so.
     saturation_pulses: int = 3  # A 90° pulse that is 20 % off leaves 0.3 of a line, and three leave 0.03.
     control_waits: float = 2.5  # A control lasts at most so many of the waits after saturation.
     coherent_wait: float = 0.5  # No wait of a control is cut below this: couplings may need it, or the probe.
@@ -60,13 +61,15 @@ class ShortTestSettings:
     clear_change: float = 0.2  # Of its thermal signal. For less, a test observes another channel than the target's.
     margin: float = 0.08  # Of a pass band, for noise and integration...
     relative_margin: float = 0.1  # ...and this share of the pulse's effect, for errors of T1 and an uneven field.
+    mixed_lines: float = 0.015  # Of one spin's signal in another's multiplet. More can fill a band's margin.
     sense_slices: int = 64  # Enough for the two or three turns of phase in a sense test's pulse.
     angles: tuple[int, ...] = (90, 180, 270, 450)  # The first show a gross error, and the last resolves 1 %.
     rectangle_slices: int = 10  # A console's shape needs several points.
-    scan_steps: tuple[int, ...] = (-2, -1, 0, 1, 2)  # The points of a scan of power or offset...
-    few_scan_steps: tuple[int, ...] = (-2, 0, 2)  # ...or these, where a pulse is costly to simulate.
-    field_step: float = 0.1  # Twice the usual spread of B1, so that the outer points fall off.
-    offset_turns: float = 0.4  # Of phase during the gate, in each step. Few gates bear a whole turn.
+    scan_points: tuple[int, ...] = (-2, -1, 0, 1, 2)  # Of a scan of power or offset, in steps...
+    few_scan_points: tuple[int, ...] = (-2, 0, 2)  # ...or these, where a pulse is costly to simulate.
+    field_steps: tuple[float, ...] = (0.1, 0.2)  # From twice the usual spread of B1, up to twice the gate's power.
+    offset_turns: tuple[float, ...] = (0.3, 0.6, 1.2)  # The steps of offset, as turns of phase during the gate.
+    fall_off: float = 0.2  # The finest step is taken whose ends differ by this share of the gate's effect.
     ramp_slices: int = 32  # The fewest that follow such a ramp.
     weakest_coupling: float = 1.0  # A plain transfer through less would take seconds.
     target_preference: float = 3.0  # It goes to another spin than the target only if that coupling is so much larger.

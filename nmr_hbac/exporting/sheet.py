@@ -8,8 +8,9 @@ from nmr_hbac.exporting.events import BUILD_UP, COOLING, Trial
 from nmr_hbac.exporting.findings import Findings
 from nmr_hbac.exporting.job import Job
 from nmr_hbac.exporting.readback import ReadBack
-from nmr_hbac.exporting.settings import LADDER, RECOVERY
+from nmr_hbac.exporting.settings import LADDER, RECOVERY, TESTS
 from nmr_hbac.exporting.text import UNTRIED, columns, hertz, paragraph, percent, seconds
+from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.physics.observation import is_microwave, line_centre
 
 
@@ -21,13 +22,13 @@ def setup_sheet(
     lines = [f"SETUP SHEET ({backend.name})", *paragraph(f"Molecule: {backend.job.molecule}"), *paragraph(UNTRIED)]
     parts = {
         "CAUTIONS": [line for caution in found.cautions for line in paragraph(f"- {caution}")],
+        "SETTING UP": paragraph(backend.instructions),
+        "CARRIERS": _carriers(found),
         "ORDER OF WORK": _order(found, omitted),
         "TESTS": _tests(found),
-        "CARRIERS": _carriers(found),
         "WHAT THE CONSOLE WILL READ": _readings(found),
         "PREDICTED POLARIZATIONS": _polarizations(found),
         "READOUT": found.readout.section(found.results),
-        "INSTALLING": paragraph(backend.instructions),
         "POWER": _power(found, counted),
         "READ-BACK": _read_back(found, read_back),
         "REPETITION TIME": _repetition(found),
@@ -111,16 +112,31 @@ def _order(found: Findings, omitted: list[str]) -> Iterator[str]:
     trials = found.trials.values()
     times = {kind: sum(t.total_time for t in trials if t.kind == kind) for kind in ("reference", "test", "cooling")}
     yield from paragraph(
-        "Set the console up as INSTALLING says, and run these from the top. Stop at the first test that fails. "
+        "Run these from the top, and do not start the cooling until every test passes. "
         f"The reference takes {seconds(times['reference'], 3)}, the tests {seconds(times['test'], 3)} together, and "
-        f"the cooling {seconds(times['cooling'], 3)}: {seconds(sum(times.values()), 3)} in all. If the lines are too "
+        f"the cooling {seconds(times['cooling'], 3)}: {seconds(sum(times.values()), 3)} in all. If the signal is too "
         "noisy, export again with more --scans or --test-scans."
     )
+    rows = (row for trial in trials if trial.is_short_test for row in trial.by_row)
+    if (idle := sum(row.scans * row.recovery for row in rows)) > TESTS.long_idle:
+        yield from paragraph(
+            f"In the tests, {seconds(idle, 3)} are pauses that the probe's limits ask for. A shorter --acquisition, "
+            "or --no-decouple, may save them."
+        )
     yield ""
-    rows = ((t.name, t.kind, t.observe, len(t.by_row), t.scans, seconds(t.total_time, 3)) for t in trials)
-    yield from columns(("experiment", "kind", "observes", "rows", "scans", "time"), rows)
+    table = ((t.name, t.kind, t.observe, len(t.by_row), t.scans, seconds(t.total_time, 3)) for t in trials)
+    yield from columns(("experiment", "kind", "observes", "rows", "scans", "time"), table)
+    yield from [""] * bool(omitted)
     for reason in omitted:
         yield from paragraph(reason)
+    if found.backend.name == "bruker":
+        yield ""
+        yield from paragraph(
+            "If a sense test or a calibration fails, stop and correct it. If a later test fails, run the remaining "
+            "tests too. Whenever you stop, copy the whole folder of data sets back. This command integrates them, "
+            "judges each test, and ranks the causes of a miss:"
+        )
+        yield "    nmr-hbac fit molecule.toml sequence.toml FOLDER --diagnose"
 
 
 def _tests(found: Findings) -> Iterator[str]:
@@ -128,26 +144,58 @@ def _tests(found: Findings) -> Iterator[str]:
         return
     yield from paragraph(
         "Each scan saturates the sample and waits a fixed time, so no test needs a relaxed sample. Phase row 1, which "
-        "has no pulse, and give the other rows its phase. Divide each line's integral by that in row 1: no pulse "
-        "reads 1. A test passes if every ratio lies in its band, which is in brackets. The bands allow for the "
-        "spreads of B1 and offset, and for errors of about 10 % in T1."
+        "has no pulse, and give the other rows its phase. Integrate each line that a table names, with its whole "
+        "multiplet, and divide by its integral in row 1: no pulse reads 1. A test passes if every ratio lies in its "
+        "band, which is in brackets. The bands allow for the spreads of B1 and offset, and for about 10 % in T1."
     )
+    yield from _mixed_lines(found.molecule, {trial.observe for trial in tests})
     for trial in tests:
+        outcomes = found.outcomes(trial.name)[1:]
         yield from ("", *paragraph(f"{trial.name}: {trial.purpose}."))
         rows = (
             (number, label, *(f"{reads[n]:z.2f} ({band[n][0]:.2f} to {band[n][1]:.2f})" for n in trial.lines))
-            for number, (label, reads, band) in enumerate(found.outcomes(trial.name)[1:], 2)
+            for number, (label, reads, band) in enumerate(outcomes, 2)
         )
         yield from (f"  {line}" for line in columns(("row", "plays", *trial.lines), rows))
-        yield from paragraph(f"If it fails: {trial.remedy}")
+        yield from paragraph(f"On failure: {trial.remedy}")
+        if all(low <= 1 <= high for outcome in outcomes for low, high in outcome.band.values()):
+            yield from paragraph("The spreads are so wide that no pulse would pass too, so a pass proves nothing.")
+
+
+def _mixed_lines(molecule: Molecule, observed: set[str]) -> Iterator[str]:
+    """In an AB system, each doublet's integral holds ½ sin² 2θ of the other spin's polarization; tan 2θ = J/Δν."""
+    for coupling in molecule.couplings:
+        (one, other), constants = coupling.spins, molecule.constants(coupling)
+        if molecule.spins[one].isotope == molecule.spins[other].isotope in observed:
+            angle = math.atan2(constants.J - constants.D, line_centre(molecule, one) - line_centre(molecule, other))
+            if (share := math.sin(angle) ** 2 / 2) > TESTS.mixed_lines:
+                yield from paragraph(
+                    f"{one} and {other} are strongly coupled: each multiplet holds about {share:.0%} of the other "
+                    "spin's signal. The readings and bands are those of the spins, and leave that out."
+                )
 
 
 def _carriers(found: Findings) -> Iterator[str]:
+    molecule = found.molecule
+    if found.backend.job.microwaves or not found.backend.transmits:
+        return
+    yield from paragraph(
+        "The pulses are made for the distances between carriers and lines, so each carrier follows the first line of "
+        "its nucleus in this table. Measure where the centre of that multiplet lies today, on this sample and at this "
+        "temperature. The other lines must keep their distances from it."
+    )
+    yield ""
+    rows = (
+        (name, isotope, f"{line_centre(molecule, name) / molecule.reference(isotope) * 1e6:z.3f} ppm")
+        for isotope in molecule.isotopes
+        for name in molecule.with_isotope(isotope)
+    )
+    yield from columns(("line", "nucleus", "in the molecule file"), rows)
     if costs := [f"{max(share, 0.0):.1%} on {isotope}" for isotope, share in found.carrier_cost.items()]:
+        yield ""
         yield from paragraph(
             f"A carrier that is {hertz(LADDER.carrier_error)} off, in the worse direction, costs this share of the "
-            f"final polarization of {found.molecule.target}: {', '.join(costs)}. Set each carrier from the measured "
-            "position of its line, on this sample and at this temperature."
+            f"final polarization of {molecule.target}: {', '.join(costs)}."
         )
 
 

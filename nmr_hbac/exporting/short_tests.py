@@ -13,7 +13,7 @@ import numpy as np
 
 from nmr_hbac.exporting import probing, safety
 from nmr_hbac.exporting.controls import Control, gates, overhauser, without_compression
-from nmr_hbac.exporting.events import GATE, SENSE, Events, Play, Row, Trial, span
+from nmr_hbac.exporting.events import GATE, SENSE, Events, Play, Row, Trial, as_steps, span
 from nmr_hbac.exporting.fid import FidReadout
 from nmr_hbac.exporting.job import Job
 from nmr_hbac.exporting.recovery import slowest_time
@@ -34,29 +34,31 @@ class ShortTests:
         self.driven = self.job.sequence.channels or [readout.observe]
         self.channels = Trial("", "", readout.observe, {}, read=readout.read).isotopes
         self.channels += [isotope for isotope in self.driven if isotope not in self.channels]
-        self.crusher = self.realizer.events([Crush()])
+        self.crusher, self._rough = self.realizer.events([Crush()]), simulator.rough()
         backend, steps = self.realizer.backend, gates(self.realizer, self.omitted)
         notes = list(backend.notes)
         self.wait = self._longest_wait(len(steps))
         tested = {gate: trial for name, what, gate in steps if (trial := self._gate(name, what, gate))}
-        found = [*map(self._sense, self.driven)]
+        found, transfer = [*map(self._sense, self.driven)], self._transfer()
         # A simulator has no amplifier to calibrate, and no carrier to find.
-        found += [*map(self._calibration, self.driven if backend.transmits else ()), self._transfer(), *tested.values()]
-        found += [*self._scans(tested if backend.transmits else {}), self._no_compression(), self._overhauser()]
+        found += [*map(self._calibration, self.driven if backend.transmits else ()), transfer, *tested.values()]
+        found += [*(self._scans(tested) if backend.transmits else ()), self._no_compression()]
+        found += [self._overhauser(transfer)]
         self.trials = [trial for trial in found if trial]
         backend.notes[:] = notes
 
     def _longest_wait(self, gate_count: int) -> float:
         """The wait after the saturation with which all rows fit the time allowed, and which the sample can use."""
         slowest, shaped = slowest_time(self.job), {isotope for isotope, _ in self.job.sequence.drives()}
+        # In waits: the sense, calibration, transfer and gate tests; the scans; and the controls' five long rows.
         rows: float = len(self.driven) * (3 + 1 + len(TESTS.angles)) + 2 * (gate_count + 1)
-        rows += len(shaped) * 2 * (1 + len(self._scan_steps)) + 2 * (1 + 2 * TESTS.control_waits)
+        rows += len(shaped) * 2 * (1 + len(self._scan_points)) + 2 + 5 * TESTS.control_waits
         allowed = TESTS.time * max(1.0, slowest / TESTS.slow_sample) / rows / self.readout.test_scans
         return _two_digits(min(max(allowed - span(self.readout.read), allowed / 2), TESTS.time_constants * slowest))
 
     @property
-    def _scan_steps(self) -> tuple[int, ...]:
-        return TESTS.scan_steps if self.job.system.size <= SMALL_SYSTEM else TESTS.few_scan_steps
+    def _scan_points(self) -> tuple[int, ...]:
+        return TESTS.scan_points if self.job.system.size <= SMALL_SYSTEM else TESTS.few_scan_points
 
     def _wait_for(self, name: str) -> float:
         """The wait of a test that needs only this spin."""
@@ -91,7 +93,7 @@ class ShortTests:
     def _changes(self, trial: Trial) -> dict[str, float]:
         """How far row 1 moves each line that tells it from row 0, in units of the line's thermal signal."""
         simulator, thermal = self.simulator.at(trial.carriers).few(2), self.job.molecule.thermal
-        idle, pulsed = (simulator.final(row.sequence) for row in trial.by_row[:2])
+        idle, pulsed = simulator.finals([row.sequence for row in trial.by_row[:2]])
         return {
             name: (new - old) / thermal[name]
             for name, old, new in zip(thermal, idle, pulsed, strict=True)
@@ -113,8 +115,8 @@ class ShortTests:
         trial = self._trial(
             SENSE + isotope,
             f"the phase sense of {isotope}: a 180° pulse on {name}, which lies {hertz(offset)} above this carrier",
-            f"If the two pulsed rows are exchanged, negate channels.{isotope}.phase_sense and export again. If neither "
-            "is inverted, check the routing, the shape's power and the carrier.",
+            f"Rows 2 and 3 exchanged mean the other sense: negate channels.{isotope}.phase_sense and export again. "
+            "With neither inverted, check the routing, the shape's power and the carrier.",
             isotope,
             {isotope: line_centre(self.job.molecule, name) - offset},
         )
@@ -139,8 +141,9 @@ class ShortTests:
         trial = self._trial(
             f"hbac_calibration_{isotope}",
             f"the calibration of {what}: rectangles on {name}",
-            f"Each 0.1 by which the {TESTS.angles[-1]}° row reads low means a field "
-            f"{10 / math.radians(TESTS.angles[-1]):.1f} % too strong; high, too weak. Measure the 90° pulse again."
+            f"Each 0.1 by which the {TESTS.angles[-1]}° row reads below its prediction means a field "
+            f"{10 / math.radians(TESTS.angles[-1]):.1f} % too strong; above, too weak. That holds up to 10 %. "
+            "Measure the 90° pulse again."
             + " If that is right, the amplifier is not linear: correct its linearization."
             * bool(field),
             isotope,
@@ -161,7 +164,7 @@ class ShortTests:
             name,
             f"a plain transfer as the control: INEPT from {link.source} to {link.receiver}, with hard pulses only",
             "The fault is not in the shapes. Check both 90° pulses and both carriers, then the coupling of "
-            f"{link.source} to {link.receiver} and their T1. A negative line means a wrong phase sense.",
+            f"{link.source} to {link.receiver} and their T1 and NOE. A negative line means a wrong phase sense.",
             receiver.isotope,
             {molecule.spins[spin].isotope: line_centre(molecule, spin) for spin in (link.source, link.receiver)},
         )
@@ -180,10 +183,7 @@ class ShortTests:
 
     def _gate(self, name: str, what: str, gate: Step) -> Trial | None:
         """The gate alone. If that shows nothing, as a swap of two like spins may not, it follows the earlier gates."""
-        remedy = (
-            "If the tests above passed, check the carriers and the shapes in their slots, then the molecule's shifts, "
-            "couplings and T2. `fit --diagnose` on the returned package ranks the causes."
-        )
+        remedy = "Check the carriers and the shapes in their slots, then the molecule's shifts, couplings and T2."
         pulses, events = self.job.sequence.pulses, self.realizer.events([gate])
         earlier = pulses[: pulses.index(gate)] if isinstance(gate, Pulse) else []
         lead = self.realizer.events(step for pulse in earlier for step in (pulse, Crush(), Wait(TESTS.between_gates)))
@@ -213,32 +213,34 @@ class ShortTests:
         """For each channel, its longest gate, which is the most sensitive, at several fields and several carriers."""
         for isotope in self.driven:
             if not (pulses := [gate for gate in tested if isinstance(gate, Pulse) and isotope in gate.shapes]):
-                if self.realizer.backend.transmits:
-                    self.omitted.append(
-                        f"There are no scans of power and offset on {isotope}: no tested shape uses it."
-                    )
+                self.omitted.append(f"There are no scans of power and offset on {isotope}: no tested shape uses it.")
                 continue
             gate = max(pulses, key=lambda pulse: pulse.duration)
-            name, step = self.realizer.names[gate], rounded(TESTS.offset_turns / gate.duration, 1)
-            powers, offsets = dict[str, Pulse](), dict[str, Pulse]()
-            for place, count in enumerate(self._scan_steps, 1):
-                scale, file = 1 + count * TESTS.field_step, f"{isotope}_{place}"
-                powers[f"field {scale:.0%}"] = probing.scaled(gate, isotope, scale, f"power{file}") if count else gate
-                shifted = probing.detuned(gate, isotope, count * step, f"offset{file}") if count else gate
-                offsets[f"carrier {count * step:+g} Hz"] = shifted
-            cure = f"If the curve is shifted along the rows, the {isotope} {{}} is off by that much."
-            yield self._scan(
-                tested[gate], f"power_{isotope}", f"{name} at several fields", cure.format("field"), powers
-            )
-            purpose = f"{name} at several carriers, which ramps of phase stand for"
-            yield self._scan(tested[gate], f"offset_{isotope}", purpose, cure.format("carrier"), offsets)
+            for scan in (probing.power_scan(gate, isotope), probing.offset_scan(gate, isotope)):
+                yield self._scan(tested[gate], gate, scan)
 
-    def _scan(self, single: Trial, name: str, purpose: str, remedy: str, pulses: Mapping[str, Pulse]) -> Trial:
-        """The test of a `single` gate, with these pulses in turn."""
+    def _scan(self, single: Trial, gate: Pulse, scan: probing.Scan) -> Trial:
+        """The test of a `single` gate, with the points of a scan in turn."""
         start = single.rows[1].before[: -len(single.before)]
-        remedy += " If it is low throughout, the fault lies elsewhere."
-        trial = replace(single, name=f"hbac_{name}", purpose=purpose, remedy=remedy)
-        return self._with_rows(trial, start, {label: self.realizer.events([p]) for label, p in pulses.items()})
+        step = next((step for step in scan.steps[:-1] if self._falls_off(single, gate, scan, step)), scan.steps[-1])
+        pulses = {}
+        for number, count in enumerate(self._scan_points, 1):
+            pulse = replace(scan.pulse(count * step), name=f"{scan.name}_{number}") if count else gate
+            pulses[scan.label(count * step)] = self.realizer.events([pulse])
+        remedy = (
+            f"A curve that is shifted along the rows means a wrong {scan.quantity}. The row with the readings "
+            f'that are predicted for "{scan.label(0)}" names the correction. A flattened curve has another cause.'
+        )
+        purpose = f"{self.realizer.names[gate]} {scan.purpose}"
+        return self._with_rows(replace(single, name=f"hbac_{scan.name}", purpose=purpose, remedy=remedy), start, pulses)
+
+    def _falls_off(self, single: Trial, gate: Pulse, scan: probing.Scan, step: float) -> bool:
+        """Whether both ends of a scan with this step read clearly unlike its middle. A robust gate needs a wide one."""
+        start = as_steps(single.rows[1].before[: -len(single.before)])
+        ends = (scan.pulse(count * step) for count in (self._scan_points[0], self._scan_points[-1]))
+        table = self._rough.finals([Sequence(before=(*start, last)) for last in (Wait(gate.duration), gate, *ends)])
+        idle, middle, *outer = table[:, [list(self.spins).index(name) for name in single.lines]]
+        return all(np.abs(end - middle).max() > TESTS.fall_off * np.abs(middle - idle).max() for end in outer)
 
     def _control(self, control: Control, remedy: str, wait: float) -> Trial:
         """The control, cut to the time allowed, beside a row that waits as long."""
@@ -255,25 +257,32 @@ class ShortTests:
         if not control.sequence.channels:
             self.omitted.append(f"There is no {control.name}: it would play no pulse at all.")
             return None
-        remedy = "If the gates passed alone, check T1 of the reset spins, and the crushers."
+        remedy = "Check T1 of the reset spins and the crushers, once the gates pass alone."
         trial = self._control(control, remedy, self.wait)
         return self._observed(trial, control.sequence.channels) or self._leave_out(control.name)
 
-    def _overhauser(self) -> Trial | None:
-        """Where the molecule has no NOE, this control fails on a sample that has one."""
+    def _overhauser(self, transfer: Trial | None) -> Trial | None:
+        """Without an NOE the control reads like no pulse. A last row then shows that the reset spins were saturated."""
         if not (control := overhauser(self.realizer, self.omitted)):
             return None
         remedy = "The sample's NOE is not the molecule's. Measure it, state `noe`, and design again."
-        trial, target = self._control(control, remedy, 0.0), self.job.molecule.target
+        trial = self._control(control, remedy, 0.0)
         if seen := self._observed(trial, [trial.observe]):
             return seen
-        if math.isinf(self.spins[target].T1):
+        if not transfer or transfer.observe in control.sequence.channels:
             return self._leave_out(control.name)
-        lines = self.job.molecule.with_isotope(trial.observe)
-        purpose = f"{trial.purpose}. The molecule has little or no NOE, so it should read like no pulse"
-        return replace(
-            trial, purpose=purpose, lines=tuple(n for n in lines if self.spins[n].T1 <= self.spins[target].T1)
+        idle, train = trial.rows
+        emptied = replace(train, label="control, then transfer", after=(*train.after, *transfer.before, *self.crusher))
+        trial = replace(
+            trial,
+            purpose=f"{trial.purpose}. The molecule has little or no NOE, so row 3 shows that they are saturated",
+            remedy=f"{remedy} But if only row 3 fails, the pulses do not saturate: check their power and carrier.",
+            observe=transfer.observe,
+            carriers=transfer.carriers,
+            read=transfer.read,
         )
+        proof = self._offered(replace(trial, rows=(idle, emptied)), *transfer.lines)
+        return proof and replace(proof, rows=(idle, train, emptied))
 
 
 def _cut(sequence: Sequence, job: Job, time: float) -> Sequence:
