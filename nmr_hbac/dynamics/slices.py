@@ -7,6 +7,7 @@ real too, so a piece costs four real matrix products. The general kernel takes t
 
 import itertools
 import math
+from functools import cache
 
 import numpy as np
 
@@ -132,6 +133,7 @@ def _play_general(
     _relax(flat, matrix, weights[0] * steps[-1], terms, one, other)
 
 
+@cache
 def _rule(level: int) -> tuple[np.ndarray, np.ndarray]:
     """The gaps between the points in a slice of length 1, and the weight of the point before each gap."""
     order, repeats = min(level, 4), 2 ** max(level - 4, 0)

@@ -1,6 +1,7 @@
 """The readings with which a test passes."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
@@ -19,7 +20,7 @@ def pass_bands(job: Job, simulator: Simulator, trial: Trial, readings: list[dict
     """
     places = [list(job.molecule.spins).index(name) for name in trial.lines]
     sequences = [row.sequence for row in trial.by_row]
-    tables = (console.finals(sequences)[:, places] for console in _consoles(job, simulator))
+    tables = (console.finals(sequences)[:, places] for console in _consoles(job, simulator, trial.isotopes))
     ratios = np.array([table[1:] / table[0] for table in tables])
     predicted = np.array([[reading[name] for name in trial.lines] for reading in readings[1:]])
     ends = predicted + ratios - ratios[0]
@@ -27,13 +28,16 @@ def pass_bands(job: Job, simulator: Simulator, trial: Trial, readings: list[dict
     return [{}, *(dict(zip(trial.lines, map(_band, *row), strict=True)) for row in rows)]
 
 
-def _consoles(job: Job, simulator: Simulator) -> Iterator[Simulator]:
-    """One member of the sample as it is, and then with every field and offset at each end of its spread."""
+def _consoles(job: Job, simulator: Simulator, isotopes: list[str]) -> Iterator[Simulator]:
+    """One member of the sample as it is, and then with the field and offset of each channel at an end of its spread.
+
+    The channels err together, and then against their neighbours, with the offsets against the fields.
+    """
     yield (single := simulator.rough())
-    channels = {isotope: job.channel(isotope) for isotope in job.molecule.isotopes}
-    for sign in (-1, 1):
-        b1 = {i: 1 + sign * max(channel.b1_spread, PULSES.least_b1_spread) for i, channel in channels.items()}
-        yield single.fresh(b1).shifted({i: sign * channel.offset_spread for i, channel in channels.items()})
+    for sign, turn in product((-1, 1), (1, -1)[: len(isotopes)]):
+        ends = {isotope: (sign * turn**place, job.channel(isotope)) for place, isotope in enumerate(isotopes)}
+        b1 = {i: 1 + end * max(channel.b1_spread, PULSES.least_b1_spread) for i, (end, channel) in ends.items()}
+        yield single.fresh(b1).shifted({i: turn * end * channel.offset_spread for i, (end, channel) in ends.items()})
 
 
 def _band(predicted: float, low: float, high: float) -> tuple[float, float]:

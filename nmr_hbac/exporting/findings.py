@@ -40,7 +40,7 @@ class Findings:
         self.scans: dict[str, list[Scans]] = {}
         self._bands: dict[str, list[Bands]] = {}
         for name, trial in self.trials.items():
-            sample = simulator.at(trial.carriers)
+            sample = simulator.at(self.molecule, trial.carriers)
             same = name == COOLING or (name == BUILD_UP and not cooling.after and trial.rounds == cooling.rounds)
             self.results[name] = cooled if same else self.readout.simulate(sample, trial)
             if name.startswith(SENSE):

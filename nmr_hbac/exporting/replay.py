@@ -15,6 +15,7 @@ from nmr_hbac.dynamics.evaluation import evaluate
 from nmr_hbac.dynamics.fields import Fields, unitary
 from nmr_hbac.errors import InputError
 from nmr_hbac.exporting.job import Job
+from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence, Step
 from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.maps import Map
@@ -121,7 +122,7 @@ class Simulator:
 
         return Simulator([type(e)(self.system, moved(e.member), e.resonators) for e in self.engines])
 
-    def at(self, carriers: Mapping[str, float]) -> "Simulator":
+    def at(self, molecule: Molecule, carriers: Mapping[str, float]) -> "Simulator":
         """The same sample at these carriers. A small system's is kept, with the pulses that it has played."""
         own, key, small = self.system.carriers, tuple(carriers.values()), self.system.size <= SMALL_SYSTEM
         if carriers == own:
@@ -129,7 +130,7 @@ class Simulator:
         if key in self._moved:
             return self._moved[key]
         if self.system.reads_eigenstates or self.engines[0].resonators:
-            system = spin_system(self.system.origin, carriers)
+            system = spin_system(molecule, carriers)
             moved = Simulator([type(e)(system, e.member, e.resonators) for e in self.engines])
         else:
             moved = self.shifted({isotope: own[isotope] - carriers[isotope] for isotope in own})

@@ -159,7 +159,7 @@ def _tests(found: Findings) -> Iterator[str]:
         yield from (f"  {line}" for line in columns(("row", "plays", *trial.lines), rows))
         yield from paragraph(f"On failure: {trial.remedy}")
         if all(low <= 1 <= high for outcome in outcomes for low, high in outcome.band.values()):
-            yield from paragraph("The spreads are so wide that no pulse would pass too, so a pass proves nothing.")
+            yield from paragraph("No pulse would pass too: this test can show a fault, but not that its pulses work.")
 
 
 def _mixed_lines(molecule: Molecule, observed: set[str]) -> Iterator[str]:

@@ -35,6 +35,8 @@ class ShortTests:
         self.channels = Trial("", "", readout.observe, {}, read=readout.read).isotopes
         self.channels += [isotope for isotope in self.driven if isotope not in self.channels]
         self.crusher, self._rough = self.realizer.events([Crush()]), simulator.rough()
+        # Without crushers the saturation is one pulse. What it misses of an earlier state, a dummy scan takes away.
+        self._dummy_scans = 0 if self.crusher else 1
         backend, steps = self.realizer.backend, gates(self.realizer, self.omitted)
         notes = list(backend.notes)
         self.wait = self._longest_wait(len(steps))
@@ -44,7 +46,7 @@ class ShortTests:
         found += [*map(self._calibration, self.driven if backend.transmits else ()), transfer, *tested.values()]
         found += [*(self._scans(tested) if backend.transmits else ()), self._no_compression()]
         found += [self._overhauser(transfer)]
-        self.trials = [trial for trial in found if trial]
+        self.trials = [replace(trial, dummy_scans=self._dummy_scans) for trial in found if trial]
         backend.notes[:] = notes
 
     def _longest_wait(self, gate_count: int) -> float:
@@ -53,7 +55,9 @@ class ShortTests:
         # In waits: the sense, calibration, transfer and gate tests; the scans; and the controls' five long rows.
         rows: float = len(self.driven) * (3 + 1 + len(TESTS.angles)) + 2 * (gate_count + 1)
         rows += len(shaped) * 2 * (1 + len(self._scan_points)) + 2 + 5 * TESTS.control_waits
-        allowed = TESTS.time * max(1.0, slowest / TESTS.slow_sample) / rows / self.readout.test_scans
+        tests = 2 * len(self.driven) + 1 + gate_count + 2 * len(shaped) + 1 + 2 * TESTS.control_waits
+        scans = rows * self.readout.test_scans + tests * self._dummy_scans
+        allowed = TESTS.time * max(1.0, slowest / TESTS.slow_sample) / scans
         return _two_digits(min(max(allowed - span(self.readout.read), allowed / 2), TESTS.time_constants * slowest))
 
     @property
@@ -92,7 +96,8 @@ class ShortTests:
 
     def _changes(self, trial: Trial) -> dict[str, float]:
         """How far row 1 moves each line that tells it from row 0, in units of the line's thermal signal."""
-        simulator, thermal = self.simulator.at(trial.carriers).few(2), self.job.molecule.thermal
+        molecule = self.job.molecule
+        simulator, thermal = self.simulator.at(molecule, trial.carriers).few(2), molecule.thermal
         idle, pulsed = simulator.finals([row.sequence for row in trial.by_row[:2]])
         return {
             name: (new - old) / thermal[name]
@@ -262,27 +267,36 @@ class ShortTests:
         return self._observed(trial, control.sequence.channels) or self._leave_out(control.name)
 
     def _overhauser(self, transfer: Trial | None) -> Trial | None:
-        """Without an NOE the control reads like no pulse. A last row then shows that the reset spins were saturated."""
+        """Without an NOE the control reads like no pulse, and fails on a sample that has one."""
         if not (control := overhauser(self.realizer, self.omitted)):
             return None
         remedy = "The sample's NOE is not the molecule's. Measure it, state `noe`, and design again."
-        trial = self._control(control, remedy, 0.0)
+        trial, target = self._control(control, remedy, 0.0), self.job.molecule.target
         if seen := self._observed(trial, [trial.observe]):
             return seen
-        if not transfer or transfer.observe in control.sequence.channels:
+        if math.isinf(self.spins[target].T1):
             return self._leave_out(control.name)
-        idle, train = trial.rows
+        trial = replace(trial, purpose=f"{trial.purpose}. The molecule has little or no NOE", lines=(target,))
+        if transfer and self.crusher and transfer.observe not in control.sequence.channels:
+            return self._with_proof(trial, transfer) or trial
+        return trial
+
+    def _with_proof(self, control: Trial, transfer: Trial) -> Trial | None:
+        """The Overhauser control with a row in which the transfer follows it, and finds the reset spins saturated."""
+        idle, train = control.rows
         emptied = replace(train, label="control, then transfer", after=(*train.after, *transfer.before, *self.crusher))
         trial = replace(
-            trial,
-            purpose=f"{trial.purpose}. The molecule has little or no NOE, so row 3 shows that they are saturated",
-            remedy=f"{remedy} But if only row 3 fails, the pulses do not saturate: check their power and carrier.",
-            observe=transfer.observe,
-            carriers=transfer.carriers,
-            read=transfer.read,
+            transfer,
+            name=control.name,
+            purpose=f"{control.purpose}, so row 3 shows that they are saturated",
+            remedy=f"{control.remedy} But if only row 3 fails, the pulses do not saturate: check their power.",
+            before=control.before,
+            round=control.round,
+            rounds=control.rounds,
+            after=control.after,
+            rows=(idle, emptied),
         )
-        proof = self._offered(replace(trial, rows=(idle, emptied)), *transfer.lines)
-        return proof and replace(proof, rows=(idle, train, emptied))
+        return replace(trial, rows=(idle, train, emptied)) if self._changes(trial).keys() >= {*trial.lines} else None
 
 
 def _cut(sequence: Sequence, job: Job, time: float) -> Sequence:
