@@ -67,7 +67,7 @@ class ShortTestSettings:
     rectangle_slices: int = 10  # A console's shape needs several points.
     scan_points: tuple[int, ...] = (-2, -1, 0, 1, 2)  # Of a scan of power or offset, in steps...
     few_scan_points: tuple[int, ...] = (-2, 0, 2)  # ...or these, where a pulse is costly to simulate.
-    field_steps: tuple[float, ...] = (0.1, 0.2)  # From twice the usual spread of B1, up to twice the gate's power.
+    field_steps: tuple[float, ...] = (0.1, 0.2, 0.3)  # The finest is twice the usual spread of B1.
     offset_turns: tuple[float, ...] = (0.3, 0.6, 1.2)  # The steps of offset, as turns of phase during the gate.
     fall_off: float = 0.2  # The finest step is taken whose ends differ by this share of the gate's effect.
     ramp_slices: int = 32  # The fewest that follow such a ramp.

@@ -111,8 +111,9 @@ def _read_back(found: Findings, read_back: ReadBack) -> Iterator[str]:
 def _order(found: Findings, omitted: list[str]) -> Iterator[str]:
     trials = found.trials.values()
     times = {kind: sum(t.total_time for t in trials if t.kind == kind) for kind in ("reference", "test", "cooling")}
+    advice = "Run these from the top, and do not start the cooling until every test passes."
     yield from paragraph(
-        "Run these from the top, and do not start the cooling until every test passes. "
+        f"{advice if found.backend.transmits else 'A console would run these from the top.'} "
         f"The reference takes {seconds(times['reference'], 3)}, the tests {seconds(times['test'], 3)} together, and "
         f"the cooling {seconds(times['cooling'], 3)}: {seconds(sum(times.values()), 3)} in all. If the signal is too "
         "noisy, export again with more --scans or --test-scans."

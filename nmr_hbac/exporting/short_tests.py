@@ -54,7 +54,7 @@ class ShortTests:
         slowest, shaped = slowest_time(self.job), {isotope for isotope, _ in self.job.sequence.drives()}
         # In waits: the sense, calibration, transfer and gate tests; the scans; and the controls' five long rows.
         rows: float = len(self.driven) * (3 + 1 + len(TESTS.angles)) + 2 * (gate_count + 1)
-        rows += len(shaped) * 2 * (1 + len(self._scan_points)) + 2 + 5 * TESTS.control_waits
+        rows += len(shaped) * 2 * (1 + len(self._scan_points)) + 3 + 5 * TESTS.control_waits
         tests = 2 * len(self.driven) + 1 + gate_count + 2 * len(shaped) + 1 + 2 * TESTS.control_waits
         scans = rows * self.readout.test_scans + tests * self._dummy_scans
         allowed = TESTS.time * max(1.0, slowest / TESTS.slow_sample) / scans
@@ -282,14 +282,20 @@ class ShortTests:
         return trial
 
     def _with_proof(self, control: Trial, transfer: Trial) -> Trial | None:
-        """The Overhauser control with a row in which the transfer follows it, and finds the reset spins saturated."""
+        """The Overhauser control with a row that shows its pulses at work: a transfer from half-recovered reset spins.
+
+        That row reads twice as much without the saturation, and nothing if their channel is silent.
+        """
         idle, train = control.rows
-        emptied = replace(train, label="control, then transfer", after=(*train.after, *transfer.before, *self.crusher))
+        fastest = min(spin.T1 for spin in self.spins.values() if spin.role == "reset")
+        pause = _two_digits(min(math.log(2) * fastest, self.wait))
+        after = *train.after, *self.realizer.delay(pause), *transfer.before, *self.crusher
+        emptied = replace(train, label=f"control, {seconds(pause)}, transfer", after=after)
         trial = replace(
             transfer,
             name=control.name,
-            purpose=f"{control.purpose}, so row 3 shows that they are saturated",
-            remedy=f"{control.remedy} But if only row 3 fails, the pulses do not saturate: check their power.",
+            purpose=f"{control.purpose}, so row 3 shows that they were saturated",
+            remedy=f"{control.remedy} But if only row 3 fails, check the T1 of the reset spins, and their pulses.",
             before=control.before,
             round=control.round,
             rounds=control.rounds,
