@@ -74,7 +74,7 @@ WORKING = {
     "templates elsewhere": {"templates": {"sample/3": None, "my templates/7": TEMPLATES["sample/3"]}},
     "no protons' template": {"templates": {"sample/2": None, "sample/4": None}},
     "templates differ": {"templates": {"sample/2": template("1H", "13C", 2, **{"P 1": 12.0})}},
-    "a test too strong": {"answers": {"13C 90": "26"}},
+    "a test too strong": {"answers": {"13C 90": "20.5"}},
     "no TopSpin": {"home": "nowhere"},
     "weak protons": {"answers": {"1H 90": "14.5"}},
     "old and new releases": {"unknown": ["TDav", "1 FnMODE"], "templates": {"sample/3": QF[0], "sample/2": QF[1]}},
