@@ -144,9 +144,9 @@ class Findings:
         rows = self.scans.get(BUILD_UP, [])[1:]
         moved = max((abs(row.recorded[0] - row.first[0]) / max(abs(row.first[0]), 1e-300) for row in rows), default=0)
         if moved > RECOVERY.noticeable:
-            remedy = " To fit them, export with the default --recovery." * relaxes
+            remedy = " `fit` allows for that only if it is given the whole returned package."
             yield (
                 f"With a recovery of {seconds(self.trials[BUILD_UP].recovery)}, rows of the build-up differ by up to "
-                f"{percent(moved)} from predictions.csv and from the model of `fit`, which both start from a relaxed "
-                f"sample. The sheet lists what the rows will read.{remedy}"
+                f"{percent(moved)} from predictions.csv, which starts from a relaxed sample. "
+                f"The sheet lists what the rows will read.{remedy}"
             )

@@ -54,6 +54,7 @@ class ShortTestSettings:
     long_idle: float = 180.0  # If the limits add more of it in all, the sheet says so.
     saturation_pulses: int = 3  # A 90° pulse that is 20 % off leaves 0.3 of a line, and three leave 0.03.
     control_waits: float = 2.5  # A control lasts at most so many of the waits after saturation.
+    proof_pauses: tuple[float, ...] = (0.7, 1.5, 0.3)  # In T1. The first whose transfer reads unlike 1 is taken.
     coherent_wait: float = 0.5  # No wait of a control is cut below this: couplings may need it, or the probe.
     between_gates: float = 0.01  # Where a gate needs the earlier ones to show. It leaves room for a crusher.
     weakest_line: float = 0.05  # Of its thermal signal. A ratio to a weaker line is noise.

@@ -134,8 +134,8 @@ def _order(found: Findings, omitted: list[str]) -> Iterator[str]:
         yield ""
         yield from paragraph(
             "If a sense test or a calibration fails, stop and correct it. If a later test fails, run the remaining "
-            "tests too. Whenever you stop, copy the whole folder of data sets back. This command integrates them, "
-            "judges each test, and ranks the causes of a miss:"
+            "tests too. Whenever you stop, copy the whole folder of data sets back. In the design's folder, this "
+            "command integrates them, judges each test, and ranks the causes of a miss:"
         )
         yield "    nmr-hbac fit molecule.toml sequence.toml FOLDER --diagnose"
 

@@ -282,27 +282,27 @@ class ShortTests:
         return trial
 
     def _with_proof(self, control: Trial, transfer: Trial) -> Trial | None:
-        """The Overhauser control with a row that shows its pulses at work: a transfer from half-recovered reset spins.
+        """The Overhauser control with a row that shows its pulses at work: a transfer from recovering reset spins.
 
-        That row reads twice as much without the saturation, and nothing if their channel is silent.
+        That row reads more without the saturation, and nothing if their channel is silent.
         """
         idle, train = control.rows
-        fastest = min(spin.T1 for spin in self.spins.values() if spin.role == "reset")
-        pause = _two_digits(min(math.log(2) * fastest, self.wait))
-        after = *train.after, *self.realizer.delay(pause), *transfer.before, *self.crusher
-        emptied = replace(train, label=f"control, {seconds(pause)}, transfer", after=after)
         trial = replace(
-            transfer,
-            name=control.name,
+            control,
             purpose=f"{control.purpose}, so row 3 shows that they were saturated",
             remedy=f"{control.remedy} But if only row 3 fails, check the T1 of the reset spins, and their pulses.",
-            before=control.before,
-            round=control.round,
-            rounds=control.rounds,
-            after=control.after,
-            rows=(idle, emptied),
+            observe=transfer.observe,
+            carriers=transfer.carriers,
+            read=transfer.read,
+            lines=transfer.lines,
         )
-        return replace(trial, rows=(idle, train, emptied)) if self._changes(trial).keys() >= {*trial.lines} else None
+        fastest = min(spin.T1 for spin in self.spins.values() if spin.role == "reset")
+        for pause in (_two_digits(min(share * fastest, self.wait)) for share in TESTS.proof_pauses):
+            after = *train.after, *self.realizer.delay(pause), *transfer.before, *self.crusher
+            proof = replace(train, label=f"control, {seconds(pause)}, transfer", after=after)
+            if self._changes(replace(trial, rows=(idle, proof))).keys() >= {*trial.lines}:
+                return replace(trial, rows=(idle, train, proof))
+        return None
 
 
 def _cut(sequence: Sequence, job: Job, time: float) -> Sequence:

@@ -217,3 +217,11 @@ def test_the_build_up_takes_a_list_of_rounds(cli, tmp_path, given, listed):
 def test_a_bad_list_of_rounds_is_named(cli, tmp_path, rounds):
     run = cli("export", folder(tmp_path), "--format=bruker", f"--rounds={rounds}")
     assert run.status == 2 and "--rounds" in run.err
+
+
+def test_the_overhauser_control_tells_success_from_no_pulse_where_half_a_transfer_would_read_one(tmp_path):
+    spins = {"C": ("13C", "target", 3.0, {"T2": 1.0}), "H": ("1H", "reset", 3.0, {"T2": 0.005})}
+    bench = Bench(folder(tmp_path, liquid(spins, {"C H": 150.0})[0], Sequence((Wait(1.0),))), calibrated())
+    assert bench.tables["hbac_transfer"][2, "C"][0] == pytest.approx(2, abs=0.1)
+    assert not passes(bench.tables["hbac_overhauser"], [{"C": 1.0}] * 3)
+    bench.check_predictions(["hbac_overhauser"])
