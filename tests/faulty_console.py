@@ -88,10 +88,15 @@ class Console:
     def _felt(self, step):
         if not isinstance(step, Pulse):
             return step
+
+        def field(isotope, drive):
+            """`shapes.ISOTOPE` is a fault of the amplifier at low power, which spares the hard rectangles."""
+            return self.off(f"b1.{isotope}", 1) * (self.off(f"shapes.{isotope}", 1) if len(drive.waveform) > 1 else 1)
+
         shapes = {
             i: Drive(
                 d.waveform.real + 1j * self.off(f"phase_sense.{i}", 1) * d.waveform.imag,
-                d.peak * self.off(f"b1.{i}", 1),
+                d.peak * field(i, d),
             )
             for i, d in step.shapes.items()
         }

@@ -13,7 +13,7 @@ from nmr_hbac.physics.sample import Member
 
 FLAT_KEYS = ("loss", "reference")
 """These only scale the signals, and leave the spins alone."""
-EVENNESS = "reference.evenness"
+EVENNESS, SHAPES_ONLY = "reference.evenness", "b1.shapes_only"
 SETUP_KEYS = ("b1", "carrier", "phase_sense", *FLAT_KEYS)
 """The first words of the keys that belong to the set-up, and not to the molecule."""
 
@@ -26,6 +26,7 @@ class Conditions:
     high, in Hz. `phase_sense.ISOTOPE` is −1 if the phases were mirrored. `loss` is the share of every cooled signal
     that is missing. `reference` is the share of its thermal signal that the slowest observed spin had in the reference.
     With a `reference.evenness` of 0 each other spin recovered by its own T1, and with 1 all had that same share.
+    With `b1.shapes_only`, rectangles had their nominal field, as when an amplifier is not linear.
     """
 
     molecule: Molecule
@@ -60,16 +61,22 @@ class Conditions:
         )
 
     def played(self, steps: Iterable[Step]) -> dict[Step, Step]:
-        """For each of these steps that a wrong phase sense changes, what the spins felt in its place."""
+        """What the spins felt in place of the steps that a fault changes, beside the `member`'s errors."""
         mirrored = {isotope for isotope in self.molecule.isotopes if self.setup.get(f"phase_sense.{isotope}", 1) < 0}
+        spared = self.member.b1 if self.setup.get(SHAPES_ONLY) else {}
 
         def felt(step: Step) -> Step:
-            if isinstance(step, Pulse):
-                drives = {i: replace(d, waveform=d.waveform.conj()) for i, d in step.shapes.items() if i in mirrored}
-                return replace(step, shapes={**step.shapes, **drives})
-            return replace(step, phase=-step.phase) if isinstance(step, Rotate) else step
+            if isinstance(step, Rotate) and step.isotope in mirrored:
+                return replace(step, phase=-step.phase)
+            if not isinstance(step, Pulse):
+                return step
+            drives = {i: replace(d, waveform=d.waveform.conj()) if i in mirrored else d for i, d in step.shapes.items()}
+            drives |= {
+                i: replace(d, peak=d.peak / spared[i]) for i, d in drives.items() if spared and len(d.waveform) == 1
+            }
+            return step if all(drives[i] is step.shapes[i] for i in drives) else replace(step, shapes=drives)
 
-        return {step: felt(step) for step in dict.fromkeys(steps) if mirrored.intersection(step.channels)}
+        return {step: changed for step in dict.fromkeys(steps) if (changed := felt(step)) is not step}
 
     def kept(self, spins: np.ndarray, cooled: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """The share of each signal that a flat loss leaves of the `cooled` ones, and haste of a `reference`.

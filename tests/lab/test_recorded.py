@@ -137,6 +137,13 @@ def test_the_tests_alone_show_a_wrong_phase_sense(exported, tmp_path, cli):
     assert (found["causes"][0]["key"], found["causes"][0]["inseparable"]) == ("phase_sense.1H", False)
 
 
+def test_an_amplifier_that_is_weak_only_at_the_shapes_power_is_found(exported, tmp_path):
+    folder = returned(exported, tmp_path, Fault("shapes.13C", 0.8), only=("hbac_calibration_13C", "hbac_transfer"))
+    found = hbac.fit(MOLECULE, exported, folder, diagnose=True).diagnosis
+    assert found.is_settled
+    assert (found.causes[0].key, found.causes[0].value) == ("b1.13C", pytest.approx(0.8, abs=0.005))
+
+
 def test_a_value_that_differs_from_the_sheet_is_named(exported, tmp_path):
     acqus = next(returned(exported, tmp_path, only=("hbac_thermal", "hbac_buildup")).glob("102/acqus"))
     acqus.write_text(acqus.read_text().replace("##$DS= 0", "##$DS= 4"))

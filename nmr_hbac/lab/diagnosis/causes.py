@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nmr_hbac.errors import InputError
-from nmr_hbac.lab.conditions import EVENNESS, FLAT_KEYS, Conditions
+from nmr_hbac.lab.conditions import EVENNESS, FLAT_KEYS, SHAPES_ONLY, Conditions
 from nmr_hbac.lab.diagnosis.evidence import Evidence
 from nmr_hbac.lab.parameters import Parameter, Parameters
 from nmr_hbac.model.isotopes import ISOTOPES
@@ -83,7 +83,7 @@ def likely_causes(molecule: Molecule, sequence: Sequence, evidence: Evidence) ->
     catalogue, nominal = _Catalogue(molecule, sequence), Conditions(molecule)
     causes = [
         *catalogue.of_the_readout(evidence.spins),
-        *catalogue.of_channels(),
+        *catalogue.of_channels(has_hard_pulses=bool(evidence.located)),
         *catalogue.of_spins(evidence.located),
     ]
     causes += [cause for coupling in molecule.couplings for cause in catalogue.of_coupling(coupling)]
@@ -147,7 +147,7 @@ class _Catalogue:
         for evenness in np.linspace(0, 1, _VARIANTS if len(observed) > 1 else 1).tolist():
             yield replace(cause, variant={EVENNESS: evenness})
 
-    def of_channels(self) -> Iterator[Cause]:
+    def of_channels(self, *, has_hard_pulses: bool) -> Iterator[Cause]:
         channels = self.sequence.channels
         fields = (-2.5, -2.0, -1.5, -1.0, -0.6, -0.3, 0.3, 0.6, 1.0, 1.5, 2.0)
         for isotope in channels:
@@ -155,7 +155,11 @@ class _Catalogue:
             check = Check(f"a {isotope} nutation at the shapes' power, read with `measure`", _ROWS * rest, 0.05)
             meaning = f"the field of the {isotope} pulses"
             remedy = f"Calibrate {isotope} at the shapes' own power, and set the console up again."
-            yield Cause(f"b1.{isotope}", meaning, remedy, self._parameter(f"b1.{isotope}"), fields, 0.4, check)
+            yield (
+                cause := Cause(f"b1.{isotope}", meaning, remedy, self._parameter(f"b1.{isotope}"), fields, 0.4, check)
+            )
+            if has_hard_pulses:
+                yield replace(cause, variant={SHAPES_ONLY: 1.0})
             if len(channels) > 1 and isotope == channels[-1]:
                 remedy = "Tune and match the probe, calibrate every channel, and set the console up again."
                 yield Cause("b1", "the field of all pulses", remedy, self._parameter("b1"), fields, 0.3, check)
