@@ -57,6 +57,7 @@ def analyse(
     cautions = list(_cautions(recorded, molecule, sequence)) if recorded else []
     for caution in cautions:
         warn(caution)
+    cautions += recorded.reported if recorded else []
     if recorded and recorded.is_package:
         model: SignalModel = PackageModel(molecule, sequence, recorded.plans, list(recorded.points), spectrometer)
         evidence = _package_evidence(recorded, model, molecule)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nmr_hbac.lab.lines import Multiplet, find_multiplets
+from nmr_hbac.lab.lines import Multiplet
 from nmr_hbac.lab.spectra import Spectra
 from nmr_hbac.model.molecule import Molecule
 
@@ -38,13 +38,22 @@ class Assigned:
     lines: np.ndarray
     width: float
     """Of the tallest, at half height, as the smoothed spectrum shows it."""
-    room: float
-    """Half the distance from its lines to the nearest other peak."""
+    others: np.ndarray
+    """The places of all other peaks."""
+    heights: np.ndarray
+    """Theirs, over that of its tallest."""
+
+    @property
+    def distances(self) -> np.ndarray:
+        """From each other peak to the nearest of its lines."""
+        return np.abs(self.others[:, None] - self.lines).min(axis=1)
 
 
-def assign(spectra: Spectra, molecule: Molecule, expected: Mapping[str, float]) -> dict[str, Assigned]:
+def assign(
+    spectra: Spectra, multiplets: list[Multiplet], molecule: Molecule, expected: Mapping[str, float]
+) -> dict[str, Assigned]:
     """The spins that are found near their `expected` heights above the carrier. Any that share a peak are left out."""
-    multiplets, hertz, experiment = find_multiplets(spectra), spectra.hertz_per_ppm, spectra.experiment
+    hertz, experiment = spectra.hertz_per_ppm, spectra.experiment
     owners = np.array([index for index, multiplet in enumerate(multiplets) for _ in multiplet.peaks], int)
     peaks = [peak for multiplet in multiplets for peak in multiplet.peaks]
     places = np.array([peak.shift * hertz - experiment.carrier for peak in peaks])
@@ -61,23 +70,27 @@ def assign(spectra: Spectra, molecule: Molecule, expected: Mapping[str, float]) 
             found[name] = (lines.min() + lines.max()) / 2, lines, own
     claims = sum(own.astype(int) for _, _, own in found.values())
     return {
-        name: _assigned(centre, lines, own, places, [multiplets[index] for index in set(owners[own])], hertz)
+        name: _assigned(centre, lines, own, places, heights, [multiplets[index] for index in set(owners[own])], hertz)
         for name, (centre, lines, own) in found.items()
         if np.max(claims * own) == 1
     }
 
 
 def _assigned(
-    centre: float, lines: np.ndarray, own: np.ndarray, places: np.ndarray, multiplets: list[Multiplet], hertz: float
+    centre: float,
+    lines: np.ndarray,
+    own: np.ndarray,
+    places: np.ndarray,
+    heights: np.ndarray,
+    multiplets: list[Multiplet],
+    hertz: float,
 ) -> Assigned:
     """A line of the pattern that shows no peak still counts: cooling may bring it out of the noise."""
     tallest = max(multiplets, key=lambda multiplet: multiplet.height)
     unseen = np.abs(lines[:, None] - places[own]).min(axis=1) > ASSIGNMENT.slack
     lines = np.sort(np.append(places[own], lines[unseen]))
-    room = float(np.abs(places[~own, None] - lines).min(initial=np.inf)) / 2
-    return Assigned(
-        float(lines[0] + lines[-1]) / 2 if len(multiplets) == 1 else centre, lines, tallest.width * hertz, room
-    )
+    centre = float(lines[0] + lines[-1]) / 2 if len(multiplets) == 1 else centre
+    return Assigned(centre, lines, tallest.width * hertz, places[~own], heights[~own] / tallest.height)
 
 
 def _patterns(molecule: Molecule, name: str) -> Iterator[np.ndarray]:
@@ -98,6 +111,11 @@ def _pattern(molecule: Molecule, name: str, decoupled: Collection[str]) -> np.nd
     return lines
 
 
+def _is_neighbour(pair: np.ndarray, expected: float, span: float) -> bool:
+    """Whether one of two peaks lies just at the expected centre, and the other not at the expected distance."""
+    return bool(np.abs(pair - expected).min() < ASSIGNMENT.slack < abs(np.ptp(pair) - span))
+
+
 def _best_pattern(
     patterns: list[np.ndarray], expected: float, reach: float, places: np.ndarray, heights: np.ndarray
 ) -> np.ndarray | None:
@@ -114,6 +132,7 @@ def _best_pattern(
             for low, high in itertools.combinations(near, 2)
             if abs(places[high] - places[low] - span) <= ASSIGNMENT.coupling_error * span
             and abs((places[low] + places[high]) / 2 - expected) <= reach
+            and not _is_neighbour(places[[low, high]], expected, span)
             and heights[[low, high]].max() <= ASSIGNMENT.roof * heights[[low, high]].min()
         ]
         if pairs:

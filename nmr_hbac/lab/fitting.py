@@ -158,7 +158,8 @@ def fit(
         )
     model = model or BuildUpModel(molecule, sequence, data, spectrometer)
     predicted = model.curves(Conditions(molecule))
-    _check_units(data, at_points(predicted, data))
+    if data.noise is None:
+        _check_units(data, at_points(predicted, data))
 
     def signal(x: np.ndarray) -> np.ndarray:
         with warnings.catch_warnings(action="ignore", category=HbacWarning):

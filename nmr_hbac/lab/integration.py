@@ -1,81 +1,96 @@
-"""The integral of one spin's lines, which may be in antiphase and partly dispersive.
+"""The integrals of one spin's lines, which may be in antiphase, partly dispersive, and on the tail of a solvent.
 
 Pulses leave antiphase terms. Between coupled spins of one isotope they also leave zero-quantum coherence, which no
 crusher removes and which reads as dispersive lines. Their tails spill into the integrals of their neighbours.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import fft
 
-from nmr_hbac.lab.spectra import Integrals, Phase, Spectra
+from nmr_hbac.lab.spectra import Phase, Transform
 
+_MARGINS = np.array([0.8, 1.3, 2.5, 5.0, 10.0])
+"""In line widths. A wide one cares little if the lines' widths differ, and a narrow one holds less noise."""
 _CORE = 1.3
-"""The margin, in line widths, within which a line's own amplitude is measured."""
-_FAINT = 5.0
-"""A sum of amplitudes says little about its phase if it is below so many of its errors,"""
-_CANCELLED = 0.15
-"""or below this share of the sum of their sizes."""
-_LEAST_TURN = 8.0
-"""In degrees. The tails of other lines can feign less than this."""
+"""The margin within which a single line's amplitude is measured."""
+_LEAST_REACH = 2.5
+"""In line widths. Lines that have less room than this get no baseline."""
+_FLANK = 0.3
+"""The baseline is fitted to all that lies beyond this share of the reach."""
+_INDEPENDENT = 1e-6
+"""A part of the baseline that differs less than this from the others is left out."""
 
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """Lorentzian `lines` of one `width` at half height. All is in Hz, and places are above the carrier."""
+    """`lines` of one `width` at half height, and the `reach` around them that no other peak claims. All is in Hz."""
 
     lines: np.ndarray
     width: float
+    reach: float
+    tails: np.ndarray
+    """The places of other peaks whose tails would bend the baseline."""
+
+    def moved(self, hertz: float) -> "Pattern":
+        return replace(self, lines=self.lines + hertz, tails=self.tails + hertz)
+
+    @property
+    def flank(self) -> float:
+        """How far from the lines the baseline starts. Infinite if they have no room for one."""
+        return max(_FLANK * self.reach, _CORE * self.width) if self.reach >= _LEAST_REACH * self.width else np.inf
+
+    @property
+    def margins(self) -> np.ndarray:
+        return np.unique(np.minimum(_MARGINS * self.width, min(self.flank, self.reach)))
 
     def spans(self, margin: float) -> np.ndarray:
         """(span, end): the margin on each side of the lines. Spans that would overlap are joined."""
         runs = np.split(self.lines, np.flatnonzero(np.diff(self.lines) > 2 * margin) + 1)
         return np.array([(run[0] - margin, run[-1] + margin) for run in runs])
 
-    def ranges(self, spectra: Spectra, margin: float) -> list[tuple[float, float]]:
-        """The spans in ppm."""
-        return [(low, high) for low, high in spectra.experiment.ppm(self.spans(margin)).tolist()]
 
-    def tail_slope(self, margin: float) -> float:
-        """d ln(integral) / d ln(width): what wider lines lose beyond this margin."""
-        ends = (self.spans(margin)[..., None] - self.lines) / (self.width / 2)
-        return float(-np.diff(ends / (1 + ends**2), axis=1).sum() / np.diff(np.arctan(ends), axis=1).sum())
+class Integrals:
+    """Of a pattern in every row, within each of its margins. The FIDs are tapered to `duration` seconds."""
 
-    def integrals(self, spectra: Spectra, margins: np.ndarray) -> Integrals:
-        """(margin, row): of the absorptive parts alone."""
-        dispersive, found = self.amplitudes(spectra).values.imag, []
-        for margin in margins:
-            values, errors = spectra.integrals(self.ranges(spectra, margin))
-            spills = -dispersive @ self._shares(margin).imag.sum(axis=0)
-            found.append((values.sum(axis=1) - spills, np.linalg.norm(errors, axis=1)))
-        return Integrals(*np.swapaxes(found, 0, 1))
+    def __init__(self, transform: Transform, phase: Phase, pattern: Pattern, duration: float) -> None:
+        distances = np.abs(transform.offsets[:, None] - pattern.lines).min(axis=1)
+        near = np.flatnonzero(distances <= pattern.reach + transform.step)
+        offsets, taper, step = transform.offsets[near], transform.taper(duration), transform.step
+        flanks = distances[near] > pattern.flank
+        tails = [(pattern.reach / (offsets - place)) ** power for place in pattern.tails for power in (1, 2)]
+        baselines = np.column_stack([np.vander((offsets - offsets.mean()) / pattern.reach, 2), *tails])
+        fitter = np.linalg.pinv(baselines * flanks[:, None], _INDEPENDENT)
 
-    def _shares(self, margin: float) -> np.ndarray:
-        """(span, line): the complex integral of a line of unit amplitude. Lines within one core count as one."""
-        ends = self.spans(margin)[..., None] - self.spans(_CORE * self.width).mean(axis=1)
-        return np.diff(np.log(self.width / 2 + 1j * ends), axis=1)[:, 0] / (1j * np.pi)
+        def weights(margin: float) -> np.ndarray:
+            low, high = pattern.spans(margin).T[:, :, None]
+            inside = np.clip(np.minimum(offsets + step / 2, high) - np.maximum(offsets - step / 2, low), 0, step)
+            return inside - inside @ baselines @ fitter
 
-    def amplitudes(self, spectra: Spectra) -> Integrals:
-        """(row, line), complex."""
-        ranges = self.ranges(spectra, _CORE * self.width)
-        (real, errors), imaginary = spectra.integrals(ranges), _turned(spectra, 90).integrals(ranges).values
-        return Integrals(np.linalg.solve(self._shares(_CORE * self.width), (real + 1j * imaginary).T).T, errors)
+        def lorentzians(places: np.ndarray, width: float) -> np.ndarray:
+            return 1 / (np.pi * (width / 2 + 1j * np.subtract.outer(offsets, places)))
 
+        spectra = transform(transform.fids * taper)[:, near] * phase.correction(offsets)
+        whole = np.array([weights(margin).sum(axis=0) for margin in pattern.margins])
+        core = min(_CORE * pattern.width, pattern.reach)
+        shapes = lorentzians(pattern.spans(core).mean(axis=1), pattern.width)
+        self._sums, self._spills = spectra @ whole.T, (whole @ shapes).imag
+        self.amplitudes = np.linalg.solve(weights(core) @ shapes, weights(core) @ spectra.T).T
+        """(row, line), complex. Lines within one core count as one."""
+        narrow, wide = (whole @ lorentzians(pattern.lines, pattern.width * f).real.sum(axis=1) for f in (0.99, 1.01))
+        self.slopes = np.log(wide / narrow) / 0.02
+        """d ln(integral) / d ln(width), by margin."""
+        # An integral is linear in the FID, so its noise follows from its coefficients there.
+        padded = np.zeros((len(whole), transform.size), complex)
+        padded[:, near] = whole * transform.undelay[near] * phase.correction(offsets)
+        coefficients = fft.fft(fft.ifftshift(padded, axes=1))[:, : len(taper)] * taper
+        self.covariance = (coefficients @ coefficients.conj().T).real
+        """(margin, margin), where the FID has a noise of 1."""
+        self.noise = transform.noise
+        """Of the FID, by row."""
 
-def squared_up(spectra: Spectra, patterns: Iterable[Pattern]) -> Spectra:
-    """Turned by less than 90°, so that the sum of all these lines is real. A faint sum does not turn them.
-
-    The dispersive parts cancel in that sum, but under strong coupling not within each multiplet.
-    """
-    amplitudes, errors = (
-        np.hstack(parts) for parts in zip(*(one.amplitudes(spectra) for one in patterns), strict=True)
-    )
-    doubt = np.sum((_FAINT * errors) ** 2) + np.sum((_CANCELLED * np.abs(amplitudes).sum(axis=1)) ** 2)
-    squares = np.sum(amplitudes.sum(axis=1) ** 2)
-    turn = float(np.angle(squares, deg=True)) / 2
-    return _turned(spectra, turn) if abs(squares) > doubt and abs(turn) > _LEAST_TURN else spectra
-
-
-def _turned(spectra: Spectra, degrees: float) -> Spectra:
-    return replace(spectra, phase=Phase(spectra.phase.zero + degrees, spectra.phase.first))
+    def absorptive(self, angle: float) -> np.ndarray:
+        """(row, margin): the integrals of the absorptive parts alone, if a positive line has this phase in radians."""
+        turn = np.exp(-1j * angle)
+        return (self._sums * turn).real + (self.amplitudes * turn).imag @ self._spills.T

@@ -7,34 +7,41 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nmr_hbac.errors import InputError
 from nmr_hbac.formats.bruker_data import Experiment
 from nmr_hbac.lab.assignment import Assigned
-from nmr_hbac.lab.integration import Pattern, squared_up
-from nmr_hbac.lab.spectra import Spectra, process
+from nmr_hbac.lab.integration import Integrals, Pattern
+from nmr_hbac.lab.spectra import Phase, Spectra, Transform, process
 
 
 @dataclass(frozen=True)
 class RatioSettings:
-    """An integral reaches a margin beyond each line, which is the same in the data and in the reference.
+    """A ratio is the weighted mean, over integrals of several widths, that has the least error."""
 
-    The ratio is the weighted mean over several margins that has the least error.
+    reach: float = 40.0
+    """In line widths, of the baseline on each side of a line."""
+    most_tails: int = 2
+    taller: float = 2.5
+    least_bend: float = 2e-3
+    """The tails of so many other peaks join the baseline, if they are that much taller and would add this share.
+
+    They add noise too.
     """
-
-    margins: tuple[float, ...] = (60.0, 25.0, 10.0, 5.0, 2.5, 1.3, 0.8)
-    """In line widths. A wide one does not care if the lines' widths differ, and a narrow one holds less noise."""
     width_change: float = 0.3
     """The share by which a line's width may differ between two data sets. It is assumed."""
     other_shape: float = 0.03
     """And the share of its tails that a change of width does not describe."""
-    own_noise: float = 0.1
-    """The share of an integral's variance that is taken to be its baseline's, and not shared with the others."""
-    baseline: float = 0.0004
-    """The share of an integral that a crooked baseline adds, for each line width of its margin."""
-    drift: float = 60.0
-    """The lines may have moved by so many Hz between two data sets."""
-    like_first_order: float = 120.0
-    """Two data sets differ in first-order phase by less than so many degrees across the spectrum."""
-    same_phase: float = 1.5
+    faint: float = 5.0
+    """A signal of fewer errors than this says little about its phase or its place."""
+    cancelled: float = 0.05
+    """Nor does a sum of lines that is below this share of their sizes."""
+    weak_coupling: float = 0.04
+    """Multiplets that are narrower than this share of their distance exchange no signal to speak of."""
+    drift: float = 400.0
+    """The lines may have moved by so many Hz between two data sets,"""
+    usual_drift: float = 60.0
+    """but beyond so many a match must be clearly better."""
+    same_phase: float = 1.0
     """A signal counts as inverted only if its phase is opposite within so many degrees, beside the noise,"""
     like_phase: float = 10.0
     """but as upright within so many. Both are assumed of a receiver."""
@@ -74,102 +81,153 @@ class Reference:
     lines: Mapping[str, Assigned]
 
 
-def of_rows(data: Experiment, rows: list[int]) -> Spectra:
-    """The mean of rows without pulses, upright. Only they show the receiver's phase for certain.
+class Compared(NamedTuple):
+    """A data set against its reference."""
 
-    Other rows may have dispersive lines, from coherences that no crusher removes.
-    """
+    spectra: Spectra
+    ratios: dict[str, Ratio]
+    """By spin."""
+    sign: Sign
+    drift: float
+    """By how many Hz the frequencies of its lines are higher."""
+
+
+def of_rows(data: Experiment, rows: list[int]) -> Spectra:
+    """The mean of rows without pulses, upright. Other rows may have lines that are missing or dispersive."""
     return process(replace(data, fids=data.fids[rows].mean(axis=0, keepdims=True)))
 
 
-def phased_like(data: Experiment, reference: Reference, idle_rows: list[int], *, alike: bool) -> Spectra:
-    """With the phase that its `idle_rows` show, or else all rows, from the reference's if the two were set up `alike`.
+def compare(data: Experiment, reference: Reference, idle_rows: list[int], *, alike: bool) -> Compared:
+    """`idle_rows` have no pulse but the read. Data sets that were set up `alike` have nearly one receiver phase."""
+    thermal = reference.spectra
+    transform = thermal.transform if data is thermal.experiment else Transform(data)
+    same_frequency = thermal.experiment.carrier_frequency - data.carrier_frequency
+    shift = 0.0 if data is thermal.experiment else _shift(data, transform, reference, same_frequency)
+    # A shorter FID has other lines, so the longer one is cut to it.
+    duration = min(transform.times[-1], thermal.transform.times[-1])
+    patterns = {name: _pattern(name, data, reference, shift, duration) for name in reference.lines}
+    units = {name: Integrals(thermal.transform, thermal.phase, one, duration) for name, one in patterns.items()}
+    moved = {name: one.moved(shift) for name, one in patterns.items()}
+    own = {name: Integrals(transform, thermal.phase, one, duration) for name, one in moved.items()}
+    upright = {name: float(np.angle(one.amplitudes[reference.rows].sum())) for name, one in units.items()}
+    if idle_rows:
+        turns = {name: float(np.angle(one.amplitudes[idle_rows].sum())) - upright[name] for name, one in own.items()}
+    else:
+        gaps = np.diff(sorted(one.centre for one in reference.lines.values()))
+        widest = max(np.ptp(one.lines) for one in patterns.values())
+        turns = _turns(own, upright, apart=bool((widest < RATIOS.weak_coupling * gaps).all()))
 
-    Distant lines leave the first order open by half a turn between them, so one far from the reference's is not taken.
+    def ratio(name: str) -> Ratio:
+        values, unit = own[name].absorptive(upright[name] + turns[name]), units[name].absorptive(upright[name])
+        return _ratio(values, own[name], unit[reference.rows], units[name], reference.rows, data, moved[name])
+
+    first, sign = next(iter(own)), Sign.PROVED if idle_rows else Sign.UPRIGHT
+    if not (idle_rows or alike):
+        is_opposite, sign = _sign(ratio(first), turns[first], same_gain=data.gain == thermal.experiment.gain)
+        turns = {name: turn + np.pi * is_opposite for name, turn in turns.items()}
+    phase = Phase(thermal.phase.zero + float(np.degrees(turns[first])), thermal.phase.first)
+    spectra = thermal if data is thermal.experiment else process(data, phase)
+    return Compared(spectra, {name: ratio(name) for name in own}, sign, shift - same_frequency)
+
+
+def _pattern(name: str, data: Experiment, reference: Reference, shift: float, duration: float) -> Pattern:
+    own = reference.lines[name]
+    windows = (reference.spectra.experiment, own.lines), (data, own.lines + shift)
+    edge = min(0.49 * experiment.spectral_width - np.abs(lines).max() for experiment, lines in windows)
+    width = max(own.width, 1.2 / duration)
+    if edge < width:
+        raise InputError(
+            f"{data.folder}: the lines of {name} lie at or beyond the edge of its spectrum. Check SW and O1."
+        )
+    reach = min(RATIOS.reach * width, own.distances.min(initial=np.inf) / 2, edge)
+    # About the share of an integral that the curvature of each other peak's dispersive tail would add.
+    bends = own.heights * (own.heights > RATIOS.taller) * (reach / own.distances) ** 2 * width / own.distances
+    worst = np.argsort(-bends)[: RATIOS.most_tails]
+    return Pattern(own.lines, width, reach, own.others[worst[bends[worst] > RATIOS.least_bend]])
+
+
+def _turns(own: Mapping[str, Integrals], upright: Mapping[str, float], *, apart: bool) -> dict[str, float]:
+    """By how many radians each spin's phase differs from the reference's. All may be wrong by π together.
+
+    The dispersive parts cancel in the sum of all lines, and within each multiplet only if these lie far `apart`.
     """
-    own = of_rows(data, idle_rows) if idle_rows else process(data, reference.spectra.phase if alike else None)
-    first_order = reference.spectra.phase.first
-    if abs(own.phase.first - first_order) * data.spectral_width > RATIOS.like_first_order:
-        own = process(own.experiment, first_order=first_order)
-    if not idle_rows:
-        drift = _drift(own, reference)
-        own = squared_up(own, (Pattern(spin.lines + drift, spin.width) for spin in reference.lines.values()))
-    return process(data, own.phase)
+    amplitudes = {name: one.amplitudes * np.exp(-1j * upright[name]) for name, one in own.items()}
+    noise = {name: RATIOS.faint**2 * one.covariance[0, 0] * np.sum(one.noise**2) for name, one in own.items()}
+
+    def square(*names: str) -> complex:
+        """That of the sum of these spins' lines, over all rows, or 0 if it is too faint to show a phase."""
+        lines = np.hstack([amplitudes[name] for name in names])
+        total, cancelled = np.sum(lines.sum(axis=1) ** 2), np.sum((RATIOS.cancelled * np.abs(lines).sum(axis=1)) ** 2)
+        return complex(total) if abs(total) > cancelled + sum(noise[name] for name in names) else 0j
+
+    squares = {name: square(name) for name in own}
+    strongest = max(squares.values(), key=abs)
+    common = float(np.angle(strongest or square(*own) if apart else square(*own) or strongest)) / 2
+    return {
+        name: common + (float(np.angle(one * np.exp(-2j * common))) / 2 if one and apart else 0.0)
+        for name, one in squares.items()
+    }
 
 
-def ratios(spectra: Spectra, reference: Reference) -> dict[str, Ratio]:
-    """By spin. If the spectra are not the reference's own, their common sign is still open: see `sign`."""
-    drift = 0.0 if spectra is reference.spectra else _drift(spectra, reference)
-    return {name: _ratio(spectra, reference, lines, drift) for name, lines in reference.lines.items()}
-
-
-def _ratio(spectra: Spectra, reference: Reference, own: Assigned, drift: float) -> Ratio:
-    edges = (one.experiment.spectral_width / 2 - np.abs(own.lines).max() for one in (spectra, reference.spectra))
-    widest = min(own.room, 0.5 * min(edges))
-    margins = np.unique(np.minimum(np.array(RATIOS.margins) * own.width, widest))
-    pattern, moved = Pattern(own.lines, own.width), Pattern(own.lines + drift, own.width)
-    values, errors = moved.integrals(spectra, margins)
-    units, unit_errors = (part[:, reference.rows] for part in pattern.integrals(reference.spectra, margins))
-    unit = units.mean(axis=1, keepdims=True)
-    values, errors = values / unit, errors / np.abs(unit)
-    reference_errors = np.linalg.norm(unit_errors, axis=1) / np.abs(units.sum(axis=1))
-    # The noise of all rows together, as a share of the signals that the quietest integrals show.
-    size = values[0] @ values[0] + errors[0] @ errors[0]
-    noise = np.hypot(reference_errors, np.linalg.norm(errors * values[0], axis=1) / size)
-    slopes = np.array([pattern.tail_slope(margin) for margin in margins])
-    unsure = np.hypot(RATIOS.other_shape * slopes, RATIOS.baseline * (1 + margins / own.width))
-    systematic = np.outer(slopes, slopes) * RATIOS.width_change**2 + np.diag(unsure**2)
-    weights = np.linalg.solve(_nested(noise) + systematic, np.ones(len(margins)))
+def _ratio(
+    values: np.ndarray,
+    own: Integrals,
+    unit: np.ndarray,
+    units: Integrals,
+    rows: list[int],
+    data: Experiment,
+    at: Pattern,
+) -> Ratio:
+    """`values` and `unit` are (row, margin), and the latter has only the reference's `rows`."""
+    values, scales = values / unit.mean(axis=0), np.outer(unit.mean(axis=0), unit.mean(axis=0))
+    of_rows = own.covariance / scales
+    shape = RATIOS.width_change**2 * np.outer(own.slopes, own.slopes) + np.diag((RATIOS.other_shape * own.slopes) ** 2)
+    shared = units.covariance / scales * np.sum(units.noise[rows] ** 2) / len(rows) ** 2 + shape
+    # The noise of all rows together counts as a share of the signals that the quietest integrals show.
+    sizes = values[:, 0] ** 2 + of_rows[0, 0] * own.noise**2
+    weights = np.linalg.solve(shared + of_rows * (sizes @ own.noise**2) / sizes.sum() ** 2, np.ones(len(shape)))
     weights /= weights.sum()
-    return Ratio(
-        weights @ values,
-        np.sqrt([weights @ _nested(row) @ weights for row in errors.T]),
-        float(np.sqrt(weights @ (_nested(reference_errors) + systematic) @ weights)),
-        moved.ranges(spectra, margins[weights.argmax()]),
-    )
+    ranges = [(low, high) for low, high in data.ppm(at.spans(at.margins[weights.argmax()])).tolist()]
+    errors = own.noise * np.sqrt(weights @ of_rows @ weights)
+    return Ratio(values @ weights, errors, float(np.sqrt(weights @ shared @ weights)), ranges)
 
 
-def _nested(errors: np.ndarray) -> np.ndarray:
-    """The covariance of ever wider integrals: two share the noise of the narrower, but for their baselines'."""
-    variances = np.maximum.accumulate(errors) ** 2
-    return (1 - RATIOS.own_noise) * np.minimum.outer(variances, variances) + RATIOS.own_noise * np.diag(variances)
+def _shift(data: Experiment, transform: Transform, reference: Reference, same_frequency: float) -> float:
+    """How much higher above their carrier the lines lie in the data than in the reference, in Hz."""
+    # The size of the spectrum's slope peaks on a line of any phase, and has short tails.
+    window = transform.taper(transform.smoothing) * np.clip(transform.times, 0, None)
+    noise = float(transform.noise.mean()) * transform.noise_of(window)
+    heights = np.linalg.norm(transform(transform.components * window), axis=0) / (RATIOS.faint * noise)
 
+    def best(shifts: np.ndarray, places: np.ndarray, weights: np.ndarray | float, unseen: float) -> float:
+        found = np.interp(places + shifts[:, None], transform.offsets, heights, 0, 0)
+        index = int((np.log1p(found).sum(axis=1) * weights).argmax())
+        return float(shifts[index]) if found[index].max() > 1 else unseen
 
-def _drift(spectra: Spectra, reference: Reference) -> float:
-    """How much higher above their carrier the lines lie in the spectra than in the reference, in Hz."""
-    own, other = spectra.experiment, reference.spectra.experiment
-    same_frequency = other.carrier_frequency - own.carrier_frequency
-    lines = np.concatenate([assigned.lines for assigned in reference.lines.values()])
-    lags = np.arange(-RATIOS.drift, RATIOS.drift, spectra.transform.step / 2)
-    # A dispersive line has no height at its own place, but its magnitude has.
-    transform = spectra.transform
-    taper = transform.taper(transform.smoothing)
-    heights = np.linalg.norm(transform(transform.components * taper), axis=0)
-    noise = float(transform.noise.mean()) * transform.noise_of(taper)
-
-    def scores(shifts: np.ndarray) -> np.ndarray:
-        return np.interp(lines + shifts[:, None], transform.offsets, heights, 0, 0).mean(axis=1)
-
+    # The lines keep their frequencies, or their shifts if the lock was set anew.
+    first = next(iter(reference.lines.values()))
+    thermal, step = reference.spectra.experiment, transform.step / 2
+    usual = np.array([same_frequency, thermal.carrier - data.carrier])
+    shifts = np.add.outer(usual, np.arange(-RATIOS.drift, RATIOS.drift, step)).ravel()
     # One line of a doublet may have vanished, so that a drift by its splitting would fit as well. The smaller wins.
-    found = scores(same_frequency + lags) * (1 - 0.2 * np.abs(lags) / RATIOS.drift)
-    is_clear = found.max() > 1.3 * scores(np.array([same_frequency]))[0] and found.max() > 5 * noise
-    close = np.abs(lags) < min(assigned.width for assigned in reference.lines.values()) / 2
-    best = lags[found.argmax()] if is_clear else lags[close][found[close].argmax()] if close.any() else 0.0
-    return same_frequency + float(best)
+    drifts = np.abs(shifts[:, None] - usual).min(axis=1)
+    coarse = best(
+        shifts, np.append(first.lines, first.others), 1 - 0.3 * drifts / (drifts + RATIOS.usual_drift), same_frequency
+    )
+    lines = np.concatenate([own.lines for own in reference.lines.values()])
+    width = min(own.width for own in reference.lines.values())
+    fine = best(coarse + np.linspace(-width, width, 41), lines, 1.0, coarse)
+    # Less than a point of the spectrum is no evidence of a drift.
+    return next((float(shift) for shift in usual if abs(fine - shift) < 1.5 * step), fine)
 
 
-def sign(spectra: Spectra, reference: Reference, found: Mapping[str, Ratio]) -> tuple[int, Sign]:
-    """The factor ±1 that the ratios of a separate data set still need, and what shows it.
+def _sign(ratio: Ratio, turn: float, *, same_gain: bool) -> tuple[bool, Sign]:
+    """Whether all ratios are to be negated, and what shows their sign then. `turn` is in radians.
 
     The first spin's largest signal is positive, unless the receiver's phase is then just opposite to the reference's.
     """
-    name, ratio = next(iter(found.items()))
-    factor = 1 if ratio.values[np.abs(ratio.values).argmax()] >= 0 else -1
-    place = np.array([reference.lines[name].centre])
-    turn = abs(
-        np.angle(factor * spectra.phase.correction(place) / reference.spectra.phase.correction(place), deg=True)[0]
-    )
-    is_opposite = 180 - turn < RATIOS.same_phase + np.degrees(2 * ratio.reference_error)
-    if is_opposite and spectra.experiment.gain == reference.spectra.experiment.gain:
-        return -factor, Sign.INVERTED
-    return factor, Sign.UNKNOWN if turn > RATIOS.like_phase else Sign.UPRIGHT
+    is_negative = bool(ratio.values[np.abs(ratio.values).argmax()] < 0)
+    degrees = abs(np.angle(np.exp(1j * (turn + np.pi * is_negative)), deg=True))
+    if same_gain and 180 - degrees < RATIOS.same_phase + np.degrees(2 * ratio.reference_error):
+        return not is_negative, Sign.INVERTED
+    return is_negative, Sign.UNKNOWN if degrees > RATIOS.like_phase else Sign.UPRIGHT

@@ -17,7 +17,7 @@ from nmr_hbac.formats.returned import BuildUp, ReturnedPackage
 from nmr_hbac.lab.assignment import assign
 from nmr_hbac.lab.diagnosis.settings import DIAGNOSIS
 from nmr_hbac.lab.lines import find_multiplets
-from nmr_hbac.lab.ratios import Ratio, Reference, Sign, of_rows, phased_like, ratios, sign
+from nmr_hbac.lab.ratios import Ratio, Reference, Sign, compare, of_rows
 from nmr_hbac.lab.sheet_check import Difference, differences
 from nmr_hbac.lab.signals import Place
 from nmr_hbac.lab.spectra import Spectra, process
@@ -31,6 +31,8 @@ _RESTED = 4.5
 """After so many T1, 1 % of a signal is missing."""
 _DISPLACED = 5.0
 """A line that lies further than so many Hz from its planned place is worth a caution."""
+_CROWDED = 8.0
+"""Within so many line widths, a peak as tall as a spin's own disturbs its integral."""
 _READOUT = ("P 1", "PLW 1")
 
 
@@ -79,6 +81,8 @@ class Recorded:
     is_package: bool = False
     displacements: dict[str, float] = field(default_factory=dict)
     """How much higher above its carrier each spin's line lies than was planned, in Hz."""
+    reported: list[str] = field(default_factory=list)
+    """The warnings that reading the folders has already given."""
 
     @property
     def points(self) -> dict[Place, tuple[float, float]]:
@@ -112,12 +116,13 @@ class Recorded:
 
 def reduce_raw(raw: BuildUp | ReturnedPackage, molecule: Molecule, sequence: Sequence) -> Recorded:
     reducer = _Reducer(molecule)
-    return reducer.build_up(raw, sequence) if isinstance(raw, BuildUp) else reducer.package(raw, sequence)
+    found = reducer.build_up(raw, sequence) if isinstance(raw, BuildUp) else reducer.package(raw, sequence)
+    return replace(found, reported=list(dict.fromkeys(reducer.reported)))
 
 
 class _Reducer:
     def __init__(self, molecule: Molecule) -> None:
-        self.molecule, self.cautions = molecule, list[str]()
+        self.molecule, self.cautions, self.reported = molecule, list[str](), list[str]()
         self.displacements: dict[str, list[float]] = {}
 
     def build_up(self, raw: BuildUp, sequence: Sequence) -> Recorded:
@@ -190,18 +195,22 @@ class _Reducer:
                 f"{molecule.reference(isotope) / 1e6:.2f} MHz in the molecule. Correct `field`, or check the folder."
             )
         spectra = of_rows(data, rows)
+        multiplets = find_multiplets(spectra)
         centres = {
             name: line_centre(molecule, name) + repulsion(molecule, name) for name in molecule.with_isotope(isotope)
         }
         planned = {name: centre - carriers[isotope] for name, centre in centres.items()}
         stretch = data.zero_frequency / molecule.reference(isotope)
         stated = {name: centre * stretch - data.carrier for name, centre in centres.items()}
-        tries = [assign(spectra, molecule, places) for places in (planned, stated)[:: 1 if follows_carrier else -1]]
+        tries = [
+            assign(spectra, multiplets, molecule, places)
+            for places in (planned, stated)[:: 1 if follows_carrier else -1]
+        ]
         lines = max(tries, key=lambda found: (molecule.target in found, len(found)))
         missing = [name for name in centres if name not in lines]
         if not lines or (molecule.target in missing and not follows_carrier):
             name, place = missing[0], float(data.ppm(np.array(stated[missing[0]])))
-            tallest = sorted(find_multiplets(spectra), key=lambda multiplet: -multiplet.height)[:8]
+            tallest = sorted(multiplets, key=lambda multiplet: -multiplet.height)[:8]
             seen = ", ".join(f"{shift:.3f}" for shift in sorted(one.shift for one in tallest))
             raise InputError(
                 f"{data.folder}: no line of its own shows for {name} near {place:.3f} ppm. "
@@ -217,31 +226,27 @@ class _Reducer:
                 f"{data.folder}: no line of its own shows for {', '.join(unseen)}, so that is left out."
             )
         for name, own in lines.items():
+            if (close := own.distances < _CROWDED * own.width * np.sqrt(own.heights)).any():
+                self.cautions.append(
+                    f"{data.folder}: another peak lies {own.distances[close].min():.0f} Hz from the lines of {name}, "
+                    "so their integral may be off by more than its error. Look at the report's spectra."
+                )
             self.displacements.setdefault(name, []).append(own.centre - planned[name])
         return Reference(process(data, spectra.phase), rows, lines)
 
     def _data_set(
         self, name: str, data: Experiment, reference: Reference, idle_rows: list[int], *, alike: bool
     ) -> DataSet:
-        """`idle_rows` have no pulse but the read, so their lines are positive.
-
-        Data sets that one script set up `alike` have one receiver phase, if nobody has changed their gain.
-        """
-        if data is reference.spectra.experiment:
-            return DataSet(name, reference.spectra, ratios(reference.spectra, reference), reference)
-        alike = alike and not idle_rows and data.gain == reference.spectra.experiment.gain
-        spectra = phased_like(data, reference, idle_rows, alike=alike)
-        found = ratios(spectra, reference)
-        factor, shown_by = (1, Sign.UPRIGHT) if alike else sign(spectra, reference, found)
-        if idle_rows:
-            total = sum(ratio.values[idle_rows].sum() for ratio in found.values())
-            factor, shown_by = 1 if total > 0 else -1, Sign.PROVED
-        elif shown_by is not Sign.UPRIGHT:
-            doubt = shown_by.value.format(name=next(iter(found)))
+        thermal = reference.spectra.experiment
+        found = compare(data, reference, reference.rows if data is thermal else idle_rows, alike=alike)
+        if found.sign in (Sign.INVERTED, Sign.UNKNOWN):
+            doubt = found.sign.value.format(name=next(iter(found.ratios)))
             self.cautions.append(f"{data.folder}: {doubt}. A thermal row would prove the sign.")
-        self.cautions += _unlike(data, reference.spectra.experiment)
-        found = {spin: ratio._replace(values=factor * ratio.values) for spin, ratio in found.items()}
-        return DataSet(name, spectra if factor > 0 else spectra.inverted(), found, reference, shown_by)
+        if abs(found.drift) > _DISPLACED:
+            self.cautions.append(f"{data.folder}: its lines lie {found.drift:+.1f} Hz from those of the reference.")
+        self.cautions += _unlike(data, thermal) if data is not thermal else ()
+        self.reported += [*data.warnings, *thermal.warnings]
+        return DataSet(name, found.spectra, found.ratios, reference, found.sign)
 
     def _check_relaxed(self, thermal: Experiment, spins: list[str]) -> None:
         acqus, slowest = thermal.parameters, max(spins, key=lambda name: self.molecule.spins[name].T1)
@@ -268,6 +273,11 @@ def _unlike(data: Experiment, thermal: Experiment) -> Iterator[str]:
             f"{data.folder}: RG is {data.gain:g}, but {thermal.gain:g} in the reference. The ratio is corrected as if "
             "the receiver were linear in RG, which may be off by some percent."
         )
+    for name in ("NS", "RG", "NC"):
+        if len(lacking := [one.folder for one in (data, thermal) if one.parameters.number(name) is None]) == 1:
+            raise InputError(f"{lacking[0]}: its acqus has no {name}, so the two cannot be compared. Copy it again.")
+        if lacking:
+            yield f"{data.folder}: neither its acqus nor the reference's has {name}, so the two are taken to be equal."
     for name in _READOUT:
         own, other = (experiment.parameters.number(name) for experiment in (data, thermal))
         if own and other and not math.isclose(own, other, rel_tol=0.02):

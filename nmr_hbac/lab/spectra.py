@@ -180,22 +180,16 @@ class Spectra:
         return Integrals(np.reshape(values, shape).T, np.reshape(errors, shape).T)
 
 
-def process(
-    experiment: Experiment,
-    phase: Phase | None = None,
-    positive_row: int | None = None,
-    first_order: float | None = None,
-) -> Spectra:
+def process(experiment: Experiment, phase: Phase | None = None, positive_row: int | None = None) -> Spectra:
     """Remove the digital filter's delay, transform, phase and flatten every row.
 
-    The phase is found from the data unless it is given, whole or only its `first_order` in degrees a Hz. The data
-    cannot tell it from its opposite: of the two, take the one that makes the lines of `positive_row` mostly positive,
-    or by default those of the strongest row.
+    The phase is found from the data unless it is given. The data cannot tell it from its opposite: of the two, take
+    the one that makes the lines of `positive_row` mostly positive, or by default those of the strongest row.
     """
     transform = Transform(experiment)
     found, empty = phase or Phase(), _without_slopes(transform)
     for _ in range(2):
-        found = phase or _best_phase(transform, empty, first_order)
+        found = phase or _best_phase(transform, empty)
         outline = transform.outline(found, empty, transform.smoothing)
         empty = _below(transform, outline, max(PROCESSING.line_floor * outline.heights.max(), 4.5 * outline.noise))
     for _ in range(3):
@@ -236,7 +230,7 @@ def _without_slopes(transform: Transform) -> np.ndarray:
     return _below(transform, outline, max(PROCESSING.line_floor * slopes.max(), 6 * noise))
 
 
-def _best_phase(transform: Transform, empty: np.ndarray, first_order: float | None) -> Phase:
+def _best_phase(transform: Transform, empty: np.ndarray) -> Phase:
     """The phase that leaves the least beside the lines, in all rows and apart from a smooth baseline.
 
     Dispersion falls off as 1/f and absorption as 1/f², so this holds for lines of either sign. For each first-order
@@ -256,8 +250,6 @@ def _best_phase(transform: Transform, empty: np.ndarray, first_order: float | No
         power = np.vdot(turned, turned).real - np.vdot(smooth, smooth).real
         return (power - abs(square)) / 2, np.degrees(np.angle(-square)) / 2
 
-    if first_order is not None:
-        return Phase(float(residue(first_order / transform.dwell)[1] % 360), first_order)
     coarse = np.linspace(-PROCESSING.first_order, PROCESSING.first_order, 37)
     residues = np.array([residue(first)[0] for first in coarse])
     variance = (float(transform.noise.mean()) * transform.noise_of(taper)) ** 2

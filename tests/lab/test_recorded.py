@@ -55,6 +55,14 @@ def test_the_oracles_gains_come_out_within_two_percent(name, decoupled, tmp_path
         ({"gain": 16, "floats": True}, {"gain": 203, "scale": 1e6, "big_endian": True}),
         ({"line_width": 2.2}, {"line_width": 1.2}),
         ({"shifts": (124.3, 117.7)}, {}),
+        ({"shifts": (124.9, 118.3)}, {}),
+        (
+            {"carrier": 123.2, "shifts": (126.5, 119.9), "reference": 125.76 * (1 + 2.4e-6), "megahertz": 125.76},
+            {"megahertz": 125.76},
+        ),
+        ({"points": 512}, {"points": 8192}),
+        ({"line_width": 25.0, "noise": 0.003}, {"line_width": 25.0, "noise": 0.003}),
+        ({"others": [Line(110.0, np.full(4, 100.0))], "phase": 60}, {"others": [Line(110.0, 100.0)]}),
         ({"carrier": 118.0, "width": 6000.0, "points": 8192, "first_order": 30}, {"group_delay": 76.0}),
         ({"others": [Line(128.0, np.full(4, 30.0))]}, {"others": [Line(128.0, 30.0), Line(122.9, 0.5)]}),
     ],
@@ -82,6 +90,11 @@ def test_dispersive_antiphase_lines_add_nothing(tmp_path):
     assert measured(hbac.fit(MOLECULE, DESIGN, data)) == pytest.approx({4: 0.5, 8: 3}, abs=0.05)
 
 
+def test_a_peak_beside_the_lines_gets_a_warning(tmp_path):
+    result = fit(tmp_path, {"others": [Line(124.75, np.full(4, 10.0))]}, {"others": [Line(124.75, 10.0)]})
+    assert any("another peak lies 30 Hz from the lines of C1" in warning for warning in result.warnings)
+
+
 def test_a_hasty_reference_is_named(tmp_path):
     result = fit(tmp_path, thermal={"scans": 8, "parameters": {"D 1": 10.0}})
     assert any("regains 23% of its signal" in warning for warning in result.warnings)
@@ -94,6 +107,8 @@ def test_a_hasty_reference_is_named(tmp_path):
         ({"megahertz": 150.9}, {"megahertz": 150.9}, "Correct `field`"),
         ({}, {"shifts": (130.0, 117.5)}, "correct its shift"),
         ({}, {"gains": GAINS}, "no thermal reference"),
+        ({"parameters": {"NS": None}}, {}, "has no NS"),
+        ({"width": 600.0}, {}, "edge of its spectrum"),
         ({"lists": {"vclist": [1, 2]}}, {}, "one for each of the 4 rows"),
         ({"program": "t1ir", "lists": {"vdlist": [1, 2, 3, 4]}}, {}, "Use `measure`"),
     ],
@@ -135,6 +150,13 @@ def test_the_tests_alone_show_a_wrong_phase_sense(exported, tmp_path, cli):
     found = cli("fit", exported, exported, folder, "--diagnose", "--json").json
     assert {test["experiment"] for test in found["tests"] if test["verdict"] == "fail"} == {"hbac_sense_1H"}
     assert (found["causes"][0]["key"], found["causes"][0]["inseparable"]) == ("phase_sense.1H", False)
+
+
+def test_the_dispersive_lines_of_a_failed_cooling_do_not_pass_for_a_phase(tmp_path):
+    console, sequence = Console(MOLECULE, Fault("phase_sense.13C", -1), 1, 0.002), hbac.load_sequence(DESIGN, MOLECULE)
+    data, thermal, gains = console.build_up(tmp_path, sequence, [2, 6])
+    found = measured(hbac.fit(MOLECULE, DESIGN, data, thermal=thermal))
+    assert list(found.values()) == pytest.approx(gains["C1"], abs=0.08)
 
 
 def test_an_amplifier_that_is_weak_only_at_the_shapes_power_is_found(exported, tmp_path):

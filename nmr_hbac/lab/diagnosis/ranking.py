@@ -49,7 +49,7 @@ class Explanation:
     def shown(self, *, with_error: bool = True) -> str:
         """Its value as text, and any other that fits as well."""
         if not (cause := self.cause):
-            return "as predicted"
+            return "as predicted" + " (data inverted)" * self.inverted
         error = self.error if with_error and not cause.discrete and not self.at_edge else None
         values = [cause.shown(place) for place in (self.place, *self.other_places)]
         if error is not None and math.isfinite(error):
@@ -103,7 +103,8 @@ def rank(survey: Survey) -> Ranking:
     found.sort(key=lambda one: (one.chi_squared > limit, one.surprise if one.chi_squared <= limit else one.chi_squared))
     if untouched <= least + evidence.threshold(DIAGNOSIS.false_alarm) and evidence.is_explained(survey.predicted):
         limit = max(limit, untouched)
-        found.insert(0, Explanation(None, survey.nominal, survey.predicted, untouched, untouched))
+        inverted = evidence.is_inverted(survey.predicted, survey.scatter)
+        found.insert(0, Explanation(None, survey.nominal, survey.predicted, untouched, untouched, inverted=inverted))
     several = sum(one.chi_squared <= limit for one in found) > 1
     found = [replace(one, inseparable=several and one.chi_squared <= limit) for one in found]
     closest = min(found, key=lambda one: one.chi_squared)

@@ -52,7 +52,7 @@ class Diagnosis:
         if self.pair or not self.ranking.explained:
             return "No single cause explains the data"
         if not best.cause:
-            return "The data agree with the prediction"
+            return "The data agree with the prediction" + ", but have the opposite sign" * best.inverted
         return f"The data cannot tell {count} causes apart" if count > 1 else f"The cause is {best.cause.meaning}"
 
     @property
@@ -64,6 +64,8 @@ class Diagnosis:
             return [f"Together, {self.pair} {fits}. Other pairs may do as well: measure both before you change either."]
         if not self.ranking.explained:
             return ["Even the nearest cause misses them. Check that they are of this sequence, and run the tests."]
+        if not best.cause and best.inverted:
+            return ["A receiver phase may be reversed, or a phase sense. Record a thermal row in the same data set."]
         if not best.cause:
             return ["No fault shows. One that moves the signals by less than their errors cannot be excluded."]
         if len(contenders) == 1:
