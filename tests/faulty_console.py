@@ -189,7 +189,10 @@ class Console:
                     steps = [Wait(row.recovery), *own.before, *own.round * own.rounds, *own.after]
                     scans.append(self.play(plan.carriers, steps, rho))
                     rho = self.play(plan.carriers, read, scans[-1])
-                states.append(np.mean(scans[-plan.scans :], axis=0))
+                # A cycle of the read pulse's phase cancels the odd coherence orders.
+                z = np.diag(self._oracle(plan.carriers)[0].total(plan.observes)[2]).real
+                kept = (np.subtract.outer(z, z).round() % 2 == 0) | (plan.scans == 1)
+                states.append(np.mean(scans[-plan.scans :], axis=0) * kept)
                 if plan.kind != "test" and not own.steps and self.fault.key == "reference":
                     states[-1] = self._unrelaxed(plan.carriers, plan.observes)
                 scales.append(1 - self.off("loss", 0) * (plan.kind == "cooling" and bool(own.steps)))

@@ -33,10 +33,8 @@ class RatioSettings:
     """And the share of its tails that a change of width does not describe."""
     faint: float = 5.0
     """A signal of fewer errors than this says little about its phase or its place."""
-    cancelled: float = 0.05
-    """Nor does a sum of lines that is below this share of their sizes."""
-    weak_coupling: float = 0.04
-    """Multiplets that are narrower than this share of their distance exchange no signal to speak of."""
+    phase_error: float = 0.04
+    """In radians. A multiplet shows its own phase only if strong coupling cannot have turned it by more."""
     drift: float = 400.0
     """The lines may have moved by so many Hz between two data sets,"""
     usual_drift: float = 60.0
@@ -115,7 +113,7 @@ def compare(data: Experiment, reference: Reference, idle_rows: list[int], *, ali
     else:
         gaps = np.diff(sorted(one.centre for one in reference.lines.values()))
         widest = max(np.ptp(one.lines) for one in patterns.values())
-        turns = _turns(own, upright, apart=bool((widest < RATIOS.weak_coupling * gaps).all()))
+        turns = _turns(own, upright, widest / gaps.min(initial=np.inf))
 
     def ratio(name: str) -> Ratio:
         values, unit = own[name].absorptive(upright[name] + turns[name]), units[name].absorptive(upright[name])
@@ -146,27 +144,25 @@ def _pattern(name: str, data: Experiment, reference: Reference, shift: float, du
     return Pattern(own.lines, width, reach, own.others[worst[bends[worst] > RATIOS.least_bend]])
 
 
-def _turns(own: Mapping[str, Integrals], upright: Mapping[str, float], *, apart: bool) -> dict[str, float]:
+def _turns(own: Mapping[str, Integrals], upright: Mapping[str, float], mixing: float) -> dict[str, float]:
     """By how many radians each spin's phase differs from the reference's. All may be wrong by π together.
 
-    The dispersive parts cancel in the sum of all lines, and within each multiplet only if these lie far `apart`.
+    The dispersive parts cancel in the sum of all lines. Within one multiplet, up to the share `mixing` of them is left.
     """
     amplitudes = {name: one.amplitudes * np.exp(-1j * upright[name]) for name, one in own.items()}
     noise = {name: RATIOS.faint**2 * one.covariance[0, 0] * np.sum(one.noise**2) for name, one in own.items()}
 
-    def square(*names: str) -> complex:
-        """That of the sum of these spins' lines, over all rows, or 0 if it is too faint to show a phase."""
+    def square(names: list[str], left: float) -> complex:
+        """That of the sum of these spins' lines, over all rows, or 0 if it does not show a phase."""
         lines = np.hstack([amplitudes[name] for name in names])
-        total, cancelled = np.sum(lines.sum(axis=1) ** 2), np.sum((RATIOS.cancelled * np.abs(lines).sum(axis=1)) ** 2)
-        return complex(total) if abs(total) > cancelled + sum(noise[name] for name in names) else 0j
+        total = np.sum(lines.sum(axis=1) ** 2)
+        dispersive = np.abs((lines * np.exp(-0.5j * np.angle(total))).imag).sum(axis=1)
+        doubt = sum(noise[name] for name in names) + np.sum((left * dispersive / RATIOS.phase_error) ** 2)
+        return complex(total) if abs(total) > doubt else 0j
 
-    squares = {name: square(name) for name in own}
-    strongest = max(squares.values(), key=abs)
-    common = float(np.angle(strongest or square(*own) if apart else square(*own) or strongest)) / 2
-    return {
-        name: common + (float(np.angle(one * np.exp(-2j * common))) / 2 if one and apart else 0.0)
-        for name, one in squares.items()
-    }
+    squares = {name: square([name], mixing) for name in own}
+    common = float(np.angle(max(squares.values(), key=abs) or square(list(own), 0.0))) / 2
+    return {name: common + float(np.angle(one * np.exp(-2j * common) or 1)) / 2 for name, one in squares.items()}
 
 
 def _ratio(
