@@ -29,22 +29,30 @@ def times() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         run_command("design", "trichloroethylene", "--effort", 0.02, "--out", folder / "compiled")
-        unit = run_command("design", "trichloroethylene", "--out", design := folder / "design").seconds
-        run_command("export", design, "--format", "bruker")
-        molecule = hbac.load_molecule(design)
-        console = Console(molecule, Fault("spins.H.T1", 2.0))
-        data, thermal, _ = console.build_up(folder, hbac.load_sequence(design, molecule))
-        package = console.package(folder / "package", load_manifest(design / "bruker" / MANIFEST))
-        shutil.copy(design / "bruker" / MANIFEST, package)
-        cases = {
-            "a build-up": ((data, "--thermal", thermal), _MINUTE),
-            "a whole package": ((package,), _MINUTE),
-            "a whole package, over the spreads": ((package, "--spectrometer", design / "spectrometer.toml"), None),
-        }
-        for what, (arguments, goal) in cases.items():
-            run = run_command("fit", design, design, *arguments, "--diagnose", "--out", folder / what, "--json")
-            note = f"{run.seconds:.0f} s against {unit:.0f} s; first: {json.loads(run.output)['causes'][0]['key']}"
-            yield Row(f"diagnose {what}", run.seconds / unit, "designs", None, goal, note, run.megabytes)
+        unit = run_command("design", "trichloroethylene", "--out", folder / "trichloroethylene").seconds
+        shutil.copytree(TESTS / "inputs" / "dichloroacetate-design", folder / "dichloroacetate")
+        shutil.copy(folder / "trichloroethylene" / "spectrometer.toml", folder / "dichloroacetate")
+        yield from _times(folder / "trichloroethylene", Fault("spins.H.T1", 2.0), unit)
+        yield from _times(folder / "dichloroacetate", Fault("carrier.13C", 15.0), unit)
+
+
+def _times(design: Path, fault: Fault, unit: float) -> Iterator[Row]:
+    """`unit` is the seconds of one design of trichloroethylene."""
+    run_command("export", design, "--format", "bruker")
+    molecule, folder = hbac.load_molecule(design), design.with_suffix(".data")
+    console = Console(molecule, fault)
+    data, thermal, _ = console.build_up(folder, hbac.load_sequence(design, molecule))
+    package = console.package(folder / "package", load_manifest(design / "bruker" / MANIFEST))
+    shutil.copy(design / "bruker" / MANIFEST, package)
+    cases = {
+        "a build-up": (data, "--thermal", thermal),
+        "a whole package": (package,),
+        "a whole package, over the spreads": (package, "--spectrometer", design / "spectrometer.toml"),
+    }
+    for what, arguments in cases.items():
+        run = run_command("fit", design, design, *arguments, "--diagnose", "--out", folder / what, "--json")
+        note = f"{run.seconds:.0f} s against {unit:.0f} s; first: {json.loads(run.output)['causes'][0]['key']}"
+        yield Row(f"diagnose {design.name}: {what}", run.seconds / unit, "designs", None, _MINUTE, note, run.megabytes)
 
 
 def faults() -> Iterator[Row]:

@@ -81,12 +81,16 @@ def tests_section(recorded: "Recorded") -> Section:
 def tests_summary(recorded: "Recorded") -> str:
     """Which tests failed, and which did not come back."""
     returned = [one.name for one in recorded.data_sets]
+    failed, noisy = (
+        [one.place.experiment for one in recorded.outcomes if one.verdict == verdict]
+        for verdict in ("fail", "too noisy")
+    )
     groups = {
-        "Failed": [one.place.experiment for one in recorded.outcomes if one.verdict == "fail"],
-        "Too noisy to judge": [one.place.experiment for one in recorded.outcomes if one.verdict == "too noisy"],
+        "Failed": failed,
+        "Too noisy to judge": [name for name in noisy if name not in failed],
         "Not returned": [plan.name for plan in recorded.plans if plan.name not in returned],
     }
-    passed = not (groups["Failed"] or groups["Too noisy to judge"])
+    passed = not (failed or noisy)
     sentences = [f"{label}: {', '.join(dict.fromkeys(names))}." for label, names in groups.items() if names]
     return " ".join(["Every line with a pass band lies within it."] * passed + sentences)
 

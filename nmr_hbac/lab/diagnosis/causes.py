@@ -164,16 +164,14 @@ class _Catalogue:
                 remedy = "Tune and match the probe, calibrate every channel, and set the console up again."
                 yield Cause("b1", "the field of all pulses", remedy, self._parameter("b1"), fields, 0.3, check)
             carrier = self._parameter(f"carrier.{isotope}")
-            meaning, check = f"the {isotope} carrier, if above zero too high", self._spectrum(isotope, carrier, 1.0)
-            remedy = f"Measure where the {isotope} lines lie, and set the console up again with that."
+            meaning, check = f"the {isotope} carrier", self._spectrum(isotope, carrier, 1.0)
+            remedy = f"Above 0 Hz it lay too high. Measure where the {isotope} lines lie, and set the console up again."
             nodes = _both_sides(0.2, 0.4, 0.6, 0.85, 1.1, 1.4, 1.7)
             yield Cause(carrier.key, meaning, remedy, carrier, nodes, self._hertz(carrier, 10.0), check)
             sense = Parameter(f"phase_sense.{isotope}", 1.0, None, scale=2.0)
             check = Check(f"the package's test of the {isotope} phase sense", 3 * rest, 0.01)
-            meaning, remedy = (
-                f"the phase sense of {isotope}",
-                f"Reverse channels.{isotope}.phase_sense, and export again.",
-            )
+            meaning = f"the phase sense of {isotope}"
+            remedy = f"Export again with channels.{isotope}.phase_sense reversed, as in the file that --out writes."
             yield Cause(sense.key, meaning, remedy, sense, (-1.0,), 1.0, check, discrete=True)
 
     def of_spins(self, located: tuple[str, ...]) -> Iterator[Cause]:
