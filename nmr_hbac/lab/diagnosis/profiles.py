@@ -17,13 +17,11 @@ from nmr_hbac.lab.diagnosis.causes import Cause
 from nmr_hbac.lab.diagnosis.evidence import Evidence
 from nmr_hbac.lab.diagnosis.settings import DIAGNOSIS
 from nmr_hbac.lab.signals import Sampling
-from nmr_hbac.runtime.jobs import THREADS, map_jobs
+from nmr_hbac.runtime.jobs import map_jobs
 from nmr_hbac.runtime.progress import ProgressCallback
 
 _NO_EFFECT = 1e-4
 """A cause that nowhere moves a signal by this much is left out."""
-_BATCH = 8
-"""Simulations for each thread between two reports of progress."""
 _SIMULATED = 0.004
 """Within this share of its range from a node, a place counts as simulated."""
 
@@ -86,10 +84,9 @@ class Survey:
         centre = evidence.predict(nominal, Sampling.CENTRE)
         self.predicted = centre if evidence.uniform else evidence.predict(nominal, Sampling.WHOLE)
         self.profiles = [Profile(cause, evidence, centre, self.predicted - centre) for cause in causes]
-        jobs, batch = [(p, node) for p in self.profiles for node in p.cause.nodes], _BATCH * THREADS.count
-        for start in range(0, len(jobs), batch):
-            progress(f"trying each cause: {jobs[start][0].cause.key}", 0.7 * start / len(jobs))
-            self._simulate(jobs[start : start + batch])
+        for index, profile in enumerate(self.profiles):
+            progress(f"trying each cause: {profile.cause.key}", 0.7 * index / len(causes))
+            self._simulate([(profile, node) for node in profile.cause.nodes])
         self.profiles = [profile for profile in self.profiles if profile.has_effect]
         self.scatter = DIAGNOSIS.usual_scatter
         best = {profile.cause.key: profile for profile, _ in reversed(self.best_dips())}
