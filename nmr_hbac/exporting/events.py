@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -46,6 +46,7 @@ class Play:
 
     A `composite` hard pulse is rectangles along its phase and against it, held as slices on the raster.
     The console needs `lead` seconds before it and `tail` after it to switch. `cycle` is a phase cycle, in 90° steps.
+    If `on` has entries, one a scan, the pulse is left out where it is false, and its time passes in silence.
     """
 
     name: str
@@ -55,6 +56,7 @@ class Play:
     tail: float = 0.0
     cycle: tuple[int, ...] = ()
     composite: bool = False
+    on: tuple[bool, ...] = ()
 
     @property
     def length(self) -> float:
@@ -133,6 +135,23 @@ class Acquire:
     decoupling: Mapping[str, float] = field(default_factory=dict)
     kind = "acquire"
     steps = property(lambda self: [Wait(self.duration)])
+
+
+class CounterGate(NamedTuple):
+    """A time in which photons are counted, in seconds from the start of its laser pulse."""
+
+    name: str
+    start: float
+    duration: float
+
+
+@dataclass(frozen=True)
+class Count(Acquire):
+    """A laser pulse that reads the electron, and resets it. Its `gates` are the signal's and the reference's."""
+
+    gates: tuple[CounterGate, ...] = ()
+    kind = "count"
+    steps = property(lambda self: [Repolarize()])
 
 
 Event = Play | Delay | Gradient | Pump | Acquire

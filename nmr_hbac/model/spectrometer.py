@@ -1,7 +1,7 @@
 """What the spectrometer can do, and how far its fields stray."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import Annotated, Any
 
@@ -10,7 +10,9 @@ from pydantic import WrapValidator, field_validator
 from nmr_hbac.errors import InputError
 from nmr_hbac.model import units
 from nmr_hbac.model.isotopes import ELECTRON
+from nmr_hbac.model.markers import Markers
 from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.model.optics import Optics
 from nmr_hbac.model.resonator import Resonator
 from nmr_hbac.model.schema import (
     FORMAT_VERSION,
@@ -208,6 +210,8 @@ class Spectrometer(Table):
     gradient_length: Annotated[float, Quantity(units.TIME, 1e-5, 1e-2)] = 1e-3
     gradient_recovery: Annotated[float, Quantity(units.TIME, 1e-6, 1.0)] = 200e-6
     channels: Annotated[dict[IsotopeName, Channel], WrapValidator(isotope_table)] = {}  # noqa: RUF012
+    optics: Optics = Optics()
+    markers: Markers = Markers()
 
     def channel(self, isotope: str) -> Channel:
         return self.channels.get(isotope) or Channel.model_validate(_MICROWAVES if isotope == ELECTRON else _NUCLEUS)
@@ -220,6 +224,17 @@ class Spectrometer(Table):
         channel = self.channel(isotope)
         raster, shortest = (0.625e-9, 0.625e-9) if isotope == ELECTRON else (50e-9, 0.5e-6)
         return channel.raster or raster, channel.min_slice or channel.raster or shortest
+
+    def pause(self, earlier: Iterable[str], later: Iterable[str]) -> float:
+        """The least time between a pulse on the channels `earlier` and one on `later`, if those differ.
+
+        The first amplifier's dead time must pass before the second's gate opens, a gate lead ahead of its pulse.
+        """
+        earlier, later = set(earlier), set(later)
+        if earlier == later or not earlier or not later:
+            return 0.0
+        dead = max(self.channel(isotope).dead_time or 0.0 for isotope in earlier)
+        return dead + max(self.channel(isotope).gate_lead or 0.0 for isotope in later)
 
     def completed(self, molecule: Molecule) -> "Spectrometer":
         """This spectrometer with every default that the molecule relies on spelled out."""

@@ -1,0 +1,12 @@
+"""The marker outputs of an AWG, which trigger the other instruments."""
+
+from nmr_hbac.model.schema import Delay, Table
+
+
+class Markers(Table):
+    """How long each instrument takes to follow its marker. The marker is sent that much early."""
+
+    laser_delay: Delay | None = None
+    counter_delay: Delay | None = None
+    switch_delay: Delay | None = None
+    sync_delay: Delay | None = None
