@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from nmr_hbac.exporting.consoles.programs import branches
-from nmr_hbac.exporting.events import Acquire, Events, Gradient, Play, Pump, Trial
+from nmr_hbac.exporting.events import Acquire, Count, Events, Gradient, Play, Pump, Trial
 from nmr_hbac.exporting.job import Job
 from nmr_hbac.exporting.safety import bursts, emissions
 from nmr_hbac.exporting.text import one_line, rounded
@@ -14,7 +14,7 @@ from nmr_hbac.physics.observation import is_microwave
 
 
 class _Row(NamedTuple):
-    """The fields are the table's columns, after the part and its repeats."""
+    """The fields are the table's columns, after the part and its repeats. `rows` stands before the last."""
 
     start_s: float
     duration_s: float
@@ -25,6 +25,7 @@ class _Row(NamedTuple):
     frequency_Hz: float | str = ""
     phase_cycle_deg: str = ""
     note: str = ""
+    on: str = ""
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class TimingTable:
     """A row for each event and each gate. A gate that opens before its part does has a negative start.
 
     In a pseudo-2D experiment, the column `rows` names the spectra that a line belongs to, counted from 1.
+    For a pulse that only some scans play, the column `on` has 1 or 0 for each.
     """
 
     job: Job
@@ -43,12 +45,12 @@ class TimingTable:
         for row, numbers in sorted(branches(self.trial), key=lambda branch: branch.numbers):
             rounds = " ".join(str(spectra[number].rounds) for number in numbers)
             named = " ".join(str(number + 1) for number in numbers) * bool(self.trial.rows)
-            lines += [(*line, named) for line in self._scan(row, rounds)]
-        return csv_text(("part", "repeats", *_Row._fields, "rows"), lines)
+            lines += [(*line, named, on) for *line, on in self._scan(row, rounds)]
+        return csv_text(("part", "repeats", *_Row._fields[:-1], "rows", "on"), lines)
 
     def _scan(self, scan: Trial, rounds: str) -> list[tuple[object, ...]]:
         rows_of: dict[str, Callable] = dict.fromkeys(("shape", "hard", "cw"), self._play)
-        rows_of |= {"acquire": self._acquire, "pump": self._pump, "gradient": self._gradient}
+        rows_of |= {"acquire": self._acquire, "count": self._count, "pump": self._pump, "gradient": self._gradient}
         rows_of["wait"] = lambda wait, start: [_Row(start, wait.duration, "wait")]
         rows: list[tuple[object, ...]] = [("recovery", 1, *_Row(0.0, scan.recovery, "wait"))]
         for part, repeats, events in scan.parts():
@@ -69,13 +71,19 @@ class TimingTable:
             kind = "ENDOR pulse" if tone.frequency else "saturation" if play.kind == "cw" else "pulse"
             note = "loop the waveform for this long" * (play.kind == "cw")
             values = rounded(tone.strongest, 7), tone.frequency or self._carrier(isotope), _degrees(play.cycle)
-            yield _Row(start, tone.duration, kind, isotope, self.files[play.name, isotope], *values, note)
+            on = " ".join(str(int(played)) for played in play.on)
+            yield _Row(start, tone.duration, kind, isotope, self.files[play.name, isotope], *values, note, on)
 
     def _acquire(self, acquire: Acquire, start: float) -> Iterator[_Row]:
         observed, length = self.trial.observe, acquire.duration
         yield _Row(start, length, "receiver gate", observed, "", "", self._carrier(observed), _degrees(acquire.cycle))
         for isotope, field in acquire.decoupling.items():
             yield _Row(start, length, "decoupling", isotope, "", field, self._carrier(isotope), note="WALTZ-16")
+
+    def _count(self, count: Count, start: float) -> Iterator[_Row]:
+        yield _Row(start, count.duration, "laser", phase_cycle_deg=_degrees(count.cycle))
+        for gate in count.gates:
+            yield _Row(start + gate.start, gate.duration, "counter gate", note=gate.name)
 
     def _pump(self, event: Pump, start: float) -> Iterator[_Row]:
         for name, pump in ((name, spin.pump) for name, spin in self.job.molecule.spins.items() if spin.pump):
