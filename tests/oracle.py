@@ -34,8 +34,9 @@ def dagger(matrix):
 
 def balanced(operator, populations):
     """The element from level j to level i, scaled so that its rate gains the factor 1 + b = 2 pᵢ/(pᵢ + pⱼ)."""
+    populations = np.maximum(populations, 1e-300)
     sums = np.add.outer(populations, populations)
-    return operator * np.sqrt(2 * populations[:, None] / np.where(sums > 0, sums, 1))
+    return operator * np.sqrt(2 * populations[:, None] / sums)
 
 
 def field_gradient_jumps(spin):
@@ -81,6 +82,7 @@ class Oracle:
             carrier = (carriers or {}).get(site["isotope"], mean)
             frame = -abs(gamma) * data["field"] if site["isotope"] in self.lab else carrier
             self.drift -= (site.get("shift", 0) - frame) * z
+        alone = np.diag(self.drift).real.copy()
         for coupling in data["couplings"]:
             j, d, a, b = (coupling.get(key, 0) for key in "JDAB")
             for one, other in itertools.product(
@@ -93,6 +95,14 @@ class Oracle:
                     self.cross_relax(one, other, *solomon_rates(data, coupling))
         for index, site in enumerate(self.sites):
             self.relax(index, site)
+        self.populations, levels = reduce(np.kron, [site["thermal"] for site in self.sites]), np.eye(self.size)
+        if self.lab:
+            levels = self.named_eigenstates()
+            self.populations = self.with_couplings(np.diag(dagger(levels) @ self.drift @ levels).real - alone, data)
+        self.jumps = [
+            (levels @ balanced(dagger(levels) @ jump @ levels, self.populations) @ dagger(levels), rate)
+            for jump, rate in self.jumps
+        ]
         if hamiltonian is not None:
             self.drift += np.asarray(hamiltonian) / (2 * np.pi)
         self.jumps += [(np.asarray(jump), 1.0) for jump in jumps]
@@ -114,12 +124,19 @@ class Oracle:
         weights = np.exp(-h * (energies - energies.min()) / (k * data["temperature"]))
         return weights / weights.sum()
 
+    def with_couplings(self, energies, data):
+        """The populations once the couplings add these energies. A stated polarization stays as it is."""
+        energies = energies.reshape(self.dims)
+        for index in (index for index, site in enumerate(self.sites) if "polarization" in site):
+            energies = energies * 0 + energies.mean(axis=index, keepdims=True)
+        weights = self.populations * np.exp(-h * energies.ravel() / (k * data["temperature"]))
+        return weights / weights.sum()
+
     def cross_relax(self, one, other, w0, w2):
         """W0 keeps the sum of the physical m, and W2 changes it by two."""
-        factors = [s["thermal"] if s is one or s is other else np.ones(len(s["thermal"])) for s in self.sites]
         first, second = (site["physical"][0] + 1j * site["physical"][1] for site in (one, other))
         for flip, rate in ((first @ dagger(second), w0), (first @ second, w2)):
-            self.jumps += [(balanced(way, reduce(np.kron, factors)), rate) for way in (flip, dagger(flip))]
+            self.jumps += [(way, rate) for way in (flip, dagger(flip))]
         one["cross rate"] += w0 + w2
         other["cross rate"] += w0 + w2
 
@@ -131,7 +148,7 @@ class Oracle:
         else:
             flips = (1 / t1 - site["cross rate"]) / 2
             jumps = [(x + 1j * y, flips), (x - 1j * y, flips), (z, 2 / t2 - 1 / t1)]
-        self.jumps += [(self.embed(index, balanced(jump, site["thermal"])), rate) for jump, rate in jumps]
+        self.jumps += [(self.embed(index, jump), rate) for jump, rate in jumps]
 
     def embed(self, index, matrix):
         return reduce(np.kron, [matrix if i == index else np.eye(size) for i, size in enumerate(self.dims)])
@@ -162,8 +179,7 @@ class Oracle:
         return self.b1 * (field.real * x + field.imag * y)
 
     def start(self, kind="thermal"):
-        populations = reduce(np.kron, [site["thermal"] for site in self.sites])
-        return self.basis * (populations if kind == "thermal" else 1 / self.size) @ dagger(self.basis)
+        return self.basis * (self.populations if kind == "thermal" else 1 / self.size) @ dagger(self.basis)
 
     def read(self, rho):
         rho, values = dagger(self.basis) @ rho @ self.basis, {}

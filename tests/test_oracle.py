@@ -107,7 +107,8 @@ def test_a_complex_jump_pumps_into_its_own_state():
 
 def test_complex_eigenstates_are_the_real_ones_turned_about_z():
     """Sz Iy is the pseudo-secular coupling Sz Ix, turned by 90° about the nucleus's Z."""
-    spins = {"C": ("13C", "target", 1e-3), "e": ("e", "reset", 3e-5)}
+    # A user's term does not move the thermal state, so that is stated.
+    spins = {"C": ("13C", "target", 1e-3, {"polarization": 0}), "e": ("e", "reset", 3e-5, {"polarization": 1e-3})}
     real = Oracle(system(spins, {"e C": {"A": 29e6, "B": 18e6}}, field=0.35))
     term = 2 * np.pi * 18e6 * np.kron(Y, -Z)
     turned = Oracle(system(spins, {"e C": {"A": 29e6}}, field=0.35), hamiltonian=term)

@@ -1,10 +1,11 @@
 """What each step does to the scaled state. An engine adds how to solve a constant segment and a shaped pulse."""
 
+import copy
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial, reduce, singledispatchmethod
+from functools import cache, partial, reduce, singledispatchmethod
 
 import numpy as np
 from scipy import sparse
@@ -15,11 +16,17 @@ from nmr_hbac.errors import InputError
 from nmr_hbac.model.resonator import Resonator
 from nmr_hbac.model.sequence import Crush, Gate, Pulse, Refresh, Repolarize, Rotate, Saturate, Sort, Step, Wait
 from nmr_hbac.physics import maps
-from nmr_hbac.physics.frames import drive_frame
+from nmr_hbac.physics.frames import FrameSystem, drive_frame, slow_frame, smoothed
 from nmr_hbac.physics.maps import Map
 from nmr_hbac.physics.operators import adjoint, commutator
 from nmr_hbac.physics.sample import NOMINAL, Member
 from nmr_hbac.physics.system import SpinSystem
+
+LONG_WAIT = 1e10
+"""In cycles of the drift. A longer wait would lose over 1e-5 to rounding, and takes a frame of its own."""
+_FEW_SEGMENTS = 4
+_OSCILLATING = 1e-5
+"""The share of a state by which relaxation that the fast engine leaves out of shaped RF could move a coherence."""
 
 
 class Chain:
@@ -110,7 +117,13 @@ class Engine:
 
     @_build.register
     def _wait(self, step: Wait) -> Map:
-        return self.segment("free", lambda: self.system.liouvillian, step.duration, self.offsets)
+        system, time = self.system, step.duration
+        if time * np.abs(system.drift).max() <= LONG_WAIT or not system.is_secular:
+            return self.segment("free", lambda: system.liouvillian, time, self.offsets)
+        (frame, frequencies, generator), vectors = slow_frame(system, time), system.eigenbasis
+        slow = self.segment(("slow", time), lambda: generator, time, self.member.level_shifts(frame))
+        turn = np.exp(-2j * np.pi * frequencies * time)
+        return Chain([maps.conjugation(adjoint(vectors)), slow, partial(np.multiply, turn), maps.conjugation(vectors)])
 
     @_build.register
     def _crush(self, step: Crush) -> Map:
@@ -139,8 +152,7 @@ class Engine:
 
     @_build.register
     def _repolarize(self, step: Repolarize) -> Map:
-        shares = {name: spin.pump.efficiency for name, spin in self.system.spins.items() if spin.pump}
-        return Chain([self._wait(Wait(step.time(self.system))), maps.reset(self.system, shares)])
+        return Chain([self._wait(Wait(step.time(self.system))), maps.pumping(self.system)])
 
     @_build.register
     def _saturate(self, step: Saturate) -> Map:
@@ -166,19 +178,31 @@ class Engine:
         return self.shaped(step, overlaid([(start, self._fields(pulse)) for start, pulse in step.pulses]))
 
     def _in_own_frame(self, pulse: Pulse, frequency: float) -> Map:
-        """Into the frame of the pulse's frequency, a constant segment for each run of equal slices, and out again."""
-        system, ((isotope, drive),) = self.system, pulse.shapes.items()
-        (channel, relaxation), vectors = drive_frame(system, isotope), system.eigenbasis
+        """Into the frame of the pulse's frequency, through the pulse, and out again."""
+        (isotope,), vectors = pulse.shapes, self.system.eigenbasis
+        frame = drive_frame(self.system, isotope, frequency)
+        back = vectors * np.exp(2j * np.pi * frequency * pulse.duration * frame.channels[isotope].z)
+        return Chain([maps.conjugation(adjoint(vectors)), self.framed(pulse, frame), maps.conjugation(back)])
 
-        def generator(field: complex) -> sparse.csr_array:
-            coherent = commutator(np.diag(system.energies + frequency * channel.z) + channel.drive(field))
-            return coherent + relaxation if self.relaxes_in_pulses else coherent
+    def framed(self, pulse: Pulse, frame: FrameSystem) -> Map:
+        """A constant segment for each run of equal slices. Those that differ in phase alone share their exponential."""
+        ((isotope, drive),), parts = pulse.shapes.items(), list[Map]()
+        channel, offsets = frame.channels[isotope], self.member.level_shifts(frame)
 
-        parts, offsets = [maps.conjugation(adjoint(vectors))], self.offsets @ np.abs(vectors) ** 2
+        def generator(amplitude: float) -> sparse.csr_array:
+            coherent = commutator(frame.drift + amplitude * channel.x)
+            return coherent + frame.relaxation if self.relaxes_in_pulses else coherent
+
+        @cache
+        def segment(amplitude: float, slices: int) -> Map:
+            key, time = (isotope, drive.frequency, amplitude, self.relaxes_in_pulses), pulse.duration * slices
+            return self.segment(key, partial(generator, amplitude), time / len(drive.waveform), offsets)
+
         for field, run in itertools.groupby(drive.field * self.member.b1.get(isotope, 1.0)):
-            key, time = (isotope, frequency, field, self.relaxes_in_pulses), pulse.duration * len(list(run))
-            parts.append(self.segment(key, partial(generator, field), time / len(drive.waveform), offsets))
-        return Chain([*parts, maps.conjugation(vectors * np.exp(2j * np.pi * frequency * pulse.duration * channel.z))])
+            turn = np.exp(-1j * np.angle(field) * np.subtract.outer(channel.z, channel.z))
+            constant = segment(float(f"{abs(field):.12g}"), len(list(run)))
+            parts += [partial(np.multiply, turn.conj()), constant, partial(np.multiply, turn)]
+        return Chain(parts)
 
 
 class FastEngine(Engine):
@@ -199,6 +223,15 @@ class FastEngine(Engine):
         sliced = SlicedPulse(self.system, played, self.member, self._shared.get(("level", pulse)))
         self._shared["level", pulse] = sliced.level
         return sliced
+
+    def framed(self, pulse: Pulse, frame: FrameSystem) -> Map:
+        """RF of many different slices is an ordinary shaped pulse in its frame."""
+        (drive,) = pulse.shapes.values()
+        if np.count_nonzero(np.diff(drive.waveform)) < _FEW_SEGMENTS:
+            return super().framed(pulse, frame)
+        inside = copy.copy(self)
+        inside.system = smoothed(frame, float(np.abs(drive.field).max()), _OSCILLATING)
+        return inside.shaped(pulse, self._fields(pulse))
 
 
 class CoherentPulseEngine(FastEngine):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nmr_hbac.dynamics.engine import Engine
+from nmr_hbac.dynamics.engine import LONG_WAIT, Engine
 from nmr_hbac.dynamics.rounds import Decay, Trajectory, repeat
 from nmr_hbac.dynamics.short_rounds import ShortRoundEngine
 from nmr_hbac.model.sequence import Sequence, Step
@@ -77,7 +77,8 @@ def round_decay(engine: Engine, steps: Collection[Step]) -> Decay:
     """What the system's rates promise of a round of these steps."""
     system, time = engine.system, sum(step.time(engine.system) for step in steps)
     # An exponential loses a digit for each factor of ten in the radians that it turns through.
-    radians = time * (4 * math.pi * (np.abs(system.drift).max() + np.abs(engine.offsets).max()) + system.rates.fastest)
+    cycles = time * (np.abs(system.drift).max() + np.abs(engine.offsets).max())
+    radians = 4 * math.pi * min(cycles, LONG_WAIT * len(steps)) + time * system.rates.fastest
     # A weakly polarized spin beside a strongly polarized one is a very small share of the state.
     weakest = system.scale * np.abs(system.thermal_polarizations).min()
     return Decay(

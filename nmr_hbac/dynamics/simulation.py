@@ -16,6 +16,7 @@ from nmr_hbac.dynamics.qutip_engine import QutipEngine
 from nmr_hbac.dynamics.rounds import MAX_SEARCHED_ROUNDS
 from nmr_hbac.errors import InputError, suggest, warn
 from nmr_hbac.formats.output import Records
+from nmr_hbac.model.cautions import secular_cautions
 from nmr_hbac.model.isotopes import isotope_name
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence, Sort, describe
@@ -23,6 +24,7 @@ from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.sample import NOMINAL, Axis, Member, kept_share, line_axes, spread_axes
 from nmr_hbac.physics.symmetry import told_apart
+from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.runtime.jobs import map_jobs
 
 ENGINES: dict[str, type[Engine]] = {"fast": FastEngine, "qutip": QutipEngine}
@@ -91,6 +93,7 @@ class Simulation:
             "settles": self.settles,
             "duration": self.sequence.duration(molecule),
             "line": vars(self.line) if self.line else None,
+            "level_shares": molecule.level_shares,
             "assumed": molecule.assumed,
         }
 
@@ -204,6 +207,15 @@ def not_settled(sequence: Sequence) -> str:
     return f"the sequence has not come within {SETTLED:.1%} of a steady state in {sequence.rounds} rounds."
 
 
+def pulse_widths(system: SpinSystem, sequence: Sequence) -> dict[str, float]:
+    """By isotope, 1/duration of the longest pulse that reaches its spins: the finest that a pulse can resolve."""
+    longest = {
+        isotope: max((p.duration for p in sequence.pulses if {isotope, own.steered_by} & set(p.shapes)), default=0.0)
+        for isotope, own in system.channels.items()
+    }
+    return {isotope: 1 / duration for isotope, duration in longest.items() if duration}
+
+
 def with_resonators(sequence: Sequence, spectrometer: Spectrometer) -> Sequence:
     """The sequence as this spectrometer's resonators filter it."""
     driven = dict(sequence.drives())
@@ -238,6 +250,8 @@ def simulate(
             )
     if Sort() in sequence.steps and (groups := experiment.system.equivalent_sites):
         warn(f"sort may tell apart the equivalent spins {molecule.sites[groups[0][0]]}, which no pulse can do.")
+    for caution in secular_cautions(molecule, pulse_widths(experiment.system, sequence)):
+        warn(caution)
     spreads = spread_axes(experiment.system, spectrometer, sequence.channels) if spectrometer else []
     result = experiment.simulate(Member(b1=scales), spreads, steady=steady_state, whole_line=whole_line)
     if result.settles is False and Sort() in sequence.round:

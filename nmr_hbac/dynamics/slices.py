@@ -10,6 +10,7 @@ import math
 from functools import cache
 
 import numpy as np
+from scipy import sparse
 
 from nmr_hbac.dynamics.fields import Fields
 from nmr_hbac.dynamics.rounds import as_state
@@ -144,6 +145,27 @@ def _rule(level: int) -> tuple[np.ndarray, np.ndarray]:
     return np.tile(np.diff(points) / 2, repeats) / repeats, weights
 
 
+def _felt_relaxation(system: SpinSystem, negligible: float) -> sparse.csr_array:
+    """The relaxation as a real map of Re ρ + Im ρ, less entries that add up to a `negligible` rate in their column.
+
+    Between eigenstates it has very many tiny entries. Those that reach a population stay, and with them the trace.
+    """
+    if ("felt relaxation", negligible) not in system.cache:
+        matrix, size = system.relaxation, system.size
+        if np.iscomplexobj(matrix):
+            # On Re ρ + Im ρ, a superoperator M is Re M, plus Im M after a transposition.
+            matrix = sealed(matrix.real + matrix.imag[:, np.arange(size**2).reshape(size, -1).T.ravel()])
+        entries = matrix.tocoo(copy=True)
+        sizes = np.where(entries.row % (size + 1) == 0, np.inf, np.abs(entries.data))
+        for least in negligible / 3.0 ** np.arange(8):
+            if np.bincount(entries.col, np.where(sizes < least, sizes, 0) ** 2).max(initial=0) <= negligible**2:
+                entries.data[sizes < least] = 0
+                break
+        entries.eliminate_zeros()
+        system.cache["felt relaxation", negligible] = sealed(entries)
+    return system.cache["felt relaxation", negligible]
+
+
 class SlicedPulse:
     """The map of one pulse for one member of the sample. A `tolerance` replaces the usual, stricter one."""
 
@@ -151,17 +173,14 @@ class SlicedPulse:
         self, system: SpinSystem, played: Fields, member: Member, level: int | None = None, *, tolerance: float = 0.0
     ) -> None:
         self._system, self._played, self._member = system, played, member
-        # On Re ρ + Im ρ, a superoperator M is Re M, plus Im M after a transposition.
-        transposed = np.arange(system.size**2).reshape(system.size, -1).T.ravel()
-        matrix = system.relaxation
-        matrix = matrix if np.isrealobj(matrix) else sealed(matrix.real + matrix.imag[:, transposed])
-        self._matrix = matrix.data.copy(), matrix.indices.astype(np.uint32), matrix.indptr.astype(np.uint32)
         self._real = system.is_real and set(played.channels) <= system.covariant
         dissipator = abs(system.dissipator)
         self._rate = float(max(2 * dissipator.diagonal().max(), dissipator.sum(axis=1).max()))
         self._loosest = tolerance or (_SMALL_TOLERANCE if system.size <= _SMALL else _TOLERANCE)
         self._tolerance = tolerance or min(self._loosest, _RELATIVE_TOLERANCE * self._rate * float(played.steps.sum()))
         self._tolerance *= system.least_signal
+        matrix = _felt_relaxation(system, 0.1 * self._tolerance / float(played.steps.sum()))
+        self._matrix = matrix.data.copy(), matrix.indices.astype(np.uint32), matrix.indptr.astype(np.uint32)
         self._keep = len(played.steps) * system.size**2 * (8 if self._real else 16) < _KEPT_BYTES
         self._slices: dict[int, tuple] = {}
         self.level = level or self._converged_level()

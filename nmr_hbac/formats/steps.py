@@ -26,7 +26,7 @@ from nmr_hbac.model.schema import (
     number,
     written_by,
 )
-from nmr_hbac.model.sequence import MAX_PULSE_CYCLES, MAX_WAIT_CYCLES, Drive, Gate, Pulse, Step
+from nmr_hbac.model.sequence import MAX_PULSE_CYCLES, MAX_WAIT_CYCLES, Drive, Gate, Pulse, Step, Wait
 from nmr_hbac.model.units import FREQUENCY, TIME, prefixed, printable, quoted
 from nmr_hbac.model.waveform import MAX_SLICES
 
@@ -215,6 +215,9 @@ class StepReader:
 
     def _check_length(self, step: Step) -> None:
         molecule, fastest, most = self.molecule, self._fastest, MAX_WAIT_CYCLES
+        if isinstance(step, Wait) and molecule.laboratory_isotopes and not molecule.terms:
+            # Such a wait is solved between eigenstates, where only relaxation costs digits.
+            fastest = max(1 / min(spin.T1, spin.t2) for spin in molecule.spins.values())
         if isinstance(step, Pulse):
             most = most if step.frequency else MAX_PULSE_CYCLES
             for isotope, drive in step.shapes.items():

@@ -11,18 +11,21 @@ from pydantic import field_validator
 from nmr_hbac.errors import InputError
 from nmr_hbac.model import rules, units
 from nmr_hbac.model.assumptions import assumed_in
-from nmr_hbac.model.isotopes import ELECTRON, FREE_ELECTRON_G, ISOTOPES
+from nmr_hbac.model.eigenstates import eigenstates
+from nmr_hbac.model.equilibrium import equilibrium
+from nmr_hbac.model.isotopes import ELECTRON, ISOTOPES
+from nmr_hbac.model.one_spin import OneSpin, g_matrix, one_spin
 from nmr_hbac.model.schema import FORMAT_VERSION, Quantity, Table, Version
 from nmr_hbac.model.spin_set import SpinSet
 from nmr_hbac.model.spins import ROLES, Coupling, Spin
 from nmr_hbac.model.tensors import Orientation, Tensor, along
 from nmr_hbac.model.terms import Terms, coupling_between, entries_of, given_matrices, is_covariant, without_traces
-from nmr_hbac.model.units import Shift
+from nmr_hbac.model.units import PLANCK_OVER_BOLTZMANN, Shift
 from nmr_hbac.theory.limits import limit_from_resets
 
-PLANCK_OVER_BOLTZMANN = 6.62607015e-34 / 1.380649e-23
 PURE_EXPONENT = 400.0
 """Stands for artanh(1): in double precision it leaves the upper level exactly empty, yet sums of it stay finite."""
+_UPRIGHT = Orientation()
 
 
 class Constants(NamedTuple):
@@ -77,6 +80,10 @@ class Molecule(Table, SpinSet):
             self.spins, self.couplings, self.cross_rate, self.joined_by_terms(), oriented=self.orientation is not None
         )
         yield from problems
+        if not problems and any(spin.endor for spin in self.spins.values()):
+            self.check_size()
+            # This refuses a measured line that fits none of the computed ones.
+            eigenstates(self)
         if self.terms and not problems:
             turning = self._turning_with(*self.terms.matrices(self))
             if missing := [isotope for isotope in turning if isotope not in self.terms.carriers]:
@@ -177,8 +184,14 @@ class Molecule(Table, SpinSet):
         return frozenset(self.spins[coupling.spins[1]].isotope for coupling in self.couplings if coupling.hyperfine)
 
     @property
+    def is_anisotropic(self) -> bool:
+        """Whether it has a g, hyperfine, dipolar, zero-field or quadrupole tensor, and so takes no secular cut."""
+        values = [value for spin in self.spins.values() for value in (spin.g, spin.zero_field, spin.quadrupole)]
+        return any(isinstance(value, Tensor) for value in (*values, *(v for c in self.couplings for v in (c.A, c.D))))
+
+    @property
     def direction(self) -> np.ndarray:
-        return (self.orientation or Orientation()).direction
+        return (self.orientation or _UPRIGHT).direction
 
     def reference(self, isotope: str) -> float:
         """The frequency of 0 ppm in Hz, as a console has it."""
@@ -187,19 +200,25 @@ class Molecule(Table, SpinSet):
     def larmor(self, name: str) -> float:
         """|γ|B/2π in Hz, which sets the spin's polarization; an electron's follows its g value."""
         spin = self.spins[name]
-        scale = 1.0 if spin.g is None else float(np.linalg.norm(self._g_vector(spin))) / FREE_ELECTRON_G
+        scale = 1.0 if spin.g is None else float(np.linalg.norm(g_matrix(spin) @ self.direction))
         return abs(ISOTOPES[spin.isotope].gamma) * self.field * scale
 
-    def _g_vector(self, spin: Spin) -> np.ndarray:
-        return spin.g.matrix() @ self.direction if isinstance(spin.g, Tensor) else (spin.g or 1.0) * self.direction
+    def one_spin(self, name: str) -> OneSpin:
+        """A spin's matrices over all its levels, without its couplings."""
+        spin = self.spins[name]
+        by_gamma = spin.isotope == ELECTRON or spin.isotope in self.laboratory_isotopes
+        zeeman = (self.larmor(name) if by_gamma else self.reference(spin.isotope)) + self._stated_shift(name)
+        return one_spin(spin, zeeman, self.orientation or _UPRIGHT)
 
     def gamma_sign(self, name: str) -> int:
         """+1 if level 0 has the largest physical m, and −1 if the smallest."""
-        return 1 if ISOTOPES[self.spins[name].isotope].gamma * self._signed_gap(name) > 0 else -1
+        if self.spins[name].levels:
+            return round(np.subtract(*self.one_spin(name).m[:2]))
+        return 1 if ISOTOPES[self.spins[name].isotope].gamma > 0 else -1
 
-    def _signed_gap(self, name: str) -> float:
-        """Between neighbouring levels, in Hz. Negative where a zero-field splitting reverses the two `levels`."""
-        return self.larmor(name) + self.splitting(name) * sum(self.spins[name].levels or ())
+    def _gap(self, name: str) -> float:
+        """In Hz, the Zeeman splitting, or that of an electron's two `levels`."""
+        return float(np.diff(self.one_spin(name).energies[:2])[0]) if self.spins[name].levels else self.larmor(name)
 
     def splitting(self, name: str) -> float:
         """P in Hz of the term P (Iz² − l(l + 1)/3): the secular part of a quadrupole or zero-field splitting."""
@@ -212,12 +231,27 @@ class Molecule(Table, SpinSet):
     def shift(self, name: str) -> float:
         """The height of a spin's line above 0 ppm, in Hz. An electron's 0 ppm is the free electron's frequency."""
         spin = self.spins[name]
-        reference = self.reference(spin.isotope)
-        height = along(spin.shift, self.direction, lambda shift: shift.hertz(reference))
-        if spin.g is None and not spin.levels:
-            return height
-        gap = self._signed_gap(name)
-        return math.copysign(1, gap) * (gap + height) - reference
+        height = 0.0 if spin.levels else self._stated_shift(name)
+        return height + (self._gap(name) - self.reference(spin.isotope) if spin.g or spin.levels else 0.0)
+
+    def _stated_shift(self, name: str) -> float:
+        reference, shift = self.reference(self.spins[name].isotope), self.spins[name].shift
+        return along(shift, self.direction, lambda value: value.hertz(reference))
+
+    def line_frequency(self, name: str) -> float:
+        """The ν of a spin's Zeeman term −ν Z in the laboratory frame, in Hz."""
+        isotope = self.spins[name].isotope
+        return self.shift(name) + (
+            self.larmor(name) if isotope in self.laboratory_isotopes else self.reference(isotope)
+        )
+
+    def line_heights(self, carriers: Mapping[str, float]) -> list[float]:
+        """Each site's ν in Hz: above its carrier, or its whole frequency if it stays in the laboratory frame."""
+        laboratory, isotopes = self.laboratory_isotopes, (self.spins[name].isotope for name in self.sites)
+        return [
+            self.line_frequency(name) if isotope in laboratory else self.shift(name) - carriers[isotope]
+            for name, isotope in zip(self.sites, isotopes, strict=True)
+        ]
 
     def mean_shift(self, isotope: str) -> float:
         return float(np.mean([self.shift(name) for name in self.sites if self.spins[name].isotope == isotope]))
@@ -230,7 +264,7 @@ class Molecule(Table, SpinSet):
             scalar, dipolar = scalar + isotropic, (dipolar - isotropic) / 2
         if not isinstance(coupling.A, Tensor):
             return Constants(scalar, dipolar, coupling.A, coupling.B)
-        axis = self._g_vector(self.spins[coupling.spins[0]])
+        axis = g_matrix(self.spins[coupling.spins[0]]) @ self.direction
         vector = coupling.A.matrix() @ axis / np.linalg.norm(axis)
         secular = float(vector @ self.direction)
         return Constants(scalar, dipolar, secular, float(np.linalg.norm(vector - secular * self.direction)))
@@ -262,14 +296,30 @@ class Molecule(Table, SpinSet):
         spin = self.spins[name]
         if spin.polarization is not None:
             return spin.polarization * PURE_EXPONENT if abs(spin.polarization) == 1 else math.atanh(spin.polarization)
-        return PLANCK_OVER_BOLTZMANN * abs(self._signed_gap(name)) / (2 * self.temperature)
+        return PLANCK_OVER_BOLTZMANN * self._gap(name) / (2 * self.temperature)
+
+    def level_splittings(self, name: str) -> np.ndarray:
+        """In Hz, what a spin's quadrupole or zero-field splitting adds to the Zeeman energy of each of its levels."""
+        size = self.spins[name].size
+        if size == 2:
+            return np.zeros(2)
+        return self.one_spin(name).energies + self.line_frequency(name) * ((size - 1) / 2 - np.arange(size))
 
     def level_exponents(self, name: str) -> np.ndarray:
         """E/2kT of each level of one spin: its Zeeman energy, and its quadrupole or zero-field splitting."""
         size = self.spins[name].size
-        z = (size - 1) / 2 - np.arange(size)
-        splitting = PLANCK_OVER_BOLTZMANN * self.splitting(name) / (2 * self.temperature) if size > 2 else 0.0
-        return splitting * z**2 - self.exponent(name) * z
+        splittings = PLANCK_OVER_BOLTZMANN * self.level_splittings(name) / (2 * self.temperature)
+        return splittings - self.exponent(name) * ((size - 1) / 2 - np.arange(size))
+
+    @property
+    def level_shares(self) -> dict[str, float]:
+        """For each electron with `levels`, the share of the molecules that are in those two at equilibrium."""
+        shares = {}
+        for name in (name for name, spin in self.spins.items() if spin.levels):
+            energies = self.one_spin(name).energies
+            weights = np.exp(-PLANCK_OVER_BOLTZMANN * (energies - energies.min()) / self.temperature)
+            shares[name] = float(weights[:2].sum() / weights.sum())
+        return shares
 
     def populations(self, name: str) -> np.ndarray:
         """The thermal populations of one spin's levels."""
@@ -295,7 +345,11 @@ class Molecule(Table, SpinSet):
 
     @property
     def thermal(self) -> dict[str, float]:
-        """Each spin's polarization at equilibrium."""
+        """Each spin's polarization at equilibrium. Hyperfine couplings count, unless there are too many levels."""
+        if self.laboratory_isotopes and self.dimension <= rules.MAX_DIMENSION:
+            z = self.site_z()
+            sites = z / z[:, :1] @ equilibrium(self).excess / self.dimension
+            return {name: float(sites[self.sites_of(name)].mean()) for name in self.spins}
         return {
             name: math.tanh(self.exponent(name))
             if spin.size == 2

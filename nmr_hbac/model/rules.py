@@ -136,6 +136,8 @@ def physics_problems(
         if coupling.cross_relaxes and (first.size, second.size) != (2, 2):
             problems.append(f"{label} has cross-relaxation, which is modelled between spins 1/2 only. Remove it.")
     for name, spin in spins.items():
+        if spin.endor and not any(coupling.hyperfine and coupling.spins[1] == name for coupling in couplings):
+            problems.append(f"spins.{name}.endor is for a nucleus with a hyperfine coupling. Add its A, or remove it.")
         if (cross := cross_rate(name)) > (1 + 1e-9) / spin.T1:
             shown, limit = distinct_texts(TIME, spin.T1, 1 / cross, digits=4)
             problems.append(
@@ -151,7 +153,7 @@ def physics_problems(
                 f"spins.{name}.pump.polarization is the excess in m = 0, so cannot be negative. Correct it."
             )
     tables = itertools.chain(spins.values(), couplings)
-    if not oriented and any(isinstance(value, Tensor) for table in tables for _, value in table):
+    if not oriented and any(isinstance(v, Tensor) and not v.is_isotropic for table in tables for _, v in table):
         problems.append("orientation is missing, but a tensor needs it. Add [orientation] with theta and phi.")
     pairs = [c.spins for c in couplings if c.J or c.D or c.hyperfine or c.cross_relaxes] + joined
     return problems + _path_problems({name: spin.role for name, spin in spins.items()}, pairs)

@@ -15,6 +15,7 @@ from nmr_hbac.model.schema import (
     Frequency,
     IsotopeName,
     Lifetime,
+    PositiveFrequency,
     Quantity,
     Table,
     Width,
@@ -38,6 +39,8 @@ class Pump(Table):
     duration: Delay
     polarization: Polarization | None = None
     efficiency: Annotated[float, number(1e-6, 1)] = 1.0
+    depolarization: Rate = 0.0
+    """The rate at which the pump, while it runs, mixes each nucleus that it does not reset."""
 
     def conflicts(self) -> Iterator[str]:
         if self.method == "optical" and self.polarization is None:
@@ -64,6 +67,8 @@ class Spin(Table):
     zero_field: FrequencyOrTensor | None = None
     levels: tuple[Annotated[float, number(-3.5, 3.5)], Annotated[float, number(-3.5, 3.5)]] | None = None
     pump: Pump | None = None
+    endor: tuple[PositiveFrequency, ...] = ()
+    """Measured frequencies of its ENDOR lines, which replace the computed ones."""
 
     @field_validator("levels", mode="before")
     @classmethod

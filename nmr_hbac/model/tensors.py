@@ -19,23 +19,42 @@ AXES_TOLERANCE = 0.005
 
 
 class Orientation(Table):
-    """The field's direction in the crystal's frame, and how well it is known."""
+    """The field's direction in the crystal's frame, and how well it is known.
+
+    The RF and microwave fields lie across it: towards rising θ, or turned from there by `chi` towards rising φ.
+    """
 
     theta: Angle = 0.0
     phi: Angle = 0.0
+    chi: Angle = 0.0
     spread: Annotated[float, Quantity(units.ANGLE, 0, math.pi / 4)] = 0.0
 
     @property
+    def frame(self) -> np.ndarray:
+        """As rows, the laboratory's axes: x along the driving field, y, and z along the magnet's."""
+        return euler_axes(self.phi, self.theta, self.chi)
+
+    @property
     def direction(self) -> np.ndarray:
-        sine = math.sin(self.theta)
-        return np.array([sine * math.cos(self.phi), sine * math.sin(self.phi), math.cos(self.theta)])
+        return self.frame[2]
 
     def tilted(self, angle: float) -> list["Orientation"]:
-        """The four orientations at this angle away, along and across the meridian."""
-        across = np.array([-math.sin(self.phi), math.cos(self.phi), 0.0])
-        along = np.cross(across, self.direction)
-        tips = [math.cos(angle) * self.direction + math.sin(angle) * way for way in (along, -along, across, -across)]
-        return [Orientation(theta=math.atan2(math.hypot(x, y), z), phi=math.atan2(y, x)) for x, y, z in tips]
+        """The four orientations at this angle away, along and across the meridian. The driving field follows."""
+        (along, across, _), driving, found = euler_axes(self.phi, self.theta, 0.0), self.frame[0], []
+        for way in (along, -along, across, -across):
+            x, y, z = math.cos(angle) * self.direction + math.sin(angle) * way
+            theta, phi = math.atan2(math.hypot(x, y), z), math.atan2(y, x)
+            cosine, sine, _ = euler_axes(phi, theta, 0.0) @ driving
+            found.append(Orientation(theta=theta, phi=phi, chi=math.atan2(sine, cosine)))
+        return found
+
+
+def frame_along(axis: np.ndarray, across: np.ndarray) -> np.ndarray:
+    """As rows, right-handed axes with z along `axis`, and x as near as it can be to `across`."""
+    z = axis / np.linalg.norm(axis)
+    y = np.cross(z, across)
+    y /= np.linalg.norm(y)
+    return np.array([np.cross(y, z), y, z])
 
 
 @dataclass(frozen=True)
@@ -44,6 +63,10 @@ class Tensor:
 
     values: tuple[Any, ...]
     axes: tuple[tuple[float, ...], ...]
+
+    @property
+    def is_isotropic(self) -> bool:
+        return len(set(self.values)) == 1
 
     def matrix(self, convert: Callable[[Any], float] = float) -> np.ndarray:
         left, _, right = np.linalg.svd(np.array(self.axes))
@@ -87,7 +110,7 @@ def _read_axes(table: dict[str, Any], info: ValidationInfo) -> np.ndarray:
 
 
 class Anisotropic:
-    """Marks a field that holds one value, or a tensor `{ values = [...], axes = [...] }` of such values."""
+    """Marks a field that holds one value, or a tensor of them: `{ values, axes }` or `{ isotropic }`."""
 
     def __init__(self, read: Callable[[Any, ValidationInfo], Any], write: Callable[[Any], Any]) -> None:
         self.read, self.write = read, write
@@ -97,14 +120,20 @@ class Anisotropic:
             return value
         if not isinstance(value, dict):
             return self.read(value, info)
-        keys = ("values", "axes", "euler")
+        keys = ("values", "axes", "euler", "isotropic")
         table = match_keys(value, keys)
         if unknown := [key for key in table if key not in keys]:
             raise InputError(*(f"has the unknown key {units.quoted(key)}. {suggest(key, keys)}" for key in unknown))
+        if "isotropic" in table:
+            if len(table) > 1:
+                raise InputError("has `isotropic` beside other keys. Add it to each of the `values`, or keep it alone.")
+            table = {"values": [table["isotropic"]] * 3}
         values = tuple(self.read(item, info) for item in _three(table.get("values"), "values"))
         return Tensor(values, tuple(map(tuple, _read_axes(table, info).tolist())))
 
     def _write(self, value: Any) -> Any:
+        if isinstance(value, Tensor) and value.is_isotropic and np.array_equal(value.axes, np.eye(3)):
+            return {"isotropic": self.write(value.values[0])}
         if isinstance(value, Tensor):
             return {"values": [self.write(item) for item in value.values], "axes": [list(row) for row in value.axes]}
         return self.write(value)

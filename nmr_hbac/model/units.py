@@ -173,6 +173,7 @@ def prefixed(place: str) -> Iterator[None]:
 
 _HERTZ = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
 PROTON_GAMMA = 42.57748e6
+PLANCK_OVER_BOLTZMANN = 6.62607015e-34 / 1.380649e-23
 
 TIME = Kind("43 s", {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}, ("s", "ms", "us", "ns"))
 FREQUENCY = Kind("103 Hz", _HERTZ, ("MHz", "kHz", "Hz"))

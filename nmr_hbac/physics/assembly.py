@@ -5,11 +5,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from nmr_hbac.model.equilibrium import equilibrium
+from nmr_hbac.model.interactions import cleaned
 from nmr_hbac.model.isotopes import ELECTRON
 from nmr_hbac.model.lifetimes import relaxing_spins
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.units import Shift
-from nmr_hbac.physics.hamiltonian import hamiltonian, line_heights
+from nmr_hbac.physics.hamiltonian import drift_and_drives
 from nmr_hbac.physics.operators import adjoint, narrowed, total_operator
 from nmr_hbac.physics.relaxation import lattice_jumps, relaxation_rates, users_jumps
 from nmr_hbac.physics.symmetry import equivalent_sites
@@ -19,23 +21,20 @@ from nmr_hbac.physics.system import SpinChannel, SpinSystem
 def spin_system(molecule: Molecule, carriers: Mapping[str, float] | None = None) -> SpinSystem:
     """The molecule in the frame of these carriers, in Hz above 0 ppm. They default to the molecule's own."""
     carriers = molecule.carriers(carriers)
-    drift = narrowed(hamiltonian(molecule, carriers).full()) / (2 * math.pi)
+    (drift, drives), thermal = drift_and_drives(molecule, carriers), equilibrium(molecule)
     lattice, own = [narrowed(jump.full()) for jump in lattice_jumps(molecule)], users_jumps(molecule)
     # What the user's jumps make of the identity, in a second.
-    pumping = sum((jump @ adjoint(jump) - adjoint(jump) @ jump for jump in own), np.zeros(drift.shape))
+    pumping = _on_identity(own, len(drift))
     unpumped = max(*map(abs, molecule.thermal.values()), *map(math.tanh, molecule.reset_exponents), 1e-12)
     scale = 1 / max(unpumped, _pumped_polarization(molecule, pumping, own))
-    excess = scale * _thermal_excess(molecule) / len(drift)
-    # The lattice leaves the thermal state alone, so its R(I/D) is −R of the thermal excess. Taken directly, it would be
-    # the tiny difference of the rates up and down, and the scale would multiply its rounding.
-    flips = _flip_rates(lattice, len(drift))
-    source = np.diag((1 / scale - 1) * (flips @ excess - flips.sum(axis=0) * excess))
+    excess = scale * thermal.excess / len(drift)
+    source = _lattice_source(lattice, thermal.basis, excess, scale)
     return SpinSystem(
         name=molecule.name,
         spins=molecule.spins,
         drift=drift,
-        heights=np.array(line_heights(molecule, carriers)),
-        channels={isotope: _channel(molecule, isotope, carriers[isotope]) for isotope in molecule.isotopes},
+        heights=np.array(molecule.line_heights(carriers)),
+        channels={key: _channel(molecule, key, carriers[key], drives.get(key)) for key in molecule.isotopes},
         jumps=(*lattice, *map(narrowed, own)),
         lifetimes=relaxing_spins(molecule),
         rates=relaxation_rates(molecule),
@@ -49,11 +48,11 @@ def spin_system(molecule: Molecule, carriers: Mapping[str, float] | None = None)
     )
 
 
-def _channel(molecule: Molecule, isotope: str, carrier: float) -> SpinChannel:
+def _channel(molecule: Molecule, isotope: str, carrier: float, x: np.ndarray | None) -> SpinChannel:
     sites, laboratory = molecule.sites_of(*molecule.with_isotope(isotope)), molecule.laboratory_isotopes
     return SpinChannel(
         sites=sites,
-        x=total_operator(molecule.dims, sites, "x"),
+        x=total_operator(molecule.dims, sites, "x") if x is None else x,
         z=molecule.site_z()[sites].sum(axis=0),
         reference=molecule.reference(isotope),
         carrier=carrier,
@@ -63,18 +62,28 @@ def _channel(molecule: Molecule, isotope: str, carrier: float) -> SpinChannel:
     )
 
 
-def _thermal_excess(molecule: Molecule) -> np.ndarray:
-    """D p − 1 of the thermal populations p, with all its digits however small the polarization is."""
-    total = np.zeros(1)
-    for exponents in map(molecule.level_exponents, molecule.sites):
-        weights = np.expm1(-2 * (exponents - exponents.min()))
-        own = (weights - weights.mean()) / (1 + weights.mean())
-        total = (np.add.outer(total, own) + np.outer(total, own)).ravel()
-    return total
+def _on_identity(jumps: list[np.ndarray], size: int) -> np.ndarray:
+    return sum((jump @ adjoint(jump) - adjoint(jump) @ jump for jump in jumps), np.zeros((size, size)))
+
+
+def _lattice_source(jumps: list[np.ndarray], basis: np.ndarray | None, excess: np.ndarray, scale: float) -> np.ndarray:
+    """(K − 1) R(I/D) of jumps that are in detailed balance with the scaled thermal `excess`, in this `basis`.
+
+    On populations it is −R of that excess. Taken directly, it would be the tiny difference of the rates up and down,
+    and the scale would multiply its rounding.
+    """
+    size = len(excess)
+    jumps = jumps if basis is None else [adjoint(basis) @ jump @ basis for jump in jumps]
+    flips = _flip_rates(jumps, size)
+    source = np.diag((1 / scale - 1) * (flips @ excess - flips.sum(axis=0) * excess))
+    if basis is None:
+        return source
+    coherences = cleaned(_on_identity(jumps, size) * (1 - np.eye(size)), flips.max())
+    return basis @ (source + (scale - 1) * coherences / size) @ adjoint(basis)
 
 
 def _flip_rates(jumps: list[np.ndarray], size: int) -> np.ndarray:
-    """The rates (to, from) between different product states."""
+    """The rates (to, from) between different states."""
     return sum((np.abs(jump) ** 2 for jump in jumps), np.zeros((size, size))) * (1 - np.eye(size))
 
 

@@ -51,7 +51,7 @@ def endor_lines(system: SpinSystem) -> list[EndorLine]:
                 lower = np.flatnonzero((system.digits[site] == level) & (system.digits[electron] == manifold))
                 upper = lower + math.prod(system.dims[site + 1 :])
                 gaps = np.abs(system.energies[upper] - system.energies[lower])
-                figures = map(float, (gaps.mean(), np.ptp(gaps), moments[upper, lower].mean()))
+                figures = float(gaps.mean()), float(np.ptp(gaps)), float(moments[upper, lower].mean())
                 name = f"rf {system.sites[site]} {level}{level + 1} e{manifold}"
                 lines.append(EndorLine(isotope, site, level, manifold, lower, upper, *figures, name))
     return lines

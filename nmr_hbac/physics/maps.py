@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import expm
 
+from nmr_hbac.model.isotopes import ELECTRON
 from nmr_hbac.physics.operators import adjoint
 from nmr_hbac.physics.system import SpinSystem
 
@@ -48,12 +49,28 @@ def channel(system: SpinSystem, superoperator: sparse.csr_array) -> Map:
 
 def reset(system: SpinSystem, shares: Mapping[str, float]) -> Map:
     """Replace these shares of these reset spins' states by their reset states."""
+    return channel(system, _partly_replaced(system, shares, system.reset_populations))
+
+
+def pumping(system: SpinSystem) -> Map:
+    """What the pumps do in their time: each resets its own spin, and mixes the other nuclei at its `depolarization`."""
+    pumps = {name: spin.pump for name, spin in system.spins.items() if spin.pump}
+    shares, populations = {name: pump.efficiency for name, pump in pumps.items()}, dict(system.reset_populations)
+    mixed = -math.expm1(-sum(pump.depolarization * pump.duration for pump in pumps.values()))
+    for name, spin in system.spins.items():
+        if mixed and not spin.pump and spin.isotope != ELECTRON:
+            shares[name], populations[name] = mixed, np.full(spin.size, 1 / spin.size)
+    return channel(system, _partly_replaced(system, shares, populations))
+
+
+def _partly_replaced(
+    system: SpinSystem, shares: Mapping[str, float], populations: Mapping[str, np.ndarray]
+) -> sparse.csr_array:
     matrix = sparse.eye_array(system.size**2, format="csr")
     for site in system.sites_of(*shares):
         name = system.sites[site]
-        replaced = replacer(system.dims, site, system.reset_populations[name]) @ matrix
-        matrix = shares[name] * replaced + (1 - shares[name]) * matrix
-    return channel(system, matrix)
+        matrix = shares[name] * replacer(system.dims, site, populations[name]) @ matrix + (1 - shares[name]) * matrix
+    return matrix
 
 
 def mixer(system: SpinSystem, names: Collection[str]) -> sparse.csr_array:

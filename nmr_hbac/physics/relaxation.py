@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 from qutip import Qobj
-from scipy import sparse
 
+from nmr_hbac.model.equilibrium import equilibrium
+from nmr_hbac.model.interactions import cleaned
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.physics.operators import site_operator
+from nmr_hbac.physics.operators import adjoint, site_operator
 
 
 class Rates(NamedTuple):
@@ -44,31 +45,37 @@ def lattice_jumps(molecule: Molecule) -> list[Qobj]:
     """The Lindblad operators of the molecule's relaxation times, which leave the thermal state alone.
 
     A spin has Z₊ at (1 + b)/2T1, Z₋ at (1 − b)/2T1 and Z at 2(1/T2 − 1/2T1). Cross-relaxation adds two-spin flips,
-    and takes their share out of the one-spin rates, so that T1 stays as stated. Every pair of opposite jumps is in
-    detailed balance with the thermal state: under a quadrupole or zero-field splitting, each transition has its own b.
+    and takes their share out of the one-spin rates, so that T1 stays as stated. Every element is in detailed
+    balance with the thermal state, by its own b. With a hyperfine coupling the elements are those between eigenstates.
     """
     molecule.check_size()
-    dims, jumps = molecule.dims, []
+    dims, jumps, (exponents, basis) = molecule.dims, [], equilibrium(molecule)
+    balance = np.sqrt(1 + np.tanh(exponents - exponents[:, None]))
 
-    levels = np.indices(dims).reshape(len(dims), -1)
-    energies = np.sum([molecule.level_exponents(name)[levels[site]] for site, name in enumerate(molecule.sites)], 0)
+    def add(operator: Qobj, rate: float) -> None:
+        if rate > 0:
+            matrix = operator.full()
+            if basis is None:
+                matrix = matrix * balance
+            else:
+                matrix = cleaned(basis @ (adjoint(basis) @ matrix @ basis * balance) @ adjoint(basis), 0.1)
+            jumps.append(Qobj(math.sqrt(rate) * matrix, dims=operator.dims).to("csr"))
 
     def both_ways(flip: Qobj, rate: float) -> None:
-        for operator in (flip, flip.dag()):
-            matrix = operator.to("csr").data_as("csr_matrix").tocoo()
-            matrix.data = matrix.data * np.sqrt(1 + np.tanh(energies[matrix.col] - energies[matrix.row]))
-            jumps.append((Qobj(sparse.csr_matrix(matrix), dims=operator.dims), rate))
+        add(flip, rate)
+        add(flip.dag(), rate)
 
     for site, name in enumerate(molecule.sites):
         spin, z = molecule.spins[name], site_operator(dims, site, "z")
         if spin.relaxation == "quadrupolar":
             static, *flips = _rank_two(dims, site)
-            jumps += [(static, 1 / spin.T1), (z, 2 * (1 / spin.t2 - 1 / spin.T1))]
+            add(static, 1 / spin.T1)
+            add(z, 2 * (1 / spin.t2 - 1 / spin.T1))
             for flip in flips:
                 both_ways(flip, 1 / spin.T1)
         else:
             both_ways(site_operator(dims, site, "+"), (1 / spin.T1 - molecule.cross_rate(name)) / 2)
-            jumps.append((z, 2 / spin.t2 - 1 / spin.T1))
+            add(z, 2 / spin.t2 - 1 / spin.T1)
     for coupling in molecule.couplings:
         rates = molecule.solomon_rates(coupling)
         first, second = coupling.spins
@@ -77,7 +84,7 @@ def lattice_jumps(molecule: Molecule) -> list[Qobj]:
         for one, other in itertools.product(*map(molecule.sites_of, coupling.spins)) if coupling.cross_relaxes else ():
             for axis, rate in (("-", opposed), ("+", together)):
                 both_ways(site_operator(dims, one, "+") * site_operator(dims, other, axis), rate)
-    return [math.sqrt(rate) * operator for operator, rate in jumps if rate > 0]
+    return jumps
 
 
 def _rank_two(dims: tuple[int, ...], site: int) -> list[Qobj]:

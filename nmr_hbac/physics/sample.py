@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import erfinv
 
+from nmr_hbac.model.eigenstates import carrying_endor
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.spectrometer import Channel, Spectrometer
 from nmr_hbac.model.spin_set import SpinSet
@@ -107,22 +108,23 @@ def spread_axes(system: SpinSystem, spectrometer: Spectrometer, driven: Collecti
     def scales(isotope: str) -> Callable[[Member, float], Member]:
         return lambda m, scale: replace(m, b1={**m.b1, isotope: m.b1.get(isotope, 1.0) * scale})
 
+    def varied(member: Member, **values: object) -> Member:
+        own = member.molecule or molecule
+        return replace(member, molecule=carrying_endor(own, own.model_copy(update=values)))
+
     def couples(index: int) -> Callable[[Member, float], Member]:
         def apply(member: Member, hertz: float) -> Member:
-            own = member.molecule or molecule
-            couplings = list(own.couplings)
+            couplings = list((member.molecule or molecule).couplings)
             # J adds to IzSz just as A and 2D do, and stays a plain number where they are tensors.
             couplings[index] = couplings[index].model_copy(update={"J": couplings[index].J + hertz})
-            return replace(member, molecule=own.model_copy(update={"couplings": tuple(couplings)})) if hertz else member
+            return varied(member, couplings=tuple(couplings)) if hertz else member
 
         return apply
 
     def tilts(way: int) -> Callable[[Member, float], Member]:
         def apply(member: Member, angle: float) -> Member:
-            own = member.molecule or molecule
-            if not angle or own.orientation is None:
-                return member
-            return replace(member, molecule=own.model_copy(update={"orientation": own.orientation.tilted(angle)[way]}))
+            orientation = (member.molecule or molecule).orientation
+            return varied(member, orientation=orientation.tilted(angle)[way]) if angle and orientation else member
 
         return apply
 
@@ -156,6 +158,9 @@ def member_at(axes: list[Axis], shares: Iterable[float], base: Member = NOMINAL)
 
 
 def tilted_members(system: SpinSystem, angle: float) -> list[Member]:
-    """The crystal turned by this angle in four directions, or nothing if the sample has no orientation."""
+    """The crystal turned by this angle in four directions, or nothing if the sample has no orientation.
+
+    Measured ENDOR lines stay where they are: they were found on the crystal as it is mounted.
+    """
     ways = system.origin.orientation.tilted(angle) if system.origin.orientation else []
     return [Member(molecule=system.origin.model_copy(update={"orientation": way})) for way in ways]

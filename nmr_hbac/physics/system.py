@@ -15,12 +15,16 @@ import qutip
 from scipy import sparse
 
 from nmr_hbac.errors import InputError, warn
+from nmr_hbac.model.eigenstates import named_eigenvectors
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.spin_set import SpinSet
 from nmr_hbac.model.spins import Spin
 from nmr_hbac.model.terms import is_covariant
-from nmr_hbac.physics.operators import adjoint, blocks, commutator, diagonal_in, narrowed, sealed, total_operator
+from nmr_hbac.physics.operators import adjoint, commutator, diagonal_in, narrowed, sealed, total_operator
 from nmr_hbac.physics.relaxation import Rates
+
+_PLAIN_DRIVE = 3e-3
+"""Tensors change a drive's elements a little. Up to this share, well within a spread of B1, GRAPE leaves it out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,11 +140,12 @@ class SpinSystem(SpinSet):
 
     @cached_property
     def spin_by_spin(self) -> frozenset[str]:
-        """The channels whose X and Z are the plain sums over their sites, so that a field turns each spin alone."""
+        """The channels whose X and Z are near the plain sums over their sites, so a field turns each spin alone."""
         return frozenset(
             isotope
             for isotope, c in self.channels.items()
-            if np.array_equal(c.x, total_operator(self.dims, c.sites, "x")) and (c.z == self.z[c.sites].sum(0)).all()
+            if np.abs(c.x - total_operator(self.dims, c.sites, "x")).max() <= _PLAIN_DRIVE * np.abs(c.x).max()
+            and (c.z == self.z[c.sites].sum(0)).all()
         )
 
     # Evolution
@@ -178,20 +183,11 @@ class SpinSystem(SpinSet):
 
         Among degenerate states it picks those of definite total spin of each group of equivalent spins.
         """
-        from scipy.optimize import linear_sum_assignment
-
-        size = max(float(np.abs(self.static_drift).max()), 1.0)
-        matrix = self.static_drift + 1e-11 * size * np.diag(np.sqrt(np.arange(len(self.dims)) + 2) @ self.z)
+        matrix, size = self.static_drift, max(float(np.abs(self.static_drift).max()), 1.0)
         for index, sites in enumerate(() if self.reads_eigenstates else self.equivalent_sites):
             up = total_operator(self.dims, sites, "+")
             matrix = matrix + 1e-3 * size * math.sqrt(index + 2) * (up @ adjoint(up))
-        vectors = np.zeros_like(matrix)
-        for block in blocks(sparse.csr_array(matrix)):
-            part = np.linalg.eigh(matrix[np.ix_(block, block)])[1]
-            part = part[:, linear_sum_assignment(np.abs(part) ** 2, maximize=True)[1]]
-            leading = np.where(np.diag(part) == 0, 1, np.diag(part))
-            vectors[np.ix_(block, block)] = part * (leading.conj() / np.abs(leading))
-        return vectors
+        return named_eigenvectors(matrix, self.z)
 
     @cached_property
     def energies(self) -> np.ndarray:
@@ -210,6 +206,11 @@ class SpinSystem(SpinSet):
             return np.eye(self.size)
         weights = np.abs(self.eigenbasis) ** 2
         rivals = (weights - np.diag(np.diag(weights))) / np.maximum(np.diag(weights), 1e-300)
+        # The electron couples equivalent nuclei, whose states then mix fully. Only their sum is ever read.
+        sums = self.z.copy()
+        for sites in map(list, self.equivalent_sites):
+            sums[sites] = self.z[sites].sum(axis=0)
+        rivals[_same_order(list(sums))] = 0
         if rivals.max() > 0.9:
             one, other = np.unravel_index(rivals.argmax(), rivals.shape)
             mixed = np.flatnonzero(self.digits[:, one] != self.digits[:, other])

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+from nmr_hbac.model.cautions import share_cautions
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence, Step, describe
 from nmr_hbac.model.spectrometer import Spectrometer
@@ -84,6 +85,7 @@ def molecule_sections(molecule: Molecule) -> list[Section]:
         "orientation spread": _shown(ANGLE, tilt.spread) if tilt else "",
         "spectrometer": molecule.spectrometer or "",
         "levels": f"{molecule.dimension}, with a scratch dimension of {molecule.scratch_dimension}",
+        **{f"in the levels of {name}": f"{share:.2%}" for name, share in molecule.level_shares.items()},
         "limit ε∞": f"{molecule.limit:.4e}",
         "own terms": _own_terms(molecule),
     }
@@ -154,7 +156,8 @@ def levels_text(scheme: "LevelScheme") -> Text:
     if in_ppm:
         of_lines["ppm"] = [f"{ppm(molecule, line.isotope, line.shift):.4f}" for line in lines]
     title = f"{molecule}\nThe digits of a level are those of {', '.join(molecule.sites)}.\n"
-    return [Section.of_columns(title, of_levels), "", Section.of_columns("", of_lines), assumptions(molecule)]
+    notes = [*(f"Note: {caution}" for caution in share_cautions(molecule)), assumptions(molecule)]
+    return [Section.of_columns(title, of_levels), "", Section.of_columns("", of_lines), *notes]
 
 
 def spectrometer_sections(spectrometer: Spectrometer, molecule: Molecule | None = None) -> list[Section]:

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from nmr_hbac.dynamics.simulation import SETTLED, Simulation, not_settled
+from nmr_hbac.model.cautions import secular_cautions, share_cautions, usual_widths
 from nmr_hbac.model.lifetimes import relaxing_spins
 from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import TIME
 from nmr_hbac.physics.gate_times import uncoupled
 from nmr_hbac.physics.symmetry import told_apart
@@ -52,9 +54,10 @@ def sensitivities(molecule: Molecule, polarization: Callable[[Molecule], float])
     return dict(sorted(effects.items(), key=lambda item: -abs(item[1])))
 
 
-def cautions(molecule: Molecule) -> list[str]:
+def cautions(molecule: Molecule, spectrometer: Spectrometer) -> list[str]:
     """What in a molecule may make its prediction mislead."""
-    spins, found = relaxing_spins(molecule), []
+    spins = relaxing_spins(molecule)
+    found = [*share_cautions(molecule), *secular_cautions(molecule, usual_widths(molecule, spectrometer))]
     for coupling in molecule.couplings:
         by_isotope = {spins[name].isotope: name for name in coupling.spins}
         if set(by_isotope) == {"13C", "1H"} and abs(coupling.J) >= _BONDED and not coupling.cross_relaxes:

@@ -134,7 +134,9 @@ def predict(
     searches = [_Option(option, goal, spectrometer) for option in options]
     most = max_gates or (MAX_GATES if thorough else 3)
     frontiers = {option: option.search.run(most, thorough=thorough) for option in searches}
-    best = max(frontiers, key=lambda option: frontiers[option][-1].score / option.search.system.scale)
+    scores = {option: frontier[-1].score / option.search.system.scale for option, frontier in frontiers.items()}
+    # The given roles must win by more than rounding.
+    best = max(scores, key=lambda option: scores[option] + 1e-6 * abs(scores[option]) * (option is searches[0]))
     singles = [] if goal.snr else [option.single_gate() for option in frontiers]
     prediction = _explained(_at_least(best.rounds(frontiers[best], thorough), singles), spectrometer)
     for caution in prediction.cautions:
@@ -247,7 +249,10 @@ def _explained(choice: _Choice, spectrometer: Spectrometer) -> Prediction:
         by_gates=choice.by_gates,
         sensitivity=effects,
         verdict=advice.verdict(result, effects, goal, real, fields.get("snr")),
-        cautions=(*advice.cautions(molecule), *advice.schedule_cautions(choice.search.system, result, real, goal)),
+        cautions=(
+            *advice.cautions(molecule, spectrometer),
+            *advice.schedule_cautions(choice.search.system, result, real, goal),
+        ),
         real_gates=real,
         goal_fields=fields,
     )

@@ -9,13 +9,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from nmr_hbac.errors import InputError
+from nmr_hbac.errors import InputError, warn
 from nmr_hbac.formats.bruker_data import Experiment, is_experiment, read_experiment
 from nmr_hbac.formats.library import locate_any
 from nmr_hbac.formats.molecule_file import load_molecule, load_spectrometer
 from nmr_hbac.formats.sequence_file import load_sequence
 from nmr_hbac.formats.skeleton import Skeleton
 from nmr_hbac.lab.measuring.reading import check_sample
+from nmr_hbac.model.cautions import secular_cautions, usual_widths
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence, describe
 from nmr_hbac.model.spectrometer import Spectrometer
@@ -61,7 +62,9 @@ class CheckedFiles:
         fields: dict[str, Any] = {}
         if molecule := self.molecule:
             fields["molecule"] = molecule.to_dict()
-            fields |= {key: getattr(molecule, key) for key in ("target", "thermal", "limit", "dimension")}
+            fields |= {
+                key: getattr(molecule, key) for key in ("target", "thermal", "limit", "dimension", "level_shares")
+            }
             fields["spectrum"] = [line._asdict() for line in self.spectrum]
         if self.overlays:
             fields["measured"] = [overlay.to_dict() for overlay in self.overlays]
@@ -111,7 +114,15 @@ def check_files(names: Iterable[str]) -> CheckedFiles:
     measured = tuple(attempt(_spectrum_of, molecule, folder) for folder in folders)
     if problems:
         raise InputError(*problems)
+    if molecule:
+        _warn_of_bare_couplings(molecule, spectrometer)
     return CheckedFiles(molecule, spectrometer, sequence, measured)
+
+
+def _warn_of_bare_couplings(molecule: Molecule, spectrometer: Spectrometer | None = None) -> None:
+    """ENDOR lines are listed so that RF can be set to them."""
+    for caution in secular_cautions(molecule, usual_widths(molecule, spectrometer or Spectrometer(), endor=True)):
+        warn(caution)
 
 
 def _spectrum_of(molecule: Molecule, folder: str) -> Experiment:
@@ -134,6 +145,7 @@ class LevelScheme(NamedTuple):
             "digits": list(self.molecule.sites),
             "levels": [level._asdict() for level in self.levels],
             "transitions": [line._asdict() for line in self.lines],
+            "level_shares": self.molecule.level_shares,
             "assumed": self.molecule.assumed,
         }
 
@@ -141,6 +153,7 @@ class LevelScheme(NamedTuple):
 def level_scheme(molecule: Molecule, weakest: float) -> LevelScheme:
     """With the lines of at least the `weakest` strength, where an allowed line has 1."""
     molecule.check_size()
+    _warn_of_bare_couplings(molecule)
 
     from nmr_hbac.physics.transitions import levels, transitions
 

@@ -90,9 +90,11 @@ class OrientationSearch:
 
 
 def _turned(molecule: Molecule, theta: float, phi: float) -> Molecule:
-    spread = (molecule.orientation or Orientation()).spread
-    orientation = Orientation(theta=math.radians(theta), phi=math.radians(phi), spread=spread)
-    return molecule.model_copy(update={"orientation": orientation})
+    """Measured ENDOR lines belong to the orientation that they were measured at, and are dropped."""
+    angles = {"theta": math.radians(theta), "phi": math.radians(phi)}
+    spins = {name: spin.model_copy(update={"endor": ()}) for name, spin in molecule.spins.items()}
+    orientation = (molecule.orientation or Orientation()).model_copy(update=angles)
+    return molecule.model_copy(update={"orientation": orientation, "spins": spins})
 
 
 def _degrees(orientation: Orientation) -> tuple[float, float]:
@@ -117,7 +119,9 @@ def orient(
     if not 2 <= step <= 45:
         raise InputError(f"step is {step:.15g}, but must be from 2 to 45 degrees. Correct it.")
     tables = itertools.chain(molecule.spins.values(), molecule.couplings)
-    if molecule.orientation is None or not any(isinstance(value, Tensor) for table in tables for _, value in table):
+    if molecule.orientation is None or not any(
+        isinstance(v, Tensor) and not v.is_isotropic for table in tables for _, v in table
+    ):
         raise InputError(
             f"{molecule.name}: no value is a tensor, so the orientation changes nothing. "
             "Give A, D, g or shift as a tensor, as malonyl-endor does."

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from oracle import Oracle, system, table
+from scipy.constants import h, k
 from scipy.linalg import null_space
 from support import INPUTS
 
@@ -41,8 +42,11 @@ def test_a_nucleus_recovers_beside_a_fully_polarized_electron(engine):
     centre = load_molecule("nv-centre")
     sequence = Sequence([Refresh(), Wait(1e-4)], 2000, before=[Saturate((centre.target,))])
     result = simulate(centre, sequence, engine=engine, steady_state=True, whole_line=False)
-    assert result.gain == pytest.approx(-np.expm1(-0.02), rel=1e-4)
-    assert result.steady_state[centre.target] == pytest.approx(centre.thermal[centre.target], rel=1e-4)
+    # The carbon tends to the Boltzmann state of its splitting, which the hyperfine coupling widens in m = −1. The
+    # pump leaves 5 % there, and the electron's T1 brings back 0.45 % on average.
+    settled = np.tanh(h * (10.7084e6 * 0.54 + 0.0545 * 414e3) / (2 * k * 298))
+    assert result.reached == pytest.approx(-np.expm1(-0.02) * settled, rel=1e-4)
+    assert result.steady_state[centre.target] == pytest.approx(settled, rel=1e-4)
 
 
 @ENGINES

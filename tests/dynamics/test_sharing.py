@@ -40,7 +40,7 @@ def test_a_run_leaves_the_shared_matrices_as_they_were(engine):
 def test_every_cached_matrix_is_sorted_and_read_only():
     system = spin_system(load_molecule("malonyl-endor"))
     FastEngine(system).run([Wait(1e-6)])
-    drive_frame(system, "1H")
+    drive_frame(system, "1H", 43e6)
     matrices = [*shared_matrices(system), *shared_matrices(encoding(system, ("e",), 1e-9, 10, True))]
     assert len(matrices) >= 7
     for matrix in matrices:

@@ -121,7 +121,7 @@ def test_limits(read, monkeypatch, tmp_path):
     assert "limit of 4 MB" in problems(read, "#" * (4 * 2**20 + 1))[0]
     monkeypatch.setattr(step_files, "MAX_SEQUENCE_SLICES", 99)
     assert "limit of 99 slices" in problems(read, f'round = [{{ duration = "5 ms", shapes.13C = {{ {SHAPE} }} }}]')[0]
-    (tmp_path / "long.toml").write_text('round = [{ wait = "5 h" }]')
+    (tmp_path / "long.toml").write_text('round = [{ wait = "500 h" }]')
     with pytest.raises(InputError, match=r"past the limit of 1e\+11"):
         load_sequence(tmp_path / "long.toml", load_molecule(REFERENCE / "malonyl.toml"))
 
