@@ -13,7 +13,8 @@ from nmr_hbac.exporting.consoles.backend import Backend
 from nmr_hbac.exporting.consoles.bruker import Bruker
 from nmr_hbac.exporting.consoles.simpson import Simpson
 from nmr_hbac.exporting.consoles.varian import Varian
-from nmr_hbac.exporting.consoles.waveforms import Awg, Xepr
+from nmr_hbac.exporting.consoles.waveforms import Awg
+from nmr_hbac.exporting.consoles.xepr import Xepr
 from nmr_hbac.exporting.coverage import Coverage
 from nmr_hbac.exporting.echo import EchoReadout
 from nmr_hbac.exporting.events import COOLING, Trial
@@ -226,6 +227,7 @@ def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path, 
     written = backend.write_shapes(draft, list(dict.fromkeys(play for t in cooling_first for play in t.plays)))
     trials = safety.with_bearable_decoupling(job, [safety.with_pause(job, t.playing(written)) for t in trials])
     recovery = Recovery(readout, simulator, trials)
+    recovery.trials = {name: backend.scheduled(trial) for name, trial in recovery.trials.items()}
     trials, cooling = list(recovery.trials.values()), recovery.trials[COOLING]
     try:
         safety.check_limits(job, trials)
@@ -235,8 +237,11 @@ def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path, 
 
     simulator = simulator.fresh()
     cooled = readout.simulate(simulator, cooling)
+    if (played := backend.read_back(draft, cooling)) is not None:
+        cooled = cooled._replace(final=simulator.final(played))
     read_back = check_read_back(realizer, simulator.fresh(), cooling, cooled.final)
-    cautions += [*counted.uncounted, *backend.unhonoured(readout.no_decoupling)]
+    backend.check_files(draft, trials)
+    cautions += [*counted.uncounted, *backend.cautions, *backend.unhonoured(readout.no_decoupling)]
     found = Findings(recovery, simulator, cooled, cautions)
     write_file(draft / "setup.txt", setup_sheet(found, counted, read_back, omitted, sections))
     rows = ([number, *found.times_thermal(row).values()] for number, row in enumerate(cooled.rounds, 1))

@@ -22,7 +22,7 @@ def setup_sheet(
     lines = [f"SETUP SHEET ({backend.name})", *paragraph(f"Molecule: {backend.job.molecule}"), *paragraph(UNTRIED)]
     parts = {
         "CAUTIONS": [line for caution in found.cautions for line in paragraph(f"- {caution}")],
-        "SETTING UP": paragraph(backend.instructions),
+        "SETTING UP": [line for text in backend.setting_up() for line in paragraph(text)],
         "CARRIERS": _carriers(found),
         "ORDER OF WORK": _order(found, omitted),
         "TESTS": _tests(found),

@@ -13,6 +13,7 @@ from nmr_hbac.exporting.events import Play, Tone, Trial
 from nmr_hbac.exporting.job import Job
 from nmr_hbac.exporting.text import seconds
 from nmr_hbac.formats.manifest import Settings
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.waveform import Waveform, resample, resample_at_rate
 
 # A shape keeps its own slices if the raster changes its length by less than this share.
@@ -27,6 +28,8 @@ class Backend:
     watts: bool = False
     notes: list[str] = field(default_factory=list)
     """What the reader of the sheet should know about the changes made."""
+    cautions: list[str] = field(default_factory=list)
+    """What they must know before they run the files."""
 
     name: ClassVar[str]
     instructions: ClassVar[str]
@@ -122,12 +125,27 @@ class Backend:
     def _written(self, folder: Path, play: Play, isotope: str) -> Tone:
         raise NotImplementedError
 
+    def scheduled(self, trial: Trial) -> Trial:
+        """The experiment with the times and the numbers of scans that this console can play."""
+        return trial
+
     def write_programs(self, folder: Path, trials: list[Trial]) -> dict[str, list[str]]:
         """Write what runs each experiment, and return the lines of its section on the setup sheet."""
         return {trial.name: list(self._write_program(folder, trial)) for trial in trials}
 
     def _write_program(self, folder: Path, trial: Trial) -> Iterable[str]:
         raise NotImplementedError
+
+    def read_back(self, folder: Path, trial: Trial) -> Sequence | None:
+        """What the files of an experiment play before its readout, or None if this format has no reader of programs."""
+        return None
+
+    def check_files(self, folder: Path, trials: list[Trial]) -> None:
+        """Refuse files that, read back, do not play these experiments."""
+
+    def setting_up(self) -> list[str]:
+        """The sheet's paragraphs on loading the files."""
+        return [self.instructions]
 
     def write_setup(self, folder: Path, trials: list[Trial], signals: Mapping[str, float]) -> None:
         """Write what sets the console up, if anything. `signals` has each experiment's largest, over the thermal."""

@@ -1,4 +1,4 @@
-"""Consoles that play samples: any AWG, and Bruker's SpinJet under Xepr. Each experiment is a timing table."""
+"""Any console that plays samples. Each experiment is a timing table."""
 
 import math
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from nmr_hbac.exporting.consoles.timing import TimingTable
 from nmr_hbac.exporting.events import Play, Tone, Trial
 from nmr_hbac.exporting.text import NOT_SET, columns, hertz, paragraph, rounded_down, seconds
 from nmr_hbac.formats.output import write_file
-from nmr_hbac.formats.shapes import awg, read_shape, xepr
+from nmr_hbac.formats.shapes import awg, read_shape
 from nmr_hbac.model.waveform import MAX_SLICES, Waveform
 from nmr_hbac.physics.observation import is_microwave
 
@@ -22,8 +22,7 @@ _RF_RATES = (1e6, 2e6, 1e7, 2e7, 1e8)
 _SAMPLES_IN_A_SLICE = 8
 _SAMPLES_IN_A_TURN = 1000
 _MOST_DEFAULT_SAMPLES = 200_000
-_FIRST_BLOCK = 10
-_TABLES = (
+TABLES = (
     "Each experiment is a table in timing/. A part runs `repeats` times, and times count from its start. If there are "
     "several spectra, `rows` names those that a line belongs to, and `repeats` has a number for each. Phase cycles "
     "are in degrees, one entry a scan. All waveforms of a channel share one scale: set the gain once, so that "
@@ -40,7 +39,7 @@ class Awg(Backend):
     """The nutation frequency at full scale, by channel."""
 
     name = "awg"
-    instructions = f"waveforms/ holds time, I and Q for each pulse and channel. {_TABLES}"
+    instructions = f"waveforms/ holds time, I and Q for each pulse and channel. {TABLES}"
     timing_tables = True
 
     def check(self) -> None:
@@ -164,54 +163,6 @@ class Awg(Backend):
                     f"channels.{isotope}.awg_memory is exceeded: the experiment {trial.name} needs {samples:,} "
                     f"samples, above {memory:,}. Use shorter pulses, or a lower sample rate."
                 )
-
-
-@dataclass
-class Xepr(Awg):
-    """Microwave shapes are numbered `blocks` of one file, at a fixed rate. RF goes to an AWG."""
-
-    blocks: list[str] = field(default_factory=list)
-
-    name = "xepr"
-    instructions = (
-        "Load hbac.shp, which holds every microwave shape; shapes/ has the same blocks, one a file. Samples are "
-        f"0.625 ns apart. Any RF envelope is a CSV in waveforms/. {_TABLES}"
-    )
-
-    def check(self) -> None:
-        if not self.job.microwaves:
-            longest = max((pulse.duration for pulse in self.job.sequence.pulses), default=0.0)
-            samples = f" ({seconds(longest)} would be {longest * xepr.SAMPLE_RATE:,.0f} samples)" * bool(longest)
-            raise InputError(
-                f"the molecule has no electron, but Xepr plays microwaves, at 0.625 ns a sample{samples}. "
-                "Use --format bruker, varian, simpson or awg."
-            )
-
-    def ignored_options(self) -> dict[str, str]:
-        ignored = {"multiple": "has no effect: Xepr shapes are not padded"} if self.job.multiple > 1 else {}
-        if self.job.sample_rate and not math.isclose(self.job.sample_rate, xepr.SAMPLE_RATE):
-            ignored["sample_rate"] = "has no effect on the microwaves, whose samples Xepr plays 0.625 ns apart"
-        return ignored
-
-    def rate(self, isotopes: list[str]) -> float:
-        return xepr.SAMPLE_RATE if any(map(is_microwave, isotopes)) else super().rate(isotopes)
-
-    def multiple(self) -> int:
-        return 1
-
-    def write_shapes(self, folder: Path, plays: list[Play]) -> dict[Play, Play]:
-        written = super().write_shapes(folder, plays)
-        write_file(folder / "hbac.shp", "".join(self.blocks))
-        return written
-
-    def _write(self, folder: Path, play: Play, isotope: str, samples: Waveform) -> Path:
-        if not is_microwave(isotope):
-            return super()._write(folder, play, isotope, samples)
-        block = _FIRST_BLOCK + len(self.blocks)
-        self.blocks.append(xepr.write(samples, title=play.name, block=block))
-        path = folder / "shapes" / f"shape{block}_{play.name}.shp"
-        write_file(path, self.blocks[-1])
-        return path
 
 
 def _bent(values: Waveform, given: list[float], wanted: list[float]) -> Waveform:
