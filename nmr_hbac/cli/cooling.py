@@ -28,6 +28,9 @@ def design(
     time: TimeOpt = None,
     snr: SnrFlag = False,
     cool: CoolOpt = "",
+    whole_line: Annotated[
+        bool, typer.Option("--whole-line", help="Aim at the whole T2* line, not at its line_cut.")
+    ] = False,
     max_pulses: Annotated[int | None, typer.Option(help="Use at most this many distinct pulses.")] = None,
     sequence: Annotated[
         str | None, typer.Option(metavar="FILE", help="Turn this protocol's gates into pulses.")

@@ -50,4 +50,14 @@ class SearchSettings:
     line_search_trials: int = 14  # Each shortens the step by up to ten times, so that more would reach rounding.
 
 
-WAVEFORM, KERNEL, SEARCH = WaveformSettings(), KernelSettings(), SearchSettings()
+@dataclass(frozen=True)
+class InversionSettings:
+    """The search for the phases of a pulse on one line."""
+
+    overshoots: tuple[float, ...] = (0.3, 1.0, 2.0)  # Chirps start this many nutation frequencies outside the band.
+    iterations: int = 160  # For the best start. Each start first gets a quarter as many.
+    enough: float = 3e-4  # A smaller error would be lost beside relaxation.
+    jump_cost: float = 1e-3  # For a radian between all slices. Jumps excite lines far away, and strain a tuned coil.
+
+
+WAVEFORM, KERNEL, SEARCH, INVERSION = WaveformSettings(), KernelSettings(), SearchSettings(), InversionSettings()

@@ -1,13 +1,14 @@
 """Gates as ENDOR circuits: RF π pulses on single nuclear transitions, between layers of selective electron flips."""
 
 import math
+from functools import partial
 
 import numpy as np
 
-from nmr_hbac.design.rf_pulses import inversion_pulse
+from nmr_hbac.design.rf_pulses import RfPulse, best_inversion
 from nmr_hbac.design.settings import PLAN
 from nmr_hbac.errors import InputError
-from nmr_hbac.model.sequence import Gate, Permute, Pulse
+from nmr_hbac.model.sequence import Gate, Permute
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.physics.endor import EndorLine, electron_site, endor_lines
 from nmr_hbac.physics.system import SpinSystem
@@ -22,14 +23,12 @@ class Circuits:
         """The channel of the layers of selective flips."""
         self._size = math.prod(dims)
         self._pairs = np.moveaxis(np.arange(self._size).reshape(dims), electron, 0).reshape(2, -1)
-        lines = (line for line in endor_lines(system) if line.site < len(dims))
-        self.pulses: dict[Gate, Pulse] = {
-            self._gate(line): pulse for line in lines if (pulse := inversion_pulse(system, spectrometer, line))
-        }
+        lines = [line for line in endor_lines(system) if line.site < len(dims)]
+        found = zip(lines, map(partial(best_inversion, system, spectrometer), lines), strict=True)
+        self.pulses: dict[Gate, RfPulse] = {self._gate(line): own for line, own in found if own}
         if not self.pulses:
-            raise InputError(f"{system.name}: no nuclear transition is resolved for ENDOR. Change the orientation.")
-        relaxation = system.lifetimes[system.sites[electron]].T1
-        self._costs = np.array([PLAN.rf_cost + pulse.duration / relaxation / 2 for pulse in self.pulses.values()])
+            raise InputError(f"{system.name}: no ENDOR line is resolved. Change the orientation, or the spreads.")
+        self._costs = PLAN.rf_cost + np.array([own.cost for own in self.pulses.values()])
 
     def _gate(self, line: EndorLine) -> Permute:
         order, spectators = np.arange(self._system.size), self._system.size // self._size

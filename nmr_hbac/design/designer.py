@@ -45,6 +45,8 @@ from nmr_hbac.runtime.progress import Progress, ProgressCallback
 from nmr_hbac.scheduling.goal import Goal
 from nmr_hbac.scheduling.prediction import Prediction, check_gate_count, goal_fields, predict
 
+_WIDEST_CUT = 1000
+
 
 @guarding_inputs()
 def design_experiment(
@@ -57,6 +59,7 @@ def design_experiment(
     snr: bool = False,
     cool: Iterable[str] | str = (),
     max_pulses: int | None = None,
+    whole_line: bool = False,
     sequence: SequenceSource | None = None,
     earlier: str | Path | None = None,
     effort: float = 1.0,
@@ -69,6 +72,7 @@ def design_experiment(
     """Find the pulses and waits that cool a molecule, write them to the folder `out`, and simulate those files.
 
     The goal is the steady state, unless `rounds`, a `time` budget, or `snr` is given, as for `predict`.
+    With `whole_line` it is the mean over the whole T2* lines, as if each had the widest `line_cut`.
     A `sequence` of perfect gates is turned into pulses as it stands. `earlier` is a design folder to start from.
     `effort` scales the starts and iterations, and `scheduler` is a dask cluster for the starts. `report` is called
     with the result and the folder before the folder appears. An interrupted run goes on when it is called again.
@@ -86,6 +90,7 @@ def design_experiment(
             "a sequence sets the gates and their timing. Leave out the earlier design, time, snr and max_pulses."
         )
     molecule.check_size()
+    molecule = _with_whole_lines(molecule) if whole_line else molecule
     spectrometer, status = spectrometer_for(molecule, spectrometer), Progress(progress)
     protocol = as_sequence(sequence, molecule) if sequence else None
     adopted = read_earlier(Path(earlier), molecule) if earlier else None
@@ -119,7 +124,7 @@ def design_experiment(
         with output_folder(out, DESIGN, force=force) as folder:
             spectrometer, draft = spectrometer.completed(molecule), _with_rounds(draft, plan.rounds, molecule)
             write_inputs(folder, molecule, spectrometer)
-            write_draft(draft, folder)
+            write_draft(draft, folder, spectrometer)
             # Means over a line keep the threads busy by themselves.
             checkers = workers if helping and not line_axes(molecule) else SERIAL
             result = _verified(folder, molecule, draft.ideal, spectrometer, prediction, seed, checkers)
@@ -128,9 +133,17 @@ def design_experiment(
                 status.report("drawing the report", 0.95)
                 report(result, folder)
         checkpoint.discard()
+    for caution in result.warnings[len(prediction.cautions) :]:
+        warn(caution)
     if result.problems:
         warn(result.verdict)
     return result
+
+
+def _with_whole_lines(molecule: Molecule) -> Molecule:
+    if not (names := [name for name, spin in molecule.spins.items() if spin.half_width > 0]):
+        raise InputError(f"{molecule.name}: no spin has a T2star, so there is no line to aim at. Drop --whole-line.")
+    return molecule.with_values({f"spins.{name}.line_cut": _WIDEST_CUT for name in names})
 
 
 def _with_rounds(draft: Draft, rounds: int | None, molecule: Molecule) -> Draft:

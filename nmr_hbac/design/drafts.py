@@ -3,7 +3,7 @@
 import hashlib
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -16,7 +16,7 @@ from nmr_hbac.formats.molecule_file import load_molecule, molecule_text, spectro
 from nmr_hbac.formats.output import write_file
 from nmr_hbac.formats.sequence_file import load_sequence, write_sequence
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Gate, Pulse, Sequence
+from nmr_hbac.model.sequence import Gate, Pulse, Sequence, Step, Wait
 from nmr_hbac.model.spectrometer import Spectrometer
 
 _SECONDS_BETWEEN_SAVES = 5.0
@@ -40,16 +40,42 @@ def write_inputs(folder: Path, molecule: Molecule, spectrometer: Spectrometer) -
     write_file(folder / "spectrometer.toml", spectrometer_text(spectrometer))
 
 
-def write_draft(draft: Draft, folder: Path) -> None:
-    """sequence.toml with its shapes, and schedule.toml: the same steps, with a perfect gate for each pulse."""
-    write_sequence(draft.sequence, folder / "sequence.toml")
+def with_pauses(sequence: Sequence, spectrometer: Spectrometer) -> Sequence:
+    """With the gate leads and dead times between RF and microwaves, as further waits."""
+
+    def apart(pulse: Pulse, later: Iterable[Step]) -> float:
+        """How much time is missing between a pulse and the next."""
+        waited = 0.0
+        for step in later:
+            if isinstance(step, Pulse):
+                needed = spectrometer.pause(pulse.channels, step.channels) if pulse.frequency or step.frequency else 0
+                return max(needed - waited, 0.0)
+            waited += getattr(step, "duration", 0.0)
+        return 0.0
+
+    def paused(steps: tuple[Step, ...], *sequels: tuple[Step, ...]) -> tuple[Step, ...]:
+        result: list[Step] = []
+        for place, step in enumerate(steps, 1):
+            missing = max(apart(step, steps[place:] + sequel) for sequel in sequels) if isinstance(step, Pulse) else 0
+            result += [step, Wait(float(f"{missing:.12g}"))] if missing > 1e-15 else [step]
+        return tuple(result)
+
+    before, middle, after = sequence.before, sequence.round, sequence.after
+    parts = paused(before, middle + after), paused(middle, middle, after), paused(after, ())
+    return replace(sequence, before=parts[0], round=parts[1], after=parts[2])
+
+
+def write_draft(draft: Draft, folder: Path, spectrometer: Spectrometer | None = None) -> None:
+    """sequence.toml with its shapes and the spectrometer's pauses, and schedule.toml, with a gate for each pulse."""
+    write_sequence(with_pauses(draft.sequence, spectrometer or Spectrometer()), folder / "sequence.toml")
     write_sequence(replace(draft.ideal, resonators={}), folder / "schedule.toml")
 
 
 def read_draft(folder: Path, molecule: Molecule) -> Draft:
     ideal, played = (load_sequence(folder / name, molecule) for name in ("schedule.toml", "sequence.toml"))
-    pulses: dict[Any, Any] = {gate: step for gate, step in zip(ideal.steps, played.steps, strict=False) if step.drives}
-    if len(ideal.steps) != len(played.steps) or not set(pulses) <= set(ideal.gates):
+    gates, steps = ([step for step in own.steps if not isinstance(step, Wait)] for own in (ideal, played))
+    pulses: dict[Any, Any] = {gate: step for gate, step in zip(gates, steps, strict=False) if step.drives}
+    if len(gates) != len(steps) or not set(pulses) <= set(ideal.gates):
         raise InputError(f"{folder}: schedule.toml and sequence.toml hold different steps. Design afresh.")
     return Draft(ideal, pulses)
 

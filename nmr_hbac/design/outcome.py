@@ -1,21 +1,23 @@
 """A finished design: its checked figures, and what they mean."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from nmr_hbac.design.tolerances import ENOUGH_OF_NOMINAL, RfCheck, Tolerances
 from nmr_hbac.design.verification import Confirmation, RobustnessMap
 from nmr_hbac.dynamics.simulation import Simulation
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.model.units import TIME
+from nmr_hbac.model.units import ANGLE, FREQUENCY, TIME
 from nmr_hbac.scheduling.advice import WORTHWHILE, advantage, snr_verdict
 from nmr_hbac.scheduling.prediction import Prediction
 
 _ENOUGH_OF_PREDICTION = 0.8
-_ENOUGH_OF_NOMINAL = 0.85
+_ENOUGH_INVERSION = 0.9
+_SAME_ENHANCEMENT = 0.1
 _WAIT_TOLERANCE = 0.005
 _ENGINES_AGREE = 1e-4
 _REMEDIES = {
@@ -58,6 +60,8 @@ class Design:
     goal_fields: dict[str, Any]
     seed: int
     versions: dict[str, str]
+    rf_pulses: list[RfCheck] = field(default_factory=list)
+    tolerances: Tolerances = field(default=Tolerances(None, None))
 
     @property
     def molecule(self) -> Molecule:
@@ -98,8 +102,9 @@ class Design:
                 f"it reaches only {self._share_of_prediction:.0%} of the prediction"
                 f"{', and less than a plain transfer' * lost_the_gain}. Likely cause: {_REMEDIES[cause]}"
             )
-        if self.reached > 0 and self.worst < _ENOUGH_OF_NOMINAL * self.reached:
+        if self.reached > 0 and self.worst < ENOUGH_OF_NOMINAL * self.reached:
             found.append(f"at worst it keeps {self.worst / self.reached:.0%}: {_REMEDIES['B1 and offset spread']}")
+        found += self._bench_problems
         if self.wait_sensitivity > _WAIT_TOLERANCE:
             found.append(
                 f"it moves by {self.wait_sensitivity:.1%} when the waits are 0.01 % longer, so it leans on a coherence "
@@ -112,7 +117,52 @@ class Design:
         return found
 
     @property
+    def _bench_problems(self) -> list[str]:
+        found, (angle, line), orientation = [], self.tolerances, self.molecule.orientation
+        for check in (check for check in self.rf_pulses if check.inversion < _ENOUGH_INVERSION):
+            found.append(
+                f"{check.name} inverts its line by only {check.inversion:.0%} at worst; a line of "
+                f"± {FREQUENCY.format(check.half_width, 3)} needs a higher max_rf, or a longer T1 of the electron"
+            )
+        if self.one_degree and angle and orientation and not orientation.spread and self.reached > 0:
+            kept = min(self.one_degree) / self.reached
+            by_lines = (
+                f"measure the ENDOR lines on the mounted crystal to {FREQUENCY.format(line, 2)} and enter them as "
+                "each nucleus's `endor`, or "
+                if line and not all(self.molecule.spins[name].endor for name in self._rf_nuclei)
+                else ""
+            )
+            if kept < ENOUGH_OF_NOMINAL:
+                found.append(
+                    f"with the crystal 1° off it keeps {kept:.0%}, so it must be aligned to {ANGLE.format(angle, 2)}; "
+                    f"{by_lines}state how well it is aligned as orientation.spread, and design again"
+                )
+        return found
+
+    @property
+    def _rf_nuclei(self) -> list[str]:
+        driven = (isotope for isotope, drive in self.sequence.drives() if drive.frequency)
+        return [name for name in self.molecule.with_isotope(*driven) if name in self.molecule.register]
+
+    @property
+    def warnings(self) -> list[str]:
+        """What may make its figures mislead, though it is no fault of the design."""
+        orientation = self.molecule.orientation
+        ratios = [check.enhancement_across / check.enhancement for check in self.rf_pulses]
+        if not orientation or orientation.chi or all(abs(ratio - 1) < _SAME_ENHANCEMENT for ratio in ratios):
+            return list(self.prediction.cautions)
+        return [
+            *self.prediction.cautions,
+            "the RF field is assumed to point towards rising θ. Across that, the lines would nutate "
+            f"{min(ratios):.2g} to {max(ratios):.2g} times as fast. Set orientation.chi, and check each nutation.",
+        ]
+
+    @property
     def verdict(self) -> str:
+        return f"{self._verdict} {self.simulation.coverage}".strip()
+
+    @property
+    def _verdict(self) -> str:
         if problems := self.problems:
             return f"This design falls short: {'. Also, '.join(problems)}."
         ratio = self.reached / (self.prediction.bounds["transfer"] or np.nan)
@@ -142,7 +192,7 @@ class Design:
             "worst": self.worst,
             "success": not self.problems,
             "verdict": self.verdict,
-            "warnings": list(self.prediction.cautions),
+            "warnings": self.warnings,
             "predicted": self.prediction.reached,
             "bounds": self.prediction.bounds,
             "budget": [{"cause": cause, "loss": loss} for cause, loss in self.budget.items()],
@@ -150,6 +200,8 @@ class Design:
             "wait_sensitivity": self.wait_sensitivity,
             "qutip": self.confirmation._asdict() if self.confirmation else None,
             "one_degree": self.one_degree,
+            "rf_pulses": [check._asdict() for check in self.rf_pulses],
+            "tolerances": self.tolerances._asdict(),
             "band": self.band,
             **self.goal_fields,
             "seed": self.seed,

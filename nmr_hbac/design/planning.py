@@ -145,20 +145,20 @@ class Planner:
         return self.gates.ideal(gate.permutation(self.system)) / self.system.size
 
     def fixed_pulses(self, ideal: Sequence) -> dict[Gate, Pulse]:
-        """The RF pulses of circuits, which are not optimized."""
+        """The RF pulses of circuits, which are made for their lines, not for the cycle."""
         offered = self.circuits.pulses if self.circuits else {}
-        return {gate: offered[gate] for gate in ideal.gates if gate in offered}
+        return {gate: offered[gate].pulse for gate in ideal.gates if gate in offered}
 
     def estimated_cycle(self, ideal: Sequence, rounds: int | None) -> Cycle:
         """On the nominal system, before any pulse is found. The parts of a circuit have estimates of their own."""
-        cycle, fixed = (
-            Cycle(ideal, self.gates, nominal_ensemble(self.system), self.goal, rounds),
-            self.fixed_pulses(ideal),
-        )
+        cycle = Cycle(ideal, self.gates, nominal_ensemble(self.system), self.goal, rounds)
         for gate in ideal.gates if self.circuits else ():
-            if gate not in self._estimates:
-                lossy = self.gates.lossy(gate.permutation(self.system), PLAN.layer_error)
-                self._estimates[gate] = cycle.exact_transfer(fixed[gate]) if gate in fixed else lossy
+            if gate not in self._estimates and self.circuits and (rf := self.circuits.pulses.get(gate)):
+                # On average over the sample, a pulse misses about half of what it misses at worst.
+                missed, nominal = min(rf.error, 1) / 2, cycle.exact_transfer(rf.pulse)
+                self._estimates[gate] = (1 - missed) * nominal + missed * np.eye(self.system.size)
+            elif gate not in self._estimates:
+                self._estimates[gate] = self.gates.lossy(gate.permutation(self.system), PLAN.layer_error)
             cycle.transfers[gate] = self._estimates[gate]
         return cycle
 

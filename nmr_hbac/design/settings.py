@@ -26,8 +26,37 @@ class PlanSettings:
     """RF pulses in one gate. Each further one loses more to relaxation than it gains."""
     circuit_starts: int = 1500
     """Random circuits of each length, which are improved side by side."""
+
+
+@dataclass(frozen=True)
+class RfSettings:
+    """The search for each ENDOR line's pulse. Its cost is its largest error plus what it loses to relaxation."""
+
     selectivity: float = 8
-    """The nearest other line lies at least this many nutation frequencies from an RF pulse."""
+    """The nearest other line lies at least this many nutation frequencies from a rectangle."""
+    shaped_selectivity: float = 2.5
+    """The same for a shape, which is optimized to spare that line."""
+    least_room: float = 0.2
+    """A line is resolved if this many of its half-widths lie free between it and the next."""
+    least_moment: float = 0.02
+    """Where the hyperfine enhancement cancels more of the nucleus's own moment, the line is left alone."""
+    far_rival: float = 12
+    """A line counts as out of reach beyond this many times a pulse's half-width and nutation frequency."""
+    duration_ratio: float = 1.25
+    most_durations: int = 12
+    doubling_cost: float = 0.002
+    """Of each doubling of the length, so that of two good pulses the shorter wins even without relaxation."""
+    allowed_error: float = 0.025
+    failure_cost: float = 3
+    """What passes `allowed_error` costs this many times more: a line's edges are known least well."""
+    slices: tuple[int, int] = (16, 800)
+    slices_per_cycle: int = 8
+    """Of the band's half-width and the nutation together."""
+    longest_ramp: int = 5
+    """In slices. The reference engine needs an exponential for each amplitude."""
+    members_per_feature: float = 2.5
+    """Offsets in each 1/duration of the band."""
+    most_offsets: int = 300
 
 
 @dataclass(frozen=True)
@@ -93,4 +122,4 @@ class RefinementSettings:
     """Above it, the refinement runs again with a heavier cost. It is well within what `Design.problems` allows."""
 
 
-PLAN, PULSES, REFINEMENT = PlanSettings(), PulseSettings(), RefinementSettings()
+PLAN, RF, PULSES, REFINEMENT = PlanSettings(), RfSettings(), PulseSettings(), RefinementSettings()

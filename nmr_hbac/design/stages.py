@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import permutations
 
 import numpy as np
 
@@ -93,7 +94,8 @@ def refine(planner: Planner, pulses: Pulses, effort: Effort, save: Save, ripple:
     ensemble = training_ensemble(system, axes, longest, multiple=multiple, seed=1, mean=costly)
     cycle = Cycle(plan.draft.ideal, planner.gates, ensemble, planner.goal, plan.rounds)
     for gate, pulse in planner.fixed_pulses(cycle.ideal).items():
-        cycle.transfers[gate], cycle.durations[gate] = cycle.exact_transfer(pulse), pulse.duration
+        pauses = (planner.spectrometer.pause(*pair) for pair in permutations([pulse.channels, played.channels]))
+        cycle.transfers[gate], cycle.durations[gate] = cycle.exact_transfer(pulse), pulse.duration + sum(pauses)
     bounds = _within_duty_cycles(plan.wait_bounds, played, planner)
     refinement = Refinement(cycle, pulses.candidates, bounds, effort.progress)
     if plan.exact_gates or not problems:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nmr_hbac.design.tolerances import MISALIGNMENT, RfCheck, Tolerances, rf_checks, tolerances
 from nmr_hbac.dynamics.engine import CoherentPulseEngine, FastEngine
 from nmr_hbac.dynamics.ensemble import extreme_members
 from nmr_hbac.dynamics.qutip_engine import QutipEngine
@@ -128,6 +129,8 @@ class Checks(NamedTuple):
     confirmation: Confirmation | None
     wait_sensitivity: float
     one_degree: list[float] | None
+    rf_pulses: list[RfCheck]
+    tolerances: Tolerances
 
 
 def checks(experiment: Experiment, spectrometer: Spectrometer, nominal: float, workers: Workers) -> Checks:
@@ -153,5 +156,7 @@ def checks(experiment: Experiment, spectrometer: Spectrometer, nominal: float, w
         worst=float(np.concatenate([[nominal], *found[len(mapping) :]]).min()),
         confirmation=confirmation,
         wait_sensitivity=sensitivity,
-        one_degree=experiment.reached(tilted_members(system, np.radians(1)), tolerance=0.005).tolist() or None,
+        one_degree=experiment.reached(tilted_members(system, MISALIGNMENT), tolerance=0.005).tolist() or None,
+        rf_pulses=rf_checks(experiment, spectrometer),
+        tolerances=tolerances(experiment),
     )

@@ -31,6 +31,8 @@ ENGINES: dict[str, type[Engine]] = {"fast": FastEngine, "qutip": QutipEngine}
 SETTLED = 0.002
 """A sequence has settled when it is within this share of its steady state."""
 _CONVERGED = 0.005
+_ALL_OF_A_LINE = 0.999
+"""A cut that keeps more than this share counts as the whole line."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,11 @@ class Line:
     points: int
     change: float
     """How far the last doubling of the `points` moved the result."""
+
+    @property
+    def covers(self) -> str:
+        """What every figure but `whole` is a mean over: "cut" or "whole"."""
+        return "whole" if self.kept > _ALL_OF_A_LINE else "cut"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,6 +85,16 @@ class Simulation:
         thermal = self.molecule.thermal[self.molecule.target]
         return self.reached / thermal if thermal else math.inf
 
+    @property
+    def coverage(self) -> str:
+        """A sentence on the part of the T2* line that the figures are for, if there is such a line."""
+        if not (line := self.line):
+            return ""
+        if line.covers == "whole":
+            return "Its figures are for the whole T2* line."
+        whole = "" if line.whole is None else f"; over the whole line it reaches {line.whole:.4g}"
+        return f"Its figures are for the cut, which holds {line.kept:.0%} of the T2* line{whole}."
+
     def to_dict(self, *, lazy: bool = False) -> dict[str, Any]:
         """The JSON fields. With `lazy` the rounds stay arrays until they are written, which keeps a long run small."""
         molecule, rounds = self.molecule, Records(self.rounds)
@@ -92,7 +109,7 @@ class Simulation:
             "steady_state": self.steady_state,
             "settles": self.settles,
             "duration": self.sequence.duration(molecule),
-            "line": vars(self.line) if self.line else None,
+            "line": vars(self.line) | {"covers": self.line.covers} if self.line else None,
             "level_shares": molecule.level_shares,
             "assumed": molecule.assumed,
         }
@@ -168,13 +185,13 @@ class Experiment:
         if change > _CONVERGED:
             warn(f"the mean over the sample still moved by {change:.1%} at {points} points.")
         if lines:
-            whole = None
-            if whole_line:
+            kept = math.prod(kept_share(spin) for spin in self.system.spins.values() if spin.half_width > 0)
+            whole = run.reached if kept > _ALL_OF_A_LINE else None
+            if whole_line and whole is None:
                 wide = self.averaged([*line_axes(self.system, whole=True), *spreads], base, tolerance=_CONVERGED)
                 whole = wide.run.reached
                 if wide.change > _CONVERGED:
                     warn(f"the mean over the whole line still moved by {wide.change:.1%} at {wide.points} points.")
-            kept = math.prod(kept_share(spin) for spin in self.system.spins.values() if spin.half_width > 0)
             line = Line(kept, whole, points, change)
         settles = not np.isnan(run.steady).any()
         return Simulation(

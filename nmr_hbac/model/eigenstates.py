@@ -80,15 +80,19 @@ def computed_lines(molecule: "Molecule") -> dict[str, np.ndarray]:
     return {name: np.abs(_signed_lines(molecule, site, energies)).ravel() for name, site in sites.items()}
 
 
-def assigned(name: str, measured: tuple[float, ...], computed: np.ndarray) -> np.ndarray:
-    """The index of the computed line that each measured one stands for."""
+def _nearest(measured: tuple[float, ...], computed: np.ndarray) -> np.ndarray:
     from scipy.optimize import linear_sum_assignment
 
+    return linear_sum_assignment(np.subtract.outer(measured, computed) ** 2)[1]
+
+
+def assigned(name: str, measured: tuple[float, ...], computed: np.ndarray) -> np.ndarray:
+    """The index of the computed line that each measured one stands for. One that fits none, or two, is refused."""
     listed = ", ".join(FREQUENCY.format(line, 6) for line in np.sort(computed))
     if len(measured) > len(computed):
         raise InputError(f"spins.{name}.endor holds {len(measured)} lines, but {name} has only {listed}. Drop some.")
     distances = np.abs(np.subtract.outer(measured, computed))
-    chosen = linear_sum_assignment(distances**2)[1]
+    chosen = _nearest(measured, computed)
     for line, own, others in zip(measured, chosen, distances, strict=True):
         problem = f"spins.{name}.endor holds {FREQUENCY.format(line, 7)}, but the couplings give {listed}"
         if others[own] > max(_NEAR_SHARE * computed[own], _NEAR):
@@ -102,7 +106,7 @@ def _moves_to_measured(molecule: "Molecule", site: int, energies: np.ndarray) ->
     """What each level must move by. The mean of each of the electron's manifolds stays."""
     name, lines = molecule.sites[site], _signed_lines(molecule, site, energies)
     measured, changes = molecule.spins[name].endor, np.zeros(lines.shape)
-    chosen = assigned(name, measured, np.abs(lines).ravel())
+    chosen = _nearest(measured, np.abs(lines).ravel())
     changes.flat[chosen] = np.copysign(measured, lines.flat[chosen]) - lines.flat[chosen]
     moves = np.insert(np.cumsum(changes, axis=1), 0, 0.0, axis=1)
     digits = np.indices(molecule.dims).reshape(len(molecule.dims), -1)
@@ -115,6 +119,6 @@ def carrying_endor(molecule: "Molecule", changed: "Molecule") -> "Molecule":
         return changed
     before, after, spins = computed_lines(molecule), computed_lines(changed), dict(changed.spins)
     for name, spin in ((name, spin) for name, spin in molecule.spins.items() if spin.endor):
-        moves = (after[name] - before[name])[assigned(name, spin.endor, before[name])]
+        moves = (after[name] - before[name])[_nearest(spin.endor, before[name])]
         spins[name] = spins[name].model_copy(update={"endor": tuple((spin.endor + moves).tolist())})
     return changed.model_copy(update={"spins": spins})

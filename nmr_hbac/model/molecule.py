@@ -11,7 +11,7 @@ from pydantic import field_validator
 from nmr_hbac.errors import InputError
 from nmr_hbac.model import rules, units
 from nmr_hbac.model.assumptions import assumed_in
-from nmr_hbac.model.eigenstates import eigenstates
+from nmr_hbac.model.eigenstates import assigned, computed_lines
 from nmr_hbac.model.equilibrium import equilibrium
 from nmr_hbac.model.isotopes import ELECTRON, ISOTOPES
 from nmr_hbac.model.one_spin import OneSpin, g_matrix, one_spin
@@ -82,8 +82,8 @@ class Molecule(Table, SpinSet):
         yield from problems
         if not problems and any(spin.endor for spin in self.spins.values()):
             self.check_size()
-            # This refuses a measured line that fits none of the computed ones.
-            eigenstates(self)
+            for name, lines in computed_lines(self).items():
+                assigned(name, self.spins[name].endor, lines)
         if self.terms and not problems:
             turning = self._turning_with(*self.terms.matrices(self))
             if missing := [isotope for isotope in turning if isotope not in self.terms.carriers]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import cache
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from nmr_hbac.model.interactions import cleaned
 from nmr_hbac.model.isotopes import ELECTRON
 from nmr_hbac.model.lifetimes import relaxing_spins
 from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.model.spins import Spin
 from nmr_hbac.model.units import Shift
 from nmr_hbac.physics.hamiltonian import drift_and_drives
 from nmr_hbac.physics.operators import adjoint, narrowed, total_operator
@@ -91,6 +93,13 @@ def _pumped_polarization(molecule: Molecule, pumping: np.ndarray, jumps: list[np
     """About the most that a user's jumps build up against all flips. A scale far above 1/that would lose digits."""
     rate = _flip_rates(jumps, len(pumping)).sum(axis=0).max() + min(1 / spin.T1 for spin in molecule.spins.values())
     return min(float(np.abs(pumping).max() / rate), 1.0) if rate else 0.0
+
+
+@cache
+def lone_spin() -> SpinSystem:
+    """A spin 1/2 on resonance that never relaxes, which stands for any one line."""
+    spins = {"line": Spin.model_validate({"isotope": "1H", "role": "target", "T1": math.inf})}
+    return spin_system(Molecule.model_construct(field=1.0, temperature=1.0, spins=spins))
 
 
 def written_carrier(system: SpinSystem, isotope: str) -> Shift:

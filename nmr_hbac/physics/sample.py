@@ -16,6 +16,10 @@ from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.system import SpinSystem
 
 _FURTHEST = 300.0
+# In half-widths: the core of a line, and the wings past which a Lorentzian holds only 5 %.
+_CORE, _WINGS = 3.0, 12.0
+_REACH = 1.4
+"""The offset up to which a pulse can serve a line's wings, in units of the largest field."""
 _GAUSSIAN = math.sqrt(math.log(2))
 
 
@@ -72,22 +76,34 @@ def kept_share(spin: Spin) -> float:
     return math.erf(spin.line_cut * _GAUSSIAN) if gaussian else math.atan(spin.line_cut) / (math.pi / 2)
 
 
+def _line_axis(name: str, spin: Spin, kept: float, span: float) -> Axis:
+    """The middle share `kept` of a spin's line, of which so many half-widths on each side weigh in its `span`."""
+
+    def quantile(share: float) -> float:
+        inside, furthest = kept * (2 * share - 1), max(_FURTHEST, spin.line_cut)
+        widths = erfinv(inside) / _GAUSSIAN if spin.line_shape == "gaussian" else math.tan(inside * math.pi / 2)
+        return spin.half_width * float(np.clip(widths, -furthest, furthest))
+
+    return Axis("line", quantile, _moves([name]), 2 * span * spin.half_width, spin.isotope)
+
+
 def line_axes(spins: SpinSet, *, whole: bool = False) -> list[Axis]:
     """One independent line for each spin with a T2star: within its cut, or whole."""
+    return [
+        _line_axis(name, spin, 1.0 if whole else kept_share(spin), min(spin.line_cut, _CORE))
+        for name, spin in spins.spins.items()
+        if spin.half_width > 0
+    ]
 
-    def axis(name: str, spin: Spin) -> Axis:
-        kept = 1.0 if whole else kept_share(spin)
 
-        def quantile(share: float) -> float:
-            inside = kept * (2 * share - 1)
-            widths = erfinv(inside) / _GAUSSIAN if spin.line_shape == "gaussian" else math.tan(inside * math.pi / 2)
-            return spin.half_width * float(
-                np.clip(widths, -max(_FURTHEST, spin.line_cut), max(_FURTHEST, spin.line_cut))
-            )
-
-        return Axis("line", quantile, _moves([name]), 2 * min(spin.line_cut, 3) * spin.half_width, spin.isotope)
-
-    return [axis(name, spin) for name, spin in spins.spins.items() if spin.half_width > 0]
+def served_line_axes(spins: SpinSet, spectrometer: Spectrometer) -> list[Axis]:
+    """The lines as far as pulses aim at them: to the cut, but not into wings that the field could not reach."""
+    axes = []
+    for name, spin in ((name, spin) for name, spin in spins.spins.items() if spin.half_width > 0):
+        reach = _REACH * spectrometer.channel(spin.isotope).max_rf / spin.half_width
+        cut = min(spin.line_cut, float(np.clip(reach, _CORE, _CORE if spin.line_shape == "gaussian" else _WINGS)))
+        axes.append(_line_axis(name, spin, kept_share(spin.model_copy(update={"line_cut": cut})), cut))
+    return axes
 
 
 def _b1_quantile(channel: Channel) -> Callable[[float], float]:
@@ -147,7 +163,7 @@ def spread_axes(system: SpinSystem, spectrometer: Spectrometer, driven: Collecti
 
 def felt_axes(system: SpinSystem, spectrometer: Spectrometer, driven: list[str]) -> list[Axis]:
     """Every spread that a pulse on these channels feels."""
-    axes = line_axes(system) + spread_axes(system, spectrometer, driven)
+    axes = served_line_axes(system, spectrometer) + spread_axes(system, spectrometer, driven)
     return [axis for axis in axes if axis.isotope in (*driven, "")]
 
 
@@ -155,6 +171,15 @@ def member_at(axes: list[Axis], shares: Iterable[float], base: Member = NOMINAL)
     for axis, share in zip(axes, shares, strict=True):
         base = axis.apply(base, axis.quantile(float(share)))
     return base
+
+
+def turned_coil(system: SpinSystem) -> SpinSystem:
+    """The system with its driving fields turned by 90° about the magnet's."""
+    molecule = system.origin
+    if not (orientation := molecule.orientation):
+        return system
+    turned = orientation.model_copy(update={"chi": orientation.chi + math.pi / 2})
+    return spin_system(molecule.model_copy(update={"orientation": turned}), system.carriers)
 
 
 def tilted_members(system: SpinSystem, angle: float) -> list[Member]:

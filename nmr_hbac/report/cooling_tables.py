@@ -1,11 +1,12 @@
 """The tables of a simulation, a prediction and a design, the same on the terminal and on the page."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.units import FREQUENCY, TIME
+from nmr_hbac.model.units import ANGLE, FREQUENCY, TIME
 from nmr_hbac.physics.conventions import conventions
 from nmr_hbac.report.echo import assumptions
 from nmr_hbac.report.sections import Section, Text
@@ -33,6 +34,12 @@ def gain_label(molecule: Molecule) -> str:
     return f"polarization / thermal of {molecule.target} ({thermal:.3g})" if thermal else "polarization"
 
 
+def _covered(result: "Simulation") -> str:
+    """For a title: the part of the T2* line that its figures are for."""
+    words = {"cut": ", within the line's cut", "whole": ", over the whole line"}
+    return words[result.line.covers] if result.line else ""
+
+
 def _summary_rows(result: "Simulation") -> list[list[str]]:
     molecule, target = result.molecule, result.molecule.target
     thermal = molecule.thermal[target]
@@ -53,7 +60,9 @@ def _summary_rows(result: "Simulation") -> list[list[str]]:
         rows.append(["steady state", "none: the rounds do not settle"])
     if line := result.line:
         rows.append(["T2* line kept", f"{line.kept:.1%} ({line.points} points, converged to {line.change:.2%})"])
-        rows += [] if line.whole is None else [["over the whole line", f"{line.whole:.4e}"]]
+        if line.whole is not None and line.covers == "cut":
+            in_baths = f" ({line.whole / bath:.4g} ε_b)" if bath else ""
+            rows.append(["over the whole line", f"{line.whole:.4e}{in_baths}"])
     return rows
 
 
@@ -70,8 +79,8 @@ def simulation_text(result: "Simulation", band: np.ndarray | None, best_wait: fl
     if best_wait is not None:
         summary.append(["best wait", TIME.format(best_wait)])
     rows = [[str(k + 1), *cells] for k, *cells in zip(shown, *columns.values(), strict=True)]
-    rounds = Section(str(molecule), ["round", *columns], rows)
-    return [rounds, Section(f"\nTarget {target}", ["", ""], summary), assumptions(molecule)]
+    rounds = Section(f"{molecule}{_covered(result)}", ["round", *columns], rows)
+    return [rounds, Section(f"\nTarget {target}{_covered(result)}", ["", ""], summary), assumptions(molecule)]
 
 
 def _framed(molecule: Molecule, sections: list[Section], conclusion: str) -> Text:
@@ -143,7 +152,7 @@ def budget_section(design: "Design") -> Section:
     for cause, loss in design.budget.items():
         left -= loss
         rows.append([cause, f"{-loss / molecule.limit + 0.0:+.1%}", *_amounts(molecule, left)])
-    return Section("Loss budget", ["", "share of ε∞", "left", "gain"], rows)
+    return Section(f"Loss budget{_covered(design.simulation)}", ["", "share of ε∞", "left", "gain"], rows)
 
 
 def result_sections(design: "Design") -> list[Section]:
@@ -154,13 +163,22 @@ def result_sections(design: "Design") -> list[Section]:
         rows.append(["standard error, from error bars", f"{design.band[-1]:.2e}"])
     if design.one_degree:
         rows.append(["with the crystal 1° off", f"{min(design.one_degree):.4e} to {max(design.one_degree):.4e}"])
-    return [Section(f"Target {molecule.target}", ["", ""], rows), *_goal_sections(design)]
+    angle, line = design.tolerances
+    if angle:
+        rows.append(["crystal may be off by", ANGLE.format(angle, 2) + " or more" * (angle >= math.radians(1))])
+    if line:
+        rows.append(["ENDOR lines may be off by", FREQUENCY.format(line, 2)])
+    return [Section(f"Target {molecule.target}{_covered(design.simulation)}", ["", ""], rows), *_goal_sections(design)]
 
 
 def pulses_section(design: "Design") -> Section:
-    rows = []
+    rows, checks = [], {check.name: check for check in design.rf_pulses}
     for pulse in design.sequence.pulses:
         slices = len(next(iter(pulse.shapes.values())).waveform)
         peaks = ", ".join(f"{isotope} {FREQUENCY.format(drive.peak, 3)}" for isotope, drive in pulse.shapes.items())
-        rows.append([pulse.name, TIME.format(pulse.duration, 5), str(slices), peaks])
-    return Section("Pulses", ["pulse", "duration", "slices", "peak field"], rows)
+        rows.append([pulse.name, TIME.format(pulse.duration, 5), str(slices), peaks, *[""] * (3 * bool(checks))])
+        if rf := checks.get(pulse.name):
+            line = f"{FREQUENCY.format(rf.frequency, 7)} ± {FREQUENCY.format(rf.half_width, 2)}"
+            rows[-1][4:] = line, f"{rf.enhancement:.3g}", f"{rf.inversion:.1%}"
+    endor = ["ENDOR line", "enhancement", "least inversion"] * bool(checks)
+    return Section("Pulses", ["pulse", "duration", "slices", "peak field", *endor], rows)
