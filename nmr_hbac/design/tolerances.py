@@ -56,7 +56,7 @@ def rf_checks(experiment: Experiment, spectrometer: Spectrometer) -> list[RfChec
         line, across = min(own, key=lambda pair: abs(bands[pair[0].name].centre - frequency))
         turns = (unitary(drive_frame(s, isotope, frequency), played, m) for s, m in zip(systems, members, strict=True))
         least = min(float(np.abs(turn[line.upper, line.lower]).min()) ** 2 for turn in turns)
-        width = float(bands[line.name].half_width)
+        width = round(float(bands[line.name].half_width), 1)
         found.append(RfCheck(pulse.name, frequency, width, line.moment, across.moment, 2 * least - 1))
     return found
 

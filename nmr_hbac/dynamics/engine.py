@@ -22,8 +22,8 @@ from nmr_hbac.physics.operators import adjoint, commutator
 from nmr_hbac.physics.sample import NOMINAL, Member
 from nmr_hbac.physics.system import SpinSystem
 
-LONG_WAIT = 1e10
-"""In cycles of the drift. A longer wait would lose over 1e-5 to rounding, and takes a frame of its own."""
+_LONG_WAIT = 1e8
+"""In cycles of the drift. A longer wait would lose over 1e-7 to rounding, and takes a frame of its own if it can."""
 _FEW_SEGMENTS = 4
 _OSCILLATING = 1e-5
 """The share of a state by which relaxation that the fast engine leaves out of shaped RF could move a coherence."""
@@ -60,6 +60,11 @@ class Engine:
         self.offsets = member.level_shifts(self.system)
         self._shared = system.cache
         self._maps: dict[Step, Map] = {}
+
+    @property
+    def most_cycles(self) -> float:
+        """Of the drift, that the exponential of one wait turns through."""
+        return _LONG_WAIT if self.system.reads_eigenstates and self.system.is_secular else math.inf
 
     def segment(
         self, key: Hashable, generator: Callable[[], sparse.csr_array], time: float, offsets: np.ndarray
@@ -118,7 +123,7 @@ class Engine:
     @_build.register
     def _wait(self, step: Wait) -> Map:
         system, time = self.system, step.duration
-        if time * np.abs(system.drift).max() <= LONG_WAIT or not system.is_secular:
+        if time * np.abs(system.drift).max() <= self.most_cycles:
             return self.segment("free", lambda: system.liouvillian, time, self.offsets)
         (frame, frequencies, generator), vectors = slow_frame(system, time), system.eigenbasis
         slow = self.segment(("slow", time), lambda: generator, time, self.member.level_shifts(frame))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nmr_hbac.dynamics.engine import LONG_WAIT, Engine
+from nmr_hbac.dynamics.engine import Engine
 from nmr_hbac.dynamics.rounds import Decay, Trajectory, repeat
 from nmr_hbac.dynamics.short_rounds import ShortRoundEngine
 from nmr_hbac.model.sequence import Sequence, Step
@@ -78,7 +78,7 @@ def round_decay(engine: Engine, steps: Collection[Step]) -> Decay:
     system, time = engine.system, sum(step.time(engine.system) for step in steps)
     # An exponential loses a digit for each factor of ten in the radians that it turns through.
     cycles = time * (np.abs(system.drift).max() + np.abs(engine.offsets).max())
-    radians = 4 * math.pi * min(cycles, LONG_WAIT * len(steps)) + time * system.rates.fastest
+    radians = 4 * math.pi * min(cycles, 10 * engine.most_cycles * max(len(steps), 1)) + time * system.rates.fastest
     # A weakly polarized spin beside a strongly polarized one is a very small share of the state.
     weakest = system.scale * np.abs(system.thermal_polarizations).min()
     return Decay(

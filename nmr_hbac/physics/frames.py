@@ -60,6 +60,16 @@ def _fastest_exchange(frame: FrameSystem) -> float:
     return float(abs(sparse.triu(frame.kept, 1)).max())
 
 
+def _quanta(energies: np.ndarray, moments: np.ndarray, frequency: float) -> np.ndarray:
+    """How many quanta lead from a nucleus's first level to each other, along the lines that a drive moves most."""
+    gaps, quanta = energies - energies[:, None], np.append(0.0, np.full(len(energies) - 1, np.nan))
+    effects = (moments + 1e-9) / (np.abs(np.abs(gaps) - frequency) + 1)
+    while (unknown := np.isnan(quanta)).any():
+        start, end = np.unravel_index((effects * np.outer(~unknown, unknown)).argmax(), gaps.shape)
+        quanta[end] = quanta[start] + (1 if gaps[start, end] >= 0 else -1)
+    return quanta
+
+
 def drive_frame(system: SpinSystem, isotope: str, frequency: float) -> FrameSystem:
     """Where the drive 2ν₁ cos(2πft − φ) X is the field ν₁ exp(iφ) on an ordinary channel.
 
@@ -73,16 +83,16 @@ def drive_frame(system: SpinSystem, isotope: str, frequency: float) -> FrameSyst
                 "time-dependent, because they fix a carrier. Leave out those terms, or the RF."
             )
         channel, vectors = system.channels[isotope], system.eigenbasis
-        energies, z = system.energies.reshape(system.dims), np.zeros(system.dims)
+        x, z = adjoint(vectors) @ channel.x @ vectors, np.zeros(system.size)
+        index = np.arange(system.size).reshape(system.dims)
         for site in channel.sites:
-            rises = np.where(np.diff(energies, axis=site) >= 0, 1.0, -1.0)
-            z -= np.insert(np.cumsum(rises, axis=site), 0, 0.0, axis=site)
-        orders = np.subtract.outer(z.ravel(), z.ravel())
-        x = adjoint(vectors) @ channel.x @ vectors * (np.abs(orders) == 1)
+            for levels in np.moveaxis(index, site, -1).reshape(-1, system.dims[site]):
+                z[levels] -= _quanta(system.energies[levels], np.abs(x[np.ix_(levels, levels)]), frequency)
+        orders = np.subtract.outer(z, z)
         system.cache["frame", isotope, frequency] = replace(
             _secular(_in_eigenbasis(system), orders),
-            drift=np.diag(system.energies + frequency * z.ravel()),
-            channels={isotope: replace(channel, x=x, z=z.ravel(), rotating=True)},
+            drift=np.diag(system.energies + frequency * z),
+            channels={isotope: replace(channel, x=x * (np.abs(orders) == 1), z=z, rotating=True)},
         )
     return system.cache["frame", isotope, frequency]
 
@@ -114,7 +124,9 @@ def slow_frame(system: SpinSystem, time: float) -> SlowFrame:
     """
     if ("slow frame", time) not in system.cache:
         frame = _in_eigenbasis(system)
-        frequencies, labels = _clusters(frame, max(1e6 / time, 100 * _fastest_exchange(frame)))
+        rate = _fastest_exchange(frame)
+        # Apart, elements err by rate/difference. Together, they err by the rounding of difference × time.
+        frequencies, labels = _clusters(frame, max(1e6 / time, min(1e6 * rate, 1e9 / time), 100 * rate))
         means = (np.bincount(labels.ravel(), frequencies.ravel()) / np.bincount(labels.ravel()))[labels]
         means, frame = (means - means.T) / 2, _secular(frame, labels)
         generator = frame.relaxation + sparse.diags_array(-2j * np.pi * (frequencies - means).ravel())

@@ -224,7 +224,8 @@ class SpinSystem(SpinSet):
                 f"{self.name}: the levels of {names} cannot be named unambiguously, because {cause}. "
                 "Change the orientation or the field."
             )
-            if rivals.max() > 1 - 1e-6:
+            # Only where two states could swap their names at no loss is there no best naming.
+            if (np.abs(np.log(np.maximum(rivals, 1e-9) * np.maximum(rivals.T, 1e-9))) < 1e-6).any():
                 raise InputError(message)
             warn(message)
         return self.eigenbasis
