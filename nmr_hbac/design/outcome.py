@@ -8,6 +8,7 @@ import numpy as np
 from nmr_hbac.design.tolerances import ENOUGH_OF_NOMINAL, RfCheck, Tolerances
 from nmr_hbac.design.verification import Confirmation, RobustnessMap
 from nmr_hbac.dynamics.simulation import Simulation
+from nmr_hbac.model.cautions import enhancement_cautions
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
@@ -147,15 +148,15 @@ class Design:
     @property
     def warnings(self) -> list[str]:
         """What may make its figures mislead, though it is no fault of the design."""
-        orientation = self.molecule.orientation
+        found = [*self.prediction.cautions, *enhancement_cautions(self.molecule, self._rf_nuclei)]
         ratios = [check.enhancement_across / check.enhancement for check in self.rf_pulses]
-        if not orientation or orientation.chi or all(abs(ratio - 1) < _SAME_ENHANCEMENT for ratio in ratios):
-            return list(self.prediction.cautions)
-        return [
-            *self.prediction.cautions,
-            "the RF field is assumed to point towards rising θ. Across that, the lines would nutate "
-            f"{min(ratios):.2g} to {max(ratios):.2g} times as fast. Set orientation.chi, and check each nutation.",
-        ]
+        orientation = self.molecule.orientation
+        if orientation and not orientation.chi and any(abs(ratio - 1) > _SAME_ENHANCEMENT for ratio in ratios):
+            found.append(
+                "the RF field is assumed to point towards rising θ. Across that, the lines would nutate "
+                f"{min(ratios):.2g} to {max(ratios):.2g} times as fast. Set orientation.chi, and check each nutation."
+            )
+        return found
 
     @property
     def verdict(self) -> str:

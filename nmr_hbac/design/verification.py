@@ -24,6 +24,7 @@ _WHOLE_BY_QUTIP = 8
 _START_BY_QUTIP = 32
 # Slices times levels cubed that the members of one check may add up to.
 _CHECK_WORK = 2e9
+_LINE_SHARES = (0.1, 0.3, 0.5, 0.7, 0.9)
 
 
 def _affordable(experiment: Experiment, fewest: int, most: int, members_each: int = 1) -> int:
@@ -121,6 +122,18 @@ def _singly(experiment: Experiment, members: list[Member]) -> list[float]:
     return map_jobs(lambda member: experiment.run(member).reached, members)
 
 
+def _suspects(experiment: Experiment, spectrometer: Spectrometer) -> list[Member]:
+    """The members that may do worst. A mean over a line is costly, so only those get one that do worst on a sample."""
+    system, lines = experiment.system, line_axes(experiment.system)
+    axes = spread_axes(system, spectrometer, experiment.sequence.channels)
+    members = extreme_members(axes, _affordable(experiment, 6, 48, len(_LINE_SHARES) if lines else 1))
+    if not lines or len(members) <= (count := _affordable(experiment, 3, 48, 100)):
+        return members
+    samples = [member_at(lines, [share] * len(lines), member) for member in members for share in _LINE_SHARES]
+    results = np.reshape(_singly(experiment, samples), (len(members), -1)).mean(axis=1)
+    return [members[index] for index in np.argsort(results, kind="stable")[:count]]
+
+
 class Checks(NamedTuple):
     """The costly checks of a design. Its fields are those of `Design`."""
 
@@ -142,9 +155,8 @@ def checks(experiment: Experiment, spectrometer: Spectrometer, nominal: float, w
 
     system, sequence = experiment.system, experiment.sequence
     b1, offsets, members = _grid(experiment, spectrometer)
-    most = _affordable(experiment, 6, 48, 100 if line_axes(system) else 1)
     mapping = jobs(partial(_singly, experiment), members)
-    ends = jobs(experiment.reached, extreme_members(spread_axes(system, spectrometer, sequence.channels), most))
+    ends = jobs(experiment.reached, _suspects(experiment, spectrometer))
     first, last = (
         partial(confirm_with_qutip, experiment.molecule, sequence),
         partial(wait_sensitivity, experiment, nominal),

@@ -1,7 +1,7 @@
 """Where a valid molecule strains the model: a field that is too low, terms left out, and its fastest frequency."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -73,6 +73,20 @@ def secular_cautions(molecule: Molecule, widths: Mapping[str, float]) -> list[st
                 f"lines of {second} by about {FREQUENCY.format(shift, 2)}, more than a pulse's width of "
                 f"{FREQUENCY.format(width, 2)}. Give A as a tensor or as {{ isotropic = ... }}, or enter the measured "
                 f"lines as spins.{second}.endor."
+            )
+    return found
+
+
+def enhancement_cautions(molecule: Molecule, driven: Collection[str]) -> list[str]:
+    """Each bare A on a nucleus that RF drives, whose missing terms would change its nutation by over a tenth."""
+    found = []
+    for coupling in (c for c in molecule.couplings if not isinstance(c.A, Tensor) and c.spins[1] in driven):
+        first, second = coupling.spins
+        mixing = abs(coupling.A) / (2 * max(abs(molecule.line_frequency(first)), 1.0))
+        if (change := mixing * molecule.larmor(first) / molecule.larmor(second)) > 0.1:
+            found.append(
+                f"the bare A of {first} and {second} gives RF no hyperfine enhancement, which would change the "
+                f"nutation of {second} by {change:.0%} or more. Give A as a tensor or as {{ isotropic = ... }}."
             )
     return found
 
