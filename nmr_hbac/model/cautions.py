@@ -82,7 +82,7 @@ def enhancement_cautions(molecule: Molecule, driven: Collection[str]) -> list[st
     found = []
     for coupling in (c for c in molecule.couplings if not isinstance(c.A, Tensor) and c.spins[1] in driven):
         first, second = coupling.spins
-        mixing = abs(coupling.A) / (2 * max(abs(molecule.line_frequency(first)), 1.0))
+        mixing = abs(molecule.constants(coupling).A) / (2 * max(abs(molecule.line_frequency(first)), 1.0))
         if (change := mixing * molecule.larmor(first) / molecule.larmor(second)) > 0.1:
             found.append(
                 f"the bare A of {first} and {second} gives RF no hyperfine enhancement, which would change the "
