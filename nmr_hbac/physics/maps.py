@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.linalg import expm
 
 from nmr_hbac.model.isotopes import ELECTRON
-from nmr_hbac.physics.operators import adjoint
+from nmr_hbac.physics.operators import adjoint, total_operator
 from nmr_hbac.physics.system import SpinSystem
 
 Map = Callable[[np.ndarray], np.ndarray]
@@ -25,10 +25,11 @@ def conjugation(matrix: np.ndarray) -> Map:
 
 
 def rotation(system: SpinSystem, isotope: str, angle: float, phase: float) -> Map:
-    """exp(−i angle (X cos φ + Y sin φ)) on one channel."""
+    """exp(−i angle (X cos φ + Y sin φ)) on one channel. In the laboratory frame it is ideal, with no enhancement."""
     channel = system.channels[isotope]
+    x = channel.x if channel.rotating else total_operator(system.dims, channel.sites, "x")
     turn = np.exp(-1j * phase * channel.z)
-    return conjugation(turn[:, None] * expm(-1j * angle * channel.x) * turn.conj())
+    return conjugation(turn[:, None] * expm(-1j * angle * x) * turn.conj())
 
 
 def permutation(system: SpinSystem, order: np.ndarray) -> Map:

@@ -13,7 +13,7 @@ from support import molecule, spin
 
 import nmr_hbac as hbac
 from nmr_hbac.errors import HbacWarning, InputError
-from nmr_hbac.model.sequence import Drive, Pulse, Refresh, Repolarize, Sequence, Swap, Wait
+from nmr_hbac.model.sequence import Drive, Pulse, Refresh, Repolarize, Rotate, Sequence, Swap, Wait
 from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.endor import endor_lines, line_bands
 from nmr_hbac.physics.sample import tilted_members
@@ -295,6 +295,10 @@ def test_rf_drives_a_line_of_two_steps(engine):
     before, after = ({level.name: level.population for level in levels(p1, state)} for state in states)
     assert before[line.lower] > 3 * before[line.upper]
     assert after[line.upper] == pytest.approx(before[line.lower], rel=0.01)
+
+
+def test_a_hard_rotation_is_not_enhanced():
+    assert hbac.simulate(silicon(), Sequence([Rotate("29Si", np.pi)])).gain == pytest.approx(-1)
 
 
 def test_light_depolarizes_the_nuclei_at_the_stated_rate():
