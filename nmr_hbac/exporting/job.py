@@ -1,7 +1,7 @@
 """The inputs and options of an export."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -80,6 +80,10 @@ class Job:
 
     def channel(self, isotope: str) -> Channel:
         return self.spectrometer.channel(isotope)
+
+    def carrier(self, isotope: str, carriers: Mapping[str, float]) -> float:
+        """The absolute frequency of a channel whose `carriers` are in Hz above 0 ppm."""
+        return round(self.molecule.reference(isotope) + carriers[isotope], 3)
 
     def hard_field(self, isotope: str) -> float:
         """The nutation frequency of hard pulses: the calibrated one, or that of an assumed 90° pulse."""

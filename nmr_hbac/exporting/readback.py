@@ -129,5 +129,7 @@ def _causes(realizer: Realizer, cooling: Trial) -> Iterator[str]:
         yield f"A crusher takes {seconds(backend.gradient_time())}. Put a wait of that length beside each."
     elif Crush() in job.sequence.steps:
         yield "The spectrometer has no gradients, so crushers are left out. Use waits, or set gradients = true."
+    if job.microwaves and any(job.spectrometer.pause(a.channels, b.channels) for a, b in pairwise(job.sequence.steps)):
+        yield "Pulses on different channels are moved apart by dead_time and gate_lead. Design for this spectrometer."
     yield from backend.rounding()
     yield f"Waits are rounded to {seconds(backend.tick())}. Design on the console's raster."

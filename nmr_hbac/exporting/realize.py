@@ -11,6 +11,7 @@ from nmr_hbac.errors import InputError
 from nmr_hbac.exporting.consoles.backend import Backend
 from nmr_hbac.exporting.events import Delay, Event, Events, Gradient, Play, Pump, Tone, Trial
 from nmr_hbac.exporting.hard_pulses import RECTANGLES, HardPulses, Style
+from nmr_hbac.exporting.joining import joined, runs
 from nmr_hbac.exporting.settings import PULSES
 from nmr_hbac.formats.sequence_file import file_names
 from nmr_hbac.model.sequence import Crush, Pulse, Repolarize, Rotate, Saturate, Sequence, Step, Wait, describe
@@ -182,16 +183,16 @@ class Realizer:
         return self.backend.fit(Play(name, kind, tones, switching, switching * (kind == "cw"), cycle, composite))
 
     def _timed(self, steps: Iterable[Step]) -> list[_Timed]:
-        """Hard pulses that follow each other on different channels are played together."""
+        """Hard pulses that follow each other on different channels are played together, as are some microwaves."""
         groups: list[tuple[Step, ...]] = []
-        for step in steps:
+        for step, *joining in runs(list(steps), self.backend):
             if isinstance(step, Rotate) and abs(step.angle) < 1e-9:
                 continue
             last = groups[-1] if groups and isinstance(step, Rotate) else (step,)
             if all(isinstance(s, Rotate) and isinstance(step, Rotate) and s.isotope != step.isotope for s in last):
                 groups[-1] += (step,)
             else:
-                groups.append((step,))
+                groups.append((step, *joining))
         timed = [self._once(group, instant=self.style.instant) for group in groups]
         for index in _crowded(timed, ends=self.style.instant_ends) if self.style.accuracy else ():
             timed[index] = self._once(groups[index], instant=True)
@@ -204,19 +205,22 @@ class Realizer:
             self._known[key] = realize(self, *group)
         return self._known[key]
 
-    def _shaped(self, pulse: Pulse) -> list[_Timed]:
-        tones = {}
+    def _shaped(self, pulse: Pulse, *joining: Pulse | Wait) -> list[_Timed]:
+        tones, designed = {}, sum(step.duration for step in (pulse, *joining))
+        if joining:
+            names = (self.names.get(step, step.name) for step in (pulse, joining[-1]) if isinstance(step, Pulse))
+            pulse = joined((pulse, *joining), "_to_".join(names))
         for isotope, drive in pulse.shapes.items():
             tone = Tone(drive.waveform, drive.peak, pulse.duration, drive.frequency)
             too_high = tone.strongest > tone.peak or tone.peak > self.job.channel(isotope).rf_limit(pulse.duration)
             if tone.strongest:
                 tones[isotope] = tone.normalized() if too_high else tone
         if not tones:
-            return [_Timed(Delay(pulse.duration))]
+            return [_Timed(Delay(designed))]
         if pulse in self.names:
             self._taken -= {(self.names[pulse], isotope) for isotope in tones}
         play = self.play(self.names.get(pulse, pulse.name), "shape", tones)
-        return [_Timed(play, late=play.length - pulse.duration)]
+        return [_Timed(play, late=play.length - designed)]
 
     def _rotations(self, *steps: Rotate) -> list[_Timed]:
         """Pulses that act as instant ones between two delays, which they take from the waits beside them.

@@ -10,3 +10,9 @@ class Markers(Table):
     counter_delay: Delay | None = None
     switch_delay: Delay | None = None
     sync_delay: Delay | None = None
+    d0: Delay | None = None
+    """Xepr's own: how long after its time in the program an echo reaches the integrator."""
+
+    def delay(self, marker: str) -> float | None:
+        """Of the laser, the counter, the switch or sync; None if it is not stated."""
+        return getattr(self, f"{marker}_delay")

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from nmr_hbac.exporting.consoles.markers import on_text
 from nmr_hbac.exporting.consoles.programs import branches
 from nmr_hbac.exporting.events import Acquire, Count, Events, Gradient, Play, Pump, Trial
 from nmr_hbac.exporting.job import Job
@@ -64,15 +65,16 @@ class TimingTable:
         return rows
 
     def _carrier(self, isotope: str) -> float:
-        return round(self.job.molecule.reference(isotope) + self.trial.carriers[isotope], 3)
+        return self.job.carrier(isotope, self.trial.carriers)
 
     def _play(self, play: Play, start: float) -> Iterator[_Row]:
         for isotope, tone in play.tones.items():
             kind = "ENDOR pulse" if tone.frequency else "saturation" if play.kind == "cw" else "pulse"
             note = "loop the waveform for this long" * (play.kind == "cw")
             values = rounded(tone.strongest, 7), tone.frequency or self._carrier(isotope), _degrees(play.cycle)
-            on = " ".join(str(int(played)) for played in play.on)
-            yield _Row(start, tone.duration, kind, isotope, self.files[play.name, isotope], *values, note, on)
+            yield _Row(
+                start, tone.duration, kind, isotope, self.files[play.name, isotope], *values, note, on_text(play)
+            )
 
     def _acquire(self, acquire: Acquire, start: float) -> Iterator[_Row]:
         observed, length = self.trial.observe, acquire.duration

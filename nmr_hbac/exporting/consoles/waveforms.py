@@ -1,20 +1,29 @@
 """Any console that plays samples. Each experiment is a timing table."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.exporting.consoles.backend import Backend, sampled, shape_name
+from nmr_hbac.exporting.consoles.markers import MarkerTable, has_laser
 from nmr_hbac.exporting.consoles.timing import TimingTable
+from nmr_hbac.exporting.consoles.timing_reader import read_table
 from nmr_hbac.exporting.events import Play, Tone, Trial
+from nmr_hbac.exporting.spacing import Spacing, check_pauses
 from nmr_hbac.exporting.text import NOT_SET, columns, hertz, paragraph, rounded_down, seconds
+from nmr_hbac.exporting.timeline import INSTANT, Scans, as_sequence, check_scans, cycled, timeline
 from nmr_hbac.formats.output import write_file
 from nmr_hbac.formats.shapes import awg, read_shape
+from nmr_hbac.formats.text import read_text
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.units import prefixed
 from nmr_hbac.model.waveform import MAX_SLICES, Waveform
 from nmr_hbac.physics.observation import is_microwave
 
@@ -28,6 +37,12 @@ TABLES = (
     "are in degrees, one entry a scan. All waveforms of a channel share one scale: set the gain once, so that "
     "amplitude 1 gives the field that its table names."
 )
+_MARKERS = (
+    "markers/ says when each marker is high, in samples from the start of a row's recovery. A line comes `repeats` "
+    "times, `period_samples` apart, and only in the scans where `on` has a 1 or is empty. The laser's marker is high "
+    "for the light, the counter's for each window of detection, and the switch's for each microwave pulse. That of "
+    "sync marks the end of the recovery."
+)
 
 
 @dataclass
@@ -37,10 +52,21 @@ class Awg(Backend):
     files: dict[tuple[str, str], str] = field(default_factory=dict)
     scales: dict[str, float] = field(default_factory=dict)
     """The nutation frequency at full scale, by channel."""
+    markers: set[str] = field(default_factory=set)
+    """Those that some experiment uses."""
+    _read: dict[Path, tuple[Waveform, float]] = field(default_factory=dict)
+    """The samples of each file that was read back, and how long one lasts."""
 
     name = "awg"
     instructions = f"waveforms/ holds time, I and Q for each pulse and channel. {TABLES}"
     timing_tables = True
+    slack: ClassVar[float] = 0.0
+    """By how much the files may round a recovery up."""
+
+    @property
+    def has_markers(self) -> bool:
+        """Whether there are microwaves or light, so that several instruments must keep in step."""
+        return bool(self.job.microwaves) or has_laser(self.job)
 
     def check(self) -> None:
         """Any molecule will do."""
@@ -75,18 +101,18 @@ class Awg(Backend):
         rotated = (step.isotope for step in self.job.rotations if not is_microwave(step.isotope))
         return max((abs(self.job.offset(name)) for name in self.job.molecule.with_isotope(*rotated)), default=0.0)
 
-    def multiple(self) -> int:
+    def multiple(self, isotopes: list[str]) -> int:
         return self.job.multiple
 
     def padding(self, isotopes: list[str]) -> float:
-        return self.multiple() / self.rate(isotopes)
+        return self.multiple(isotopes) / self.rate(isotopes)
 
     def tick(self) -> float:
         return 1 / self.rate(self.job.microwaves or list(self.job.molecule.isotopes))
 
     def fit(self, play: Play) -> Play:
         """Samples, centred and padded. Continuous irradiation is one block of samples, looped."""
-        rate, multiple = self.rate(list(play.tones)), self.multiple()
+        rate, multiple = self.rate(list(play.tones)), self.multiple(list(play.tones))
         if play.kind == "cw":
             return play.reshaped(lambda tone: np.repeat(tone.waveform, multiple))
         if play.length * rate > MAX_SLICES:
@@ -113,26 +139,64 @@ class Awg(Backend):
             return [0.0, 1.0], [0.0, self.scales[isotope]]
         return [0.0, *(point.input for point in points)], [0.0, *(point.rf for point in points)]
 
-    def _written(self, folder: Path, play: Play, isotope: str) -> Tone:
-        tone, (inputs, fields) = play.tones[isotope], self._curve(isotope)
+    def _sent(self, play: Play, isotope: str, tone: Tone) -> Waveform:
+        """The samples that give this field."""
+        inputs, fields = self._curve(isotope)
         if tone.strongest > fields[-1] * (1 + 1e-5):
             raise InputError(
                 f"channels.{isotope}.amplitude_curve ends at {hertz(fields[-1])}, but {play.name} reaches "
                 f"{hertz(tone.strongest)}. Extend the curve, or design for this spectrometer."
             )
-        sent = self.sensed(isotope, _bent(tone.waveform * tone.peak, fields, inputs))
-        path = self._write(folder, play, isotope, sent)
+        return self.sensed(isotope, _bent(tone.waveform * tone.peak, fields, inputs))
+
+    def _felt(self, isotope: str, samples: Waveform, duration: float, frequency: float | None = None) -> Tone:
+        """The field that these samples give."""
+        return Tone(_bent(self.sensed(isotope, samples), *self._curve(isotope)), 1.0, duration, frequency).normalized()
+
+    def _written(self, folder: Path, play: Play, isotope: str) -> Tone:
+        tone = play.tones[isotope]
+        path = self._write(folder, play, isotope, self._sent(play, isotope, tone))
         self.files[play.name, isotope] = path.relative_to(folder).as_posix()
-        felt = _bent(self.sensed(isotope, read_shape(path).waveform), inputs, fields)
-        return replace(tone, waveform=felt / tone.peak).normalized()
+        return self._felt(isotope, read_shape(path).waveform, tone.duration, tone.frequency)
 
     def _write(self, folder: Path, play: Play, isotope: str, samples: Waveform) -> Path:
         path = folder / "waveforms" / f"{shape_name(play, isotope)}.csv"
         write_file(path, awg.write(samples, sample_rate=self.rate(list(play.tones))))
         return path
 
+    def scheduled(self, trial: Trial) -> Trial:
+        return Spacing(self.job.spectrometer, self.tick()).trial(trial) if self.has_markers else trial
+
+    def write_programs(self, folder: Path, trials: list[Trial]) -> dict[str, list[str]]:
+        sections, stated = super().write_programs(folder, trials), self.job.spectrometer.markers
+        if missing := [f"markers.{name}_delay" for name in sorted(self.markers) if stated.delay(name) is None]:
+            self.cautions.append(
+                f"Not stated, and so taken as zero: {', '.join(missing)}. An instrument that follows its marker late "
+                "then acts late. Measure each delay, state it, and export again."
+            )
+        return sections
+
+    def setting_up(self) -> list[str]:
+        if not self.markers:
+            return [self.instructions]
+        table = MarkerTable(self.job, self.tick())
+        early = (f"{name} {seconds(table.delay(name) * table.tick)}" for name in sorted(self.markers))
+        return [
+            self.instructions,
+            f"{_MARKERS} A sample lasts {seconds(table.tick, 6)}. Sent early: {', '.join(early)}.",
+        ]
+
+    def _write_control(self, folder: Path, trial: Trial) -> Iterable[str]:
+        """Write what drives the instruments beside the timing table, and return its lines for the sheet."""
+        if self.has_markers:
+            table = MarkerTable(self.job, self.tick())
+            write_file(folder / "markers" / f"{trial.name}.csv", table.text(trial))
+            self.markers |= table.used(trial)
+        return ()
+
     def _write_program(self, folder: Path, trial: Trial) -> Iterator[str]:
         self._check_memory(trial)
+        yield from self._write_control(folder, trial)
         write_file(folder / "timing" / f"{trial.name}.csv", TimingTable(self.job, trial, self.files).text())
         rows = []
         for play in trial.plays:
@@ -147,6 +211,52 @@ class Awg(Backend):
         for isotope, rf in trial.acquire.decoupling.items():
             level = ", ".join(self._level(isotope, rf)[: 1 + self.watts])
             yield from paragraph(f"Set up WALTZ-16 on {isotope} yourself, at {level}. It has no file.")
+
+    def read_back(self, folder: Path, trial: Trial) -> Sequence:
+        """Of the scans that differ in the pulses that they leave out, the one with the most."""
+        with _reading(trial):
+            scans = [scan for scan, _ in self._rows(folder, trial)[0]]
+        return as_sequence(max(scans, key=lambda scan: sum(len(part.events) for part in scan)), trial)
+
+    def check_files(self, folder: Path, trials: list[Trial]) -> None:
+        for trial in trials:
+            with _reading(trial):
+                for number, (scans, row) in enumerate(zip(self._rows(folder, trial), trial.by_row, strict=True), 1):
+                    with prefixed(f"in row {number},") if trial.rows else nullcontext():
+                        check_scans(scans, row, tick=self.tick(), slack=self.slack)
+                        if self.has_markers:
+                            check_pauses(timeline(row), self.job.spectrometer)
+
+    def _rows(self, folder: Path, trial: Trial) -> list[Scans]:
+        rows, numbers = self._scans(folder, trial), range(1, len(trial.by_row) + 1)
+        if sorted(rows) != list(numbers):
+            raise InputError(f"there are {len(rows)} rows, in place of {len(numbers)}.")
+        return [rows[number] for number in numbers]
+
+    def _scans(self, folder: Path, trial: Trial) -> dict[int, Scans]:
+        """By row, what the timing table and the markers play. The number of scans is on the sheet alone."""
+        text = read_text(folder / "timing" / f"{trial.name}.csv")
+        rows = read_table(text, partial(self._read_tone, folder, trial))
+        if self.has_markers:
+            table = MarkerTable(self.job, self.tick())
+            marks = table.read(read_text(folder / "markers" / f"{trial.name}.csv"))
+            rows = {number: table.lit(scan, marks.get(number, [])) for number, scan in rows.items()}
+            for number, scan in rows.items():
+                table.check(scan, marks.get(number, []))
+        return {number: cycled(scan, trial.scans) for number, scan in rows.items()}
+
+    def _read_tone(
+        self, folder: Path, trial: Trial, file: str, isotope: str, duration: float, frequency: float
+    ) -> Tone:
+        """A constant waveform may be looped. Any other lasts as long as its samples."""
+        if (path := folder / file) not in self._read:
+            self._read[path] = read_shape(path).waveform, awg.sample_time(read_text(path))
+        samples, step = self._read[path]
+        if (samples != samples[0]).any() and not math.isclose(len(samples) * step, duration, abs_tol=INSTANT):
+            raise InputError(f"{file} does not last {seconds(duration)}, as its pulse does.")
+        on_carrier = isotope in trial.carriers and frequency == self.job.carrier(isotope, trial.carriers)
+        rotating = self.job.system.channels[isotope].rotating
+        return self._felt(isotope, samples, duration, None if on_carrier and rotating else frequency)
 
     def _level(self, isotope: str, rf: float) -> tuple[str, str]:
         """A nutation frequency and its power, as text."""
@@ -163,6 +273,17 @@ class Awg(Backend):
                     f"channels.{isotope}.awg_memory is exceeded: the experiment {trial.name} needs {samples:,} "
                     f"samples, above {memory:,}. Use shorter pulses, or a lower sample rate."
                 )
+
+
+@contextmanager
+def _reading(trial: Trial) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(
+            f"Read back, the files of {trial.name} do not play that experiment: {error} This is a fault of the export, "
+            "or another program changed the files. Export again, and report it if it recurs."
+        ) from None
 
 
 def _bent(values: Waveform, given: list[float], wanted: list[float]) -> Waveform:

@@ -9,7 +9,7 @@ from nmr_hbac.formats.shapes._shape import Shape, Source, header_text
 from nmr_hbac.formats.text import read_text
 from nmr_hbac.model.units import prefixed
 
-__all__ = ["Shape", "awg", "bruker", "header_text", "read_shape", "simpson", "varian", "xepr"]
+__all__ = ["Shape", "awg", "bruker", "header_text", "read_blocks", "read_shape", "simpson", "varian", "xepr"]
 
 # The formats with a mark of their own come before the bare tables of numbers.
 _FORMATS = (bruker, xepr, awg, varian, simpson)
@@ -32,6 +32,13 @@ def read_shape(path: str | Path, *, block: int | None = None) -> Shape:
     for doubt in source.doubts:
         warn(f"{path}: {doubt}")
     return shape
+
+
+def read_blocks(path: Path) -> dict[int, Shape]:
+    """Every shape of an Xepr file, by its number."""
+    text = read_text(path)
+    with prefixed(f"{path.name}:"):
+        return xepr.read_all(Source(numbered_lines(text), path.suffix, None))
 
 
 def _read(source: Source) -> Shape:

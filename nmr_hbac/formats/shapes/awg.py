@@ -103,6 +103,11 @@ def _check_spacing(rows: list[Line], time: NDArray[np.float64]) -> None:
         )
 
 
+def sample_time(text: str) -> float:
+    """How long a sample lasts in a file that `write` made; 0 if it has only one."""
+    return float(text.split("\n", 3)[2].partition(",")[0] or 0)
+
+
 def write(waveform: ArrayLike, *, sample_rate: float) -> str:
     """The text of a CSV of samples at `sample_rate` hertz; a row's time is the start of its sample, in seconds.
 

@@ -23,15 +23,23 @@ def recognizes(source: Source) -> bool:
 
 
 def read(source: Source) -> Shape:
-    blocks = _blocks(uncommented([line for line in source.lines if line.text[0] not in ";%"], "#"))
+    blocks = _blocks(source)
     chosen = next(iter(blocks)) if source.block is None else source.block
     listed = ", ".join(map(str, list(blocks)[:20])) + ", ..." * (len(blocks) > 20)
     if chosen not in blocks:
         raise InputError(f"there is no block shape{chosen}. Choose from {listed}.")
     if source.block is None and len(blocks) > 1:
         source.doubts.append(f"of the blocks {listed}, only the first is read. Name a block to choose one.")
-    rows = blocks[chosen]
-    return Shape("xepr", *polar(iq_waveform(rows, *_i_and_q(rows))), blocks=tuple(blocks))
+    return _shape(blocks, chosen)
+
+
+def read_all(source: Source) -> dict[int, Shape]:
+    blocks = _blocks(source)
+    return {block: _shape(blocks, block) for block in blocks}
+
+
+def _shape(blocks: dict[int, list[Line]], block: int) -> Shape:
+    return Shape("xepr", *polar(iq_waveform(blocks[block], *_i_and_q(blocks[block]))), blocks=tuple(blocks))
 
 
 def _i_and_q(rows: list[Line]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
@@ -50,7 +58,8 @@ def _has_one_column(rows: list[Line]) -> bool:
     return all(_REAL_WITH_COMMA.fullmatch(row.text) for row in rows) and any(_NO_PAIR.search(row.text) for row in rows)
 
 
-def _blocks(lines: list[Line]) -> dict[int, list[Line]]:
+def _blocks(source: Source) -> dict[int, list[Line]]:
+    lines = uncommented([line for line in source.lines if line.text[0] not in ";%"], "#")
     blocks: dict[int, list[Line]] = {}
     inside: int | None = None
     for line in lines:
