@@ -47,7 +47,7 @@ class Pulse(NamedTuple):
 
 
 class Shot(NamedTuple):
-    """What a `shot` loop plays `averages` times in each step of the phase cycle, one `period` apart, on so many `passes`.
+    """What a `shot` loop plays `averages` times in each step of the phase cycle, a `period` apart, in each pass.
 
     `loop` counts the `shot` statements from 1. `point` is the x of an integral, or the y of a transient, whose points
     are taken to be GRID apart. The receiver opens at `acquisition`, less the instrument's own d0. `receiver` has its

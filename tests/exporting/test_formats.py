@@ -282,7 +282,9 @@ def test_endor_pulses_and_pumps_have_rows_and_the_readout_sees_the_nucleus(tmp_p
     result = export(folder(tmp_path, radical, Sequence((Repolarize(), flip, rf))), format)
     events = {row["event"]: row for row in rows(result.folder / "timing/hbac.csv") if row["part"] == "round"}
     assert float(events["pump"]["duration_s"]) == 3e-6
-    assert float(events["ENDOR pulse"]["frequency_Hz"]) == pytest.approx(rf.shapes["1H"].frequency)
+    assert float(events["ENDOR pulse"]["frequency_Hz"]) == pytest.approx(
+        round(rf.shapes["1H"].frequency, -3 if format == "xepr" else 3)
+    )
     assert abs(result.reached) == pytest.approx(0.5, rel=0.03)
     assert abs(result.experiments[-2]["echo"]) == pytest.approx(0.5 / radical.thermal["e"], rel=0.1)
 

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from nmr_hbac.exporting.consoles.markers import on_text
 from nmr_hbac.exporting.consoles.programs import branches
 from nmr_hbac.exporting.events import Acquire, Count, Events, Gradient, Play, Pump, Trial
@@ -98,9 +100,12 @@ class TimingTable:
         yield _Row(start + length, gradient.duration - length, "wait", note="gradient recovery")
 
     def _gates(self, events: Events) -> Iterator[_Row]:
+        """Microwave gates also cover the zeros that pad a shape, as Xepr's do."""
+        solid = tuple(e.reshaped(lambda _: np.ones(1, complex)) if isinstance(e, Play) else e for e in events)
         for isotope in self.trial.isotopes:
             channel = self.job.channel(isotope)
-            lead, sent = channel.gate_lead or 0.0, list(emissions(events, isotope, channel))
+            sent = list(emissions(solid if is_microwave(isotope) else events, isotope, channel))
+            lead = channel.gate_lead or 0.0
             unknown = " and ".join(key for key in ("gate_lead", "dead_time") if getattr(channel, key) is None)
             note = f"INCOMPLETE: the spectrometer file lacks {unknown}" if unknown and is_microwave(isotope) else ""
             gates = ("amplifier gate", 0.0), ("receiver protection", channel.dead_time or 0.0)
