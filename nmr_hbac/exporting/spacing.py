@@ -1,16 +1,20 @@
 """The times between an experiment's events: on the console's grid, and long enough to change channels."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise, permutations
 
+import numpy as np
+
 from nmr_hbac.errors import InputError
-from nmr_hbac.exporting.events import Acquire, Delay, Event, Events, Play, Row, Trial
+from nmr_hbac.exporting.events import Acquire, Delay, Event, Events, Play, Pump, Row, Tone, Trial
 from nmr_hbac.exporting.text import rounded, seconds
 from nmr_hbac.exporting.timeline import INSTANT, Scan, length, written_out
+from nmr_hbac.model.sequence import Sequence, Step, Wait
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.spin_set import SpinSet
 
 # A wait gives at most this share of itself to one pause. A shorter one may be there for a coupling or an echo.
 _SPARE = 0.1
@@ -33,21 +37,40 @@ class Spacing:
     tick: float
 
     def trial(self, trial: Trial) -> Trial:
-        rows = [Row("", trial.before, trial.rounds, trial.after, trial.recovery), *trial.rows]
-        rows = [replace(row, before=self._spaced(self._on_grid(row.before), [()])) for row in rows]
-        body = self._spaced(self._on_grid(trial.round), [()])
-        earlier = [row.before for row in rows if row.rounds] + [body] * any(row.rounds > 1 for row in rows)
-        body = self._spaced(body, earlier or [()])
-
-        def finished(row: Row) -> Row:
-            after = self._spaced(self._on_grid(row.after), [row.before + body * bool(row.rounds)])
-            return replace(row, after=after, recovery=self._time(ticks(row.recovery, self.tick), row.recovery))
-
-        own, *rows = map(finished, rows)
+        own = Row("", trial.before, trial.rounds, trial.after, trial.recovery)
+        body, (own, *rows) = self._paused(self._on_grid(trial.round), [*map(self._row_on_grid, (own, *trial.rows))])
         ends = [row.before + body * bool(row.rounds) + row.after for row in rows or [own]]
         read = self._spaced(self._on_grid(trial.read), ends, spare=0.0)
         parts: dict = {"before": own.before, "round": body, "after": own.after, "read": read}
         return replace(trial, recovery=own.recovery, rows=tuple(rows), **parts)
+
+    def sequence(self, sequence: Sequence, spins: SpinSet) -> Sequence:
+        """The sequence with its pauses, and otherwise as it is."""
+        steps: dict[int, Step] = {}
+
+        def stand_in(step: Step) -> Event:
+            if isinstance(step, Wait):
+                return Delay(step.duration)
+            tones = dict.fromkeys(step.channels, Tone(np.ones(1, complex), 0.0, step.time(spins)))
+            steps[id(event := Play("", "shape", tones) if tones else Pump(step.time(spins)))] = step
+            return event
+
+        before, body, after = (tuple(map(stand_in, part)) for part in (sequence.before, sequence.round, sequence.after))
+        body, (row,) = self._paused(body, [Row("", before, sequence.rounds, after)])
+        parts = {"before": row.before, "round": body, "after": row.after}
+        paused: dict = {name: [steps.get(id(e), Wait(e.duration)) for e in events] for name, events in parts.items()}
+        return replace(sequence, **paused)
+
+    def _paused(self, body: Events, rows: list[Row]) -> tuple[Events, list[Row]]:
+        """The round, and the rows that share it."""
+        rows, body = [replace(row, before=self._spaced(row.before, [()])) for row in rows], self._spaced(body, [()])
+        earlier = [row.before for row in rows if row.rounds] + [body] * any(row.rounds > 1 for row in rows)
+        body = self._spaced(body, earlier or [()])
+        return body, [replace(r, after=self._spaced(r.after, [r.before + body * bool(r.rounds)])) for r in rows]
+
+    def _row_on_grid(self, row: Row) -> Row:
+        recovery = self._time(ticks(row.recovery, self.tick), row.recovery)
+        return replace(row, before=self._on_grid(row.before), after=self._on_grid(row.after), recovery=recovery)
 
     def _time(self, count: int, given: float = math.nan) -> float:
         """So many ticks in seconds: as `given`, if that is the same."""
@@ -75,7 +98,7 @@ class Spacing:
         pairs = permutations([*self.spectrometer.channels, ""], 2)
         return max((self.spectrometer.pause([first], [second]) for first, second in pairs), default=0.0)
 
-    def _spaced(self, events: Events, earlier: Sequence[Events], spare: float = _SPARE) -> Events:
+    def _spaced(self, events: Events, earlier: list[Events], spare: float = _SPARE) -> Events:
         """The events, such that they may follow any of the `earlier` ones."""
         found, index = list(events), 0
         while index < len(found) and self._longest_pause:
