@@ -318,7 +318,7 @@ class PulseSpel:
             lines += ["", f" ; loop {index + 1}, {loop.label}"]
             lines += [f" {name} = {value}" for name, value in values.items() if name in varying]
             shot = list(self._shot(loop, names))
-            lines += [f" b = {loop.row}", " for y=b to b", "  dy = y", *shot, " next y"] if self.height > 1 else shot
+            lines += [f" b = {loop.row}", " dy = b", " for y=b to b", *shot, " next y"] if self.height > 1 else shot
         return "\n".join([*lines, "", " scansdone(k)", "next k", "end exp", ""])
 
     def _block(self, block: str, name: str, turns: list[int]) -> Iterator[str]:
