@@ -25,16 +25,16 @@ from nmr_hbac.physics.observation import is_microwave
 TRIGGER, PUMP_GATE = "U1", "U2"
 PLAYLIST = "loop", "shots", "trigger", "start_s", "duration_s", "channel", "waveform", "frequency_Hz", "phase_deg"
 UNVERIFIED = {
-    "RF": "An RF statement has public examples only beside the bridge's own pulses, and with one frequency variable "
-    "for each source. It sets neither the power nor the phase.",
-    "trigger": f"A pulse on {TRIGGER} has public examples as a trigger, but none for an AWG that makes the RF.",
-    "pump": f"No public example has a pulse on {PUMP_GATE}.",
+    "RF": "No public example was found of RF beside awg pulses, or at several frequencies in a shot. The statement "
+    "sets neither the power nor the phase.",
+    "trigger": f"Public examples use {TRIGGER} as a trigger, but none was found with an AWG that makes the RF.",
+    "pump": f"No public example was found of a pulse on {PUMP_GATE}.",
     "order": "The RF playlist assumes that Xepr completes the phase cycle of one shot loop before it starts the next.",
-    "sum": "Shot loops that add into one row have public examples only with acq, and only two of them.",
-    "receiver": "No public example fixes the sense of a receiver phase of 90 degrees.",
-    "length": "No public example has a shot of more than about 40 ms.",
-    "srt": "No public example has an srt of more than about 40 ms.",
-    "pulses": "No public example has more than 32 pulses in a shot, or more than 10 awg blocks.",
+    "sum": "No public example was found of several shot loops that add into one transient, only into one integral.",
+    "receiver": "No public example was found that fixes the sense of a receiver phase of 90 degrees.",
+    "length": "No public example was found of a shot that lasts over 41 ms.",
+    "srt": "No public example was found of an srt over 41 ms.",
+    "pulses": "No public example was found of over 32 pulses in a shot, or of over 10 awg blocks.",
 }
 """By the word that marks it in a program, what no public example supports."""
 
@@ -180,9 +180,9 @@ class PulseSpel:
         shots = self.width * (self.dummies if count == "c" else self.averages)
         outputs = sorted([*self._direct(columns[:-1]), *self._radio(scans[0][1].events, shots)], key=lambda o: o.start)
         starts = [*(output.start for output in outputs), nanoseconds(columns[-1][0].start)]
-        if -starts[0] > nanoseconds(row.recovery):
+        if (beyond := max(-starts[0], 0) * 1e-9 + (self.job.spectrometer.markers.d0 or 0.0)) > self._rest:
             raise InputError(
-                f"a gate or trigger of {row.name} is sent {seconds(-starts[0] * 1e-9)} early, which is more than the "
+                f"early triggers and d0 make a shot of {row.name} {seconds(beyond)} longer, which is more than the "
                 "recovery. Check the units of gate_lead and [markers], or give a longer --recovery."
             )
         first = min(starts[0], -nanoseconds(row.recovery - self._rest))

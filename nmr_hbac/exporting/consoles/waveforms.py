@@ -41,7 +41,7 @@ _MARKERS = (
     "markers/ says when each marker is high, in samples from the start of a row's recovery. A line comes `repeats` "
     "times, `period_samples` apart, and only in the scans where `on` has a 1 or is empty. The laser's marker is high "
     "for the light, the counter's for each window of detection, and the switch's for each microwave pulse. That of "
-    "sync marks the end of the recovery."
+    "sync marks the end of the recovery. The carrier of an ENDOR pulse starts with it, at a phase of zero."
 )
 
 

@@ -13,7 +13,7 @@ from nmr_hbac.exporting.consoles.markers import has_laser
 from nmr_hbac.exporting.consoles.pulsespel import PUMP_GATE, TRIGGER, UNVERIFIED, PulseSpel, Source, Wiring, step_groups
 from nmr_hbac.exporting.consoles.pulsespel_reader import ShotReader
 from nmr_hbac.exporting.consoles.waveforms import TABLES, Awg
-from nmr_hbac.exporting.events import Count, Play, Tone, Trial
+from nmr_hbac.exporting.events import ECHO, Count, Play, Tone, Trial
 from nmr_hbac.exporting.text import paragraph, rounded, seconds
 from nmr_hbac.exporting.timeline import Scans
 from nmr_hbac.formats import pulsespel
@@ -29,6 +29,8 @@ _SAMPLES_ON_THE_GRID = 16
 _SOURCES = "RF 1", "RF 2"
 # The share of a 180° pulse's effect that rounding its frequency to whole kHz may cost.
 _DETUNING_LOSS = 1e-3
+# Fields within this ratio share a source, at the lowest of them. A 180° pulse then loses under 0.05 %.
+_SAME_POWER = 1.01
 
 
 @dataclass
@@ -125,26 +127,28 @@ class Xepr(Awg):
         """The RF pulses as the spectrometer's own unit plays them; or none, unless it can play them all."""
         job, radio = self.job, [play for play in plays if not all(map(is_microwave, play.tones))]
         tones = [(isotope, tone) for play in radio for isotope, tone in play.tones.items()]
-        sources = dict.fromkeys(Source(isotope, rounded(tone.strongest, 6)) for isotope, tone in tones)
+        sources: dict[Tone, Source] = {}
+        for isotope, tone in sorted(tones, key=lambda item: item[1].strongest):
+            near = (s for s in sources.values() if s.isotope == isotope and tone.strongest < s.field * _SAME_POWER)
+            sources[tone] = next(near, Source(isotope, rounded(tone.strongest, 6)))
+        plain = all(_is_rf_rectangle(play) and not any(play.cycle) for play in radio)
+        plain &= all(tone.frequency and abs(np.angle(tone.waveform[0])) < 1e-9 for _, tone in tones)
         detunings = (abs(p.frequency - round(p.frequency, -3)) * p.duration for p in job.sequence.pulses if p.frequency)
         obstacles = {
             "a sample rate is stated for it": job.sample_rate or any(job.channel(i).sample_rate for i, _ in tones),
-            "some of it is shaped, or has a phase": not all(
-                _is_rf_rectangle(play) and not any(play.cycle) for play in radio
-            )
-            or any(not tone.frequency or abs(np.angle(tone.waveform[0])) > 1e-9 for _, tone in tones),
-            "it needs more than the ENDOR unit's two powers": len(sources) > len(_SOURCES),
+            "some of it is shaped, or has a phase": not plain,
+            "it has more powers than the ENDOR unit's two": len(set(sources.values())) > len(_SOURCES),
             "the ENDOR unit's whole kHz would miss its lines": (2 * max(detunings, default=0.0)) ** 2 > _DETUNING_LOSS,
         }
         self._why_awg = next((why for why, applies in obstacles.items() if applies and radio), "")
         if self._why_awg:
             return {}
-        self.wiring.sources.update(zip(sources, _SOURCES, strict=False))
+        self.wiring.sources.update(zip(sorted(set(sources.values())), _SOURCES, strict=False))
 
-        def plain(tone: Tone) -> Tone:
-            return Tone(np.ones(1, complex), rounded(tone.strongest, 6), tone.duration, round(tone.frequency or 0, -3))
+        def rectangle(tone: Tone) -> Tone:
+            return Tone(np.ones(1, complex), sources[tone].field, tone.duration, round(tone.frequency or 0, -3))
 
-        return {play: replace(play, tones={i: plain(tone) for i, tone in play.tones.items()}) for play in radio}
+        return {play: replace(play, tones={i: rectangle(tone) for i, tone in play.tones.items()}) for play in radio}
 
     def scheduled(self, trial: Trial) -> Trial:
         """Xepr completes a phase cycle that it has begun."""
@@ -178,8 +182,8 @@ class Xepr(Awg):
         sections = super().write_programs(folder, trials)
         if self.job.spectrometer.markers.d0 is None:
             self.cautions.append(
-                "markers.d0 is not stated, so every .def has d0 = 0 and the window misses the echo. Find the d0 that "
-                "centres the plain echo in its transient, state it, and export again."
+                "markers.d0 is not stated, so every .def has d0 = 0, and the window will miss the echo. Find the d0 "
+                f"that centres the echo of {ECHO} in its transient, state it, and export again."
             )
         if self.doubts:
             self.cautions.append(
@@ -198,8 +202,9 @@ class Xepr(Awg):
                 f"The RF needs an external AWG, because {self._why_awg}. Connect {TRIGGER} to its trigger and to the "
                 f"RF amplifier's gate: it rises gate_lead before the RF, or markers.sync_delay if that is longer. "
                 "A playlist in rf/ says what each trigger of a shot starts: files of waveforms/, each `start_s` after "
-                "the AWG has responded, on a carrier of `frequency_Hz`. Play the lines of a `loop` for so many "
-                "`shots`, and go on to the next. After the last, go back to the first that is not for dummy scans."
+                "the AWG has responded, on a carrier of `frequency_Hz` that starts with it at `phase_deg`. Play the "
+                "lines of a `loop` for so many `shots`, and go on to the next. After the last, go back to the first "
+                "that is not for dummy scans."
             ]
         texts += [f"{PUMP_GATE} is high while the pump is to run, less any markers.laser_delay."] * (
             "pump" in self.doubts
