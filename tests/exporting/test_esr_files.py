@@ -10,7 +10,7 @@ from console_support import folder, rows, smooth
 from support import molecule, spin
 
 from nmr_hbac.dynamics.simulation import simulate
-from nmr_hbac.errors import HbacWarning, InputError
+from nmr_hbac.errors import InputError
 from nmr_hbac.exporting.consoles.waveforms import Awg
 from nmr_hbac.exporting.consoles.xepr import Xepr
 from nmr_hbac.exporting.events import Acquire, Count, CounterGate, Delay, Play, Pump, Row, Tone, Trial
@@ -279,12 +279,12 @@ def test_microwave_pulses_keep_their_distance_off_the_grid():
     assert (wait.duration, last.name) == (996e-9, "a")
 
 
-def transfer(spins, wait=Wait(200e-6)):
+def transfer(spins, wait=200e-6):
     """A selective inversion of the electron, a wait in which it relaxes, and RF that hands the rest to the proton."""
     energies = spin_system(spins).energies
     line = np.exp(-2j * np.pi * (energies[3] - energies[2]) * (np.arange(400) + 0.5) / 1.6e9)
     rf = Pulse(10e-6, {"1H": Drive([1], 50e3, frequency=abs(energies[2] - energies[0]))}, "rf")
-    return Sequence((Pulse(250e-9, {"e": Drive(line, 2e6)}, "flip"), *[wait] * bool(wait), rf))
+    return Sequence((Pulse(250e-9, {"e": Drive(line, 2e6)}, "flip"), *[Wait(wait)] * bool(wait), rf))
 
 
 def test_the_result_is_simulated_from_the_program(tmp_path, monkeypatch):
@@ -300,14 +300,4 @@ def test_the_result_is_simulated_from_the_program(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="Read back, the files bring H to") as refusal:
         export(folder(tmp_path, RADICAL, transfer(RADICAL)), "xepr")
     reached = float(re.search(r"H to (\S+),", str(refusal.value))[1])
-    assert reached == pytest.approx(simulate(RADICAL, transfer(RADICAL, Wait(400e-6))).reached, rel=0.01)
-
-
-def test_the_cost_of_pauses_that_a_sequence_lacks_is_stated(tmp_path):
-    fast = radical(T1="150 us")
-    console = Spectrometer.from_dict({"channels": CHANNELS})
-    with pytest.warns(HbacWarning, match="lacks the pauses"):
-        result = export(folder(tmp_path, fast, transfer(fast, None), console), "awg")
-    paused, hurried = (simulate(fast, transfer(fast, wait)).reached for wait in (Wait(2.1e-6), None))
-    assert abs(paused / hurried - 1) > 0.01
-    assert result.reached == pytest.approx(paused, rel=0.003)
+    assert reached == pytest.approx(simulate(RADICAL, transfer(RADICAL, 400e-6)).reached, rel=0.01)

@@ -137,7 +137,7 @@ class Backend:
         raise NotImplementedError
 
     def read_back(self, folder: Path, trial: Trial) -> Sequence | None:
-        """What the files of an experiment play before its readout, or None if this format has no reader of programs."""
+        """What the files of an experiment play before its readout. None stands for `trial.sequence`, step for step."""
         return None
 
     def check_files(self, folder: Path, trials: list[Trial]) -> None:

@@ -212,11 +212,12 @@ class Awg(Backend):
             level = ", ".join(self._level(isotope, rf)[: 1 + self.watts])
             yield from paragraph(f"Set up WALTZ-16 on {isotope} yourself, at {level}. It has no file.")
 
-    def read_back(self, folder: Path, trial: Trial) -> Sequence:
+    def read_back(self, folder: Path, trial: Trial) -> Sequence | None:
         """Of the scans that differ in the pulses that they leave out, the one with the most."""
         with _reading(trial):
             scans = [scan for scan, _ in self._rows(folder, trial)[0]]
-        return as_sequence(max(scans, key=lambda scan: sum(len(part.events) for part in scan)), trial)
+        played = as_sequence(max(scans, key=lambda scan: sum(len(part.events) for part in scan)), trial)
+        return None if played == trial.sequence else played
 
     def check_files(self, folder: Path, trials: list[Trial]) -> None:
         for trial in trials:
