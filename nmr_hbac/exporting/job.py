@@ -12,6 +12,7 @@ from nmr_hbac.errors import InputError
 from nmr_hbac.exporting.settings import LADDER, PULSES
 from nmr_hbac.exporting.text import one_line
 from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.model.resonator import Resonator
 from nmr_hbac.model.sequence import MAX_ROUNDS, Rotate, Sequence
 from nmr_hbac.model.spectrometer import Channel, Spectrometer
 from nmr_hbac.physics.assembly import spin_system
@@ -73,6 +74,12 @@ class Job:
     def microwaves(self) -> list[str]:
         """The channels that carry microwaves: one or none."""
         return list(filter(is_microwave, self.molecule.isotopes))
+
+    @property
+    def resonators(self) -> dict[str, Resonator]:
+        """By channel: the spectrometer's, or else the one that the sequence was designed for."""
+        tuned = {isotope: keys.resonator for isotope, keys in self.spectrometer.channels.items() if keys.resonator}
+        return {**self.sequence.resonators, **tuned}
 
     @property
     def rotations(self) -> list[Rotate]:

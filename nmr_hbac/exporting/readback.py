@@ -131,5 +131,10 @@ def _causes(realizer: Realizer, cooling: Trial) -> Iterator[str]:
         yield "The spectrometer has no gradients, so crushers are left out. Use waits, or set gradients = true."
     if job.microwaves and any(job.spectrometer.pause(a.channels, b.channels) for a, b in pairwise(job.sequence.steps)):
         yield "Pulses on different channels are moved apart by dead_time and gate_lead. Design for this spectrometer."
+    if job.resonators:
+        yield (
+            "The sequence is simulated as if each list of steps, and each ENDOR pulse, waited for the resonator to "
+            "ring down, but a console does not wait. Put a wait or silent slices after such microwave pulses."
+        )
     yield from backend.rounding()
     yield f"Waits are rounded to {seconds(backend.tick())}. Design on the console's raster."

@@ -103,9 +103,7 @@ class Simulator:
 
     @classmethod
     def of(cls, job: Job) -> "Simulator":
-        tuned = {isotope: keys.resonator for isotope, keys in job.spectrometer.channels.items() if keys.resonator}
-        resonators = {**job.sequence.resonators, **tuned}
-        return cls([ConsoleEngine(job.system, member, resonators) for member in _members(job)])
+        return cls([ConsoleEngine(job.system, member, job.resonators) for member in _members(job)])
 
     def fresh(self, b1: Mapping[str, float] | None = None, kind: type[Engine] | None = None) -> "Simulator":
         """A copy that shares the exponentials of waits, but holds no pulse in memory. `b1` scales the fields."""

@@ -18,7 +18,7 @@ from nmr_hbac.exporting.consoles.timing_reader import read_table
 from nmr_hbac.exporting.events import Play, Tone, Trial
 from nmr_hbac.exporting.spacing import Spacing, check_pauses
 from nmr_hbac.exporting.text import NOT_SET, columns, hertz, paragraph, rounded_down, seconds
-from nmr_hbac.exporting.timeline import INSTANT, Scans, as_sequence, check_scans, cycled, timeline
+from nmr_hbac.exporting.timeline import INSTANT, Scans, as_sequence, check_scans, cycled, timeline, written_out
 from nmr_hbac.formats.output import write_file
 from nmr_hbac.formats.shapes import awg, read_shape
 from nmr_hbac.formats.text import read_text
@@ -31,6 +31,8 @@ _RF_RATES = (1e6, 2e6, 1e7, 2e7, 1e8)
 _SAMPLES_IN_A_SLICE = 8
 _SAMPLES_IN_A_TURN = 1000
 _MOST_DEFAULT_SAMPLES = 200_000
+# More are not simulated one by one.
+_MOST_ROUNDS = 100
 TABLES = (
     "Each experiment is a table in timing/. A part runs `repeats` times, and times count from its start. If there are "
     "several spectra, `rows` names those that a line belongs to, and `repeats` has a number for each. Phase cycles "
@@ -213,10 +215,14 @@ class Awg(Backend):
             yield from paragraph(f"Set up WALTZ-16 on {isotope} yourself, at {level}. It has no file.")
 
     def read_back(self, folder: Path, trial: Trial) -> Sequence | None:
-        """Of the scans that differ in the pulses that they leave out, the one with the most."""
+        """Of the scans that differ in the pulses that they leave out, the one with the most.
+
+        A resonator rings on from one round into the next, which only rounds that are written out can show.
+        """
         with _reading(trial):
             scans = [scan for scan, _ in self._rows(folder, trial)[0]]
-        played = as_sequence(max(scans, key=lambda scan: sum(len(part.events) for part in scan)), trial)
+        scan = max(scans, key=lambda scan: sum(len(part.events) for part in scan))
+        played = as_sequence(written_out(scan) if self.job.resonators and trial.rounds <= _MOST_ROUNDS else scan, trial)
         return None if played == trial.sequence else played
 
     def check_files(self, folder: Path, trials: list[Trial]) -> None:
