@@ -36,8 +36,8 @@ _MOST_ROUNDS = 100
 TABLES = (
     "Each experiment is a table in timing/. A part runs `repeats` times, and times count from its start. If there are "
     "several spectra, `rows` names those that a line belongs to, and `repeats` has a number for each. Phase cycles "
-    "are in degrees, one entry a scan. All waveforms of a channel share one scale: set the gain once, so that "
-    "amplitude 1 gives the field that its table names."
+    "are in degrees, one entry a scan, and a pulse is left out where its `on` has a 0. All waveforms of a channel "
+    "share one scale: set the gain once, so that amplitude 1 gives the field that its table names."
 )
 _MARKERS = (
     "markers/ says when each marker is high, in samples from the start of a row's recovery. A line comes `repeats` "
@@ -272,9 +272,13 @@ class Awg(Backend):
         watts = rounded_down(self.job.channel(isotope).power(rf))
         return hertz(rf), f"{watts:.6g} W, {10 * math.log10(watts) + 30:.2f} dBm"
 
+    def _stored(self, play: Play, isotope: str) -> int:
+        """The samples that a pulse takes of a channel's memory."""
+        return len(play.tones[isotope].waveform)
+
     def _check_memory(self, trial: Trial) -> None:
         for isotope in trial.isotopes:
-            samples = sum(len(play.tones[isotope].waveform) for play in trial.plays if isotope in play.tones)
+            samples = sum(self._stored(play, isotope) for play in trial.plays if isotope in play.tones)
             if (memory := self.job.channel(isotope).awg_memory) and samples > memory:
                 raise InputError(
                     f"channels.{isotope}.awg_memory is exceeded: the experiment {trial.name} needs {samples:,} "

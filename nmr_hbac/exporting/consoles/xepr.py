@@ -123,6 +123,10 @@ class Xepr(Awg):
         write_file(path, self.blocks[-1])
         return path
 
+    def _stored(self, play: Play, isotope: str) -> int:
+        """Each phase of a microwave pulse is a shape of its own."""
+        return super()._stored(play, isotope) * (len(set(play.cycle)) or 1 if is_microwave(isotope) else 1)
+
     def _on_the_endor_unit(self, plays: list[Play]) -> dict[Play, Play]:
         """The RF pulses as the spectrometer's own unit plays them; or none, unless it can play them all."""
         job, radio = self.job, [play for play in plays if not all(map(is_microwave, play.tones))]
