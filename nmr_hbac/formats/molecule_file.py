@@ -8,7 +8,8 @@ from nmr_hbac.formats.library import locate, shipped
 from nmr_hbac.formats.toml_io import dense_table_text, read_toml, toml_text
 from nmr_hbac.model.cautions import cautions
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.rules import check_counts
+from nmr_hbac.model.resonance import LOWEST_BAND, mistaken_field
+from nmr_hbac.model.rules import check_counts, frequency_as_field
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import prefixed
 
@@ -37,6 +38,8 @@ def load_molecule(source: str | Path) -> Molecule:
         molecule = Molecule.from_dict(data)
     if molecule.spectrometer and molecule.spectrometer not in shipped("spectrometer"):
         molecule = molecule.model_copy(update={"spectrometer": str(path.parent / molecule.spectrometer)})
+    if (hertz := frequency_as_field(data)) > LOWEST_BAND:
+        warn(f"{path}: {mistaken_field(hertz)}")
     for caution in cautions(molecule):
         warn(f"{path}: {caution}")
     return molecule

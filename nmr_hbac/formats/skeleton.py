@@ -27,7 +27,7 @@ def read_skeleton(data: dict[str, Any], field: str = "500 MHz") -> Skeleton:
     check_counts(data)
     filled, missing = dict(data), []
     for key, stand_in in (("field", field), ("temperature", "298 K")):
-        if not find_word(key, data):
+        if not find_word(key, data) and not (key == "field" and find_word("microwave_frequency", data)):
             filled[key] = stand_in
             missing.append(key)
     spins_key, couplings_key = (find_word(key, data) or key for key in ("spins", "couplings"))

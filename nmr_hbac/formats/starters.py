@@ -8,6 +8,7 @@ name = "my molecule"
 source = "Assumed: every value, as these are placeholders."  # where each number comes from
 field = "500.13 MHz"   # the 1H frequency; or in T, mT or G
 temperature = "298 K"  # or in °C
+# microwave_frequency = "9.7 GHz"  # with an electron, in place of field
 
 # One table for each spin, under a name of your choice. Each has one of four roles:
 #   target     the spin 1/2 to cool (exactly one)
@@ -22,6 +23,7 @@ shift = "125 ppm"  # or in Hz above 0 ppm
 T1 = "40 s"        # "inf s" if it does not relax
 T2 = "1 s"         # from an echo train, not from the line width; at most 2·T1
 # T2star = "0.3 s"  # the line width, as a static spread of offsets
+# line_width = "1 Hz"  # or the full width at half height; an electron's may be in G or mT
 
 [spins.C2]
 isotope = "13C"
@@ -40,7 +42,7 @@ T2 = "2 s"
 
 # One table for each coupled pair. A path of couplings must join the target to a reset spin.
 # J is the scalar coupling and D the secular dipolar one. A hyperfine coupling has A and B,
-# and names the electron first.
+# and names the electron first. An electron's couplings may be in G or mT.
 
 [[couplings]]
 spins = ["C1", "C2"]

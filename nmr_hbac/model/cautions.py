@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.model.resonance import resonance_cautions
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.tensors import Tensor
 from nmr_hbac.model.units import FREQUENCY
@@ -17,8 +18,8 @@ _RF_WIDTH, _MICROWAVE_WIDTH = 2e4, 1e6
 
 
 def cautions(molecule: Molecule) -> list[str]:
-    """Where the rotating frame is a poor description."""
-    found = []
+    """Where the rotating frame is a poor description, or the field and the microwave frequency disagree."""
+    found = resonance_cautions(molecule)
     for coupling in molecule.couplings:
         first, second = coupling.spins
         constants = molecule.constants(coupling)

@@ -6,16 +6,18 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
-from pydantic import field_validator
+from pydantic import Field, field_validator, model_validator
 
 from nmr_hbac.errors import InputError
-from nmr_hbac.model import rules, units
+from nmr_hbac.model import resonance, rules, units
 from nmr_hbac.model.assumptions import assumed_in
 from nmr_hbac.model.eigenstates import assigned, computed_lines
 from nmr_hbac.model.equilibrium import equilibrium
+from nmr_hbac.model.field_units import couplings_in_hertz, spins_in_hertz
 from nmr_hbac.model.isotopes import ELECTRON, ISOTOPES
+from nmr_hbac.model.line_widths import spins_with_t2star
 from nmr_hbac.model.one_spin import OneSpin, g_matrix, one_spin
-from nmr_hbac.model.schema import FORMAT_VERSION, Quantity, Table, Version
+from nmr_hbac.model.schema import FORMAT_VERSION, Quantity, Table, Version, find_word
 from nmr_hbac.model.spin_set import SpinSet
 from nmr_hbac.model.spins import ROLES, Coupling, Spin
 from nmr_hbac.model.tensors import Orientation, Tensor, along
@@ -49,17 +51,30 @@ class Molecule(Table, SpinSet):
     5.0
     """
 
+    alternatives = (("field", "microwave_frequency"),)
+
     format: Version = FORMAT_VERSION
     name: str = "molecule"
     description: str = ""
     source: str = ""
     spectrometer: str | None = None
     field: Annotated[float, Quantity(units.FIELD, 1e-6, 1e3)]
+    microwave_frequency: Annotated[float, Quantity(units.FREQUENCY, 1e6, 1e13)] | None = Field(None, exclude=True)
+    """The bridge's. The molecule sets `field` from it, and writes only that."""
     temperature: Annotated[float, Quantity(units.TEMPERATURE, 1e-6, 1e5)]
     orientation: Orientation | None = None
     spins: dict[str, Spin]
     couplings: tuple[Coupling, ...] = ()
     terms: Terms | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_field(cls, data: Any) -> Any:
+        if (hertz := rules.frequency_as_field(data)) > resonance.HIGHEST_PROTON_FREQUENCY:
+            raise InputError(resonance.mistaken_field(hertz))
+        if rules.entry(data, "microwave_frequency") is not None and not find_word("field", data):
+            return data | {"field": resonance.UNKNOWN_FIELD}
+        return data
 
     @field_validator("spins")
     @classmethod
@@ -70,6 +85,14 @@ class Molecule(Table, SpinSet):
     @classmethod
     def _name_spins(cls, couplings: tuple[Coupling, ...], info: Any) -> tuple[Coupling, ...]:
         return rules.merged_couplings(couplings, info.data.get("spins", {}))
+
+    def model_post_init(self, context: Any) -> None:
+        """Turn the keys that ESR has of its own into tesla, Hz and T2star. Each step needs the one before."""
+        values = vars(self)
+        values["spins"] = resonance.spins_with_g(self)
+        values["spins"], values["couplings"] = spins_in_hertz(self), couplings_in_hertz(self)
+        values["field"] = resonance.resonant_field(self)
+        values["spins"] = spins_with_t2star(self)
 
     def conflicts(self) -> Iterator[str]:
         roles = {name: spin.role for name, spin in self.spins.items()}

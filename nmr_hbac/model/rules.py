@@ -1,16 +1,17 @@
 """Rules that a molecule obeys as a whole, and the largest that can be simulated."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from nmr_hbac.errors import InputError, suggest
-from nmr_hbac.model.isotopes import ELECTRON
+from nmr_hbac.model.isotopes import ELECTRON, isotope_name
 from nmr_hbac.model.schema import MAX_PROBLEMS, distinct_texts, find_word
 from nmr_hbac.model.spins import ROLES, Coupling, Spin
 from nmr_hbac.model.tensors import Tensor
-from nmr_hbac.model.units import TIME, printable, quoted
+from nmr_hbac.model.units import FIELD, PROTON_GAMMA, TIME, printable, quoted
 
 MAX_SPINS = 64
 MAX_COUPLINGS = MAX_SPINS**2
@@ -64,15 +65,27 @@ def structure_problems(roles: Mapping[str, str | None], pairs: Iterable[Sequence
     return problems
 
 
-def _entry(table: Any, key: str) -> Any:
+def entry(table: Any, key: str) -> Any:
     return table.get(find_word(key, table)) if isinstance(table, dict) else None
 
 
 def check_counts(data: Any) -> None:
     """Refuse a file with too many spins or couplings, before any of them is read."""
     for key, most in (("spins", MAX_SPINS), ("couplings", MAX_COUPLINGS)):
-        if isinstance(entries := _entry(data, key), dict | list) and len(entries) > most:
+        if isinstance(entries := entry(data, key), dict | list) and len(entries) > most:
             raise InputError(f"{key} holds {len(entries)} {key}, past the limit of {most}. Leave out the distant ones.")
+
+
+def frequency_as_field(data: Any) -> float:
+    """In Hz, a file's `field` if it is written as a frequency and there is an electron. Otherwise 0."""
+    field, spins = entry(data, "field"), entry(data, "spins")
+    with contextlib.suppress(InputError):
+        if isinstance(field, str) and isinstance(spins, dict) and (read := FIELD.read(field))[1].endswith("Hz"):
+            for spin in spins.values():
+                with contextlib.suppress(InputError):
+                    if isotope_name(getattr(spin, "isotope", None) or entry(spin, "isotope")) == ELECTRON:
+                        return read[0] * PROTON_GAMMA
+    return 0.0
 
 
 def _path_problems(roles: Mapping[str, str | None], pairs: Iterable[Sequence[str]]) -> list[str]:
@@ -87,11 +100,11 @@ def _path_problems(roles: Mapping[str, str | None], pairs: Iterable[Sequence[str
 
 def raw_structure_problems(data: Any) -> list[str]:
     """The same for a file whose values did not all validate, so that every error is shown at once."""
-    spins, couplings = _entry(data, "spins"), _entry(data, "couplings")
+    spins, couplings = entry(data, "spins"), entry(data, "couplings")
     if not isinstance(spins, dict) or not 0 < len(spins) <= MAX_SPINS:
         return []
-    roles = {name: find_word(_entry(table, "role"), ROLES) for name, table in spins.items()}
-    given = [_entry(table, "spins") for table in couplings] if isinstance(couplings, list) else []
+    roles = {name: find_word(entry(table, "role"), ROLES) for name, table in spins.items()}
+    given = [entry(table, "spins") for table in couplings] if isinstance(couplings, list) else []
     pairs = [
         [find_word(name, roles) or name for name in map(str, pair)]
         for pair in given

@@ -3,11 +3,12 @@
 import contextlib
 import functools
 import math
+import operator
 import re
 import typing
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator, ValidationError, model_validator
 from pydantic_core.core_schema import ValidationInfo
@@ -15,17 +16,34 @@ from pydantic_core.core_schema import ValidationInfo
 from nmr_hbac.errors import InputError, suggest
 from nmr_hbac.model import units
 from nmr_hbac.model.isotopes import isotope_name
-from nmr_hbac.model.units import Kind, Shift, is_number, parse_number, printable, quoted
+from nmr_hbac.model.units import Derived, InField, Kind, Shift, is_number, parse_number, printable, quoted
 
 FORMAT_VERSION = 1
 MAX_PROBLEMS = 50
 _MAX_KEYS = 200
 
 
+class Composite:
+    """One value that a file writes as a small table, and that dotted keys reach into."""
+
+    alternatives: ClassVar[tuple[tuple[str, ...], ...]] = ()
+    """As those of a `Table`."""
+
+    def parts(self) -> dict[str, Any]:
+        """What a key may name in it."""
+        raise NotImplementedError
+
+    def as_table(self) -> dict[str, Any]:
+        """The table that gives this value when it is read."""
+        raise NotImplementedError
+
+
 class Table(BaseModel):
     """A frozen table whose keys may be in any letter case. In Python, numbers are taken to be in SI units."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+    alternatives: ClassVar[tuple[tuple[str, ...], ...]] = ()
+    """Groups of keys that say the same thing. `with_values` drops the others when it sets one."""
 
     @model_validator(mode="before")
     @classmethod
@@ -60,13 +78,14 @@ class Table(BaseModel):
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
         """A validated copy with dotted keys replaced, by text as in a file or by numbers in SI units."""
-        data = _opened(self)
-        for key, value in values.items():
-            *parents, last = self._path(key)
-            holder = data
-            for part in parents:
-                holder = holder[part]
+        data, paths = _opened(self), [self._path(key) for key in values]
+        for (*parents, last), value in zip(paths, values.values(), strict=True):
+            holder = functools.reduce(operator.getitem, parents, data)
             holder[last] = value
+            for group in getattr(self._follow(parents), "alternatives", ()):
+                for other in group if last in group else ():
+                    if not any(path[: len(parents) + 1] == [*parents, other] for path in paths):
+                        holder.pop(other, None)
         try:
             return self.model_validate(data)
         except ValidationError as error:
@@ -78,19 +97,22 @@ class Table(BaseModel):
 
     def kind_at(self, key: str) -> Kind | None:
         """The kind of quantity that a dotted key holds; None for text, pure numbers and tables."""
-        *parents, last = self._path(key)
-        table = self._follow(parents)
-        if not isinstance(table, Table):
-            return None
-        field, value = type(table).model_fields[last], getattr(table, last)
-        if isinstance(value, Shift):
+        path = self._path(key)
+        if isinstance(value := self._follow(path), Shift):
             return units.SHIFT
+        if isinstance(value, Table | Composite | dict | tuple):
+            return None
+        # An item of a list or a tensor is of the kind of the key that holds it.
+        while not isinstance(table := self._follow(path[:-1]), Table):
+            path.pop()
+        field = type(table).model_fields[path[-1]]
         marks = [*field.metadata, *(m for a in typing.get_args(field.annotation) for m in typing.get_args(a))]
         return next((mark.kind for mark in marks if getattr(mark, "kind", None)), None)
 
     def _follow(self, path: Iterable[Any]) -> Any:
         value: Any = self
         for part in path:
+            value = value.parts() if isinstance(value, Composite) else value
             value = getattr(value, part) if isinstance(value, Table) else value[part]
         return value
 
@@ -133,6 +155,8 @@ def _children(value: Any) -> dict[str, tuple[Any, Any]]:
     """
     if isinstance(value, Table):
         return {name: (name, getattr(value, name)) for name in type(value).model_fields}
+    if isinstance(value, Composite):
+        value = value.parts()
     if isinstance(value, dict):
         named = {name: (name, item) for name, item in value.items()}
         roles = [getattr(item, "role", None) for item in value.values()]
@@ -152,6 +176,8 @@ def _opened(value: Any) -> Any:
     """A table as nested dicts and lists, which can be changed and validated again."""
     if isinstance(value, Table):
         value = {name: item for name, item in value if item is not None}
+    elif isinstance(value, Composite):
+        value = value.as_table()
     if isinstance(value, dict):
         return {name: _opened(item) for name, item in value.items()}
     return [_opened(item) for item in value] if isinstance(value, tuple) else value
@@ -264,7 +290,7 @@ def read_quantity(
     kind: Kind, value: Any, info: ValidationInfo, low: float = -math.inf, high: float = math.inf
 ) -> float:
     """A finite quantity with low <= value <= high. A bare number is SI in Python, and ambiguous in a file."""
-    if is_number(value) and info.context != "file":
+    if isinstance(value, Derived) or (is_number(value) and info.context != "file"):
         number = value if isinstance(value, float) else float(value)
     else:
         number = kind.parse(value)
@@ -284,13 +310,25 @@ class Quantity:
     def __init__(self, kind: Kind, low: float = -math.inf, high: float = math.inf, *, endless: bool = False) -> None:
         self.kind, self.low, self.high, self.endless = kind, low, high, endless
 
-    def _read(self, value: Any, info: ValidationInfo) -> float:
+    def read(self, value: Any, info: ValidationInfo) -> Any:
         if self.endless and (value if is_number(value) else self.kind.parse(value)) == math.inf:
             return math.inf
         return read_quantity(self.kind, value, info, self.low, self.high)
 
     def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
-        return handler.generate_schema(Annotated[Any, PlainValidator(self._read), written_by(self.kind.format)])
+        return handler.generate_schema(Annotated[Any, PlainValidator(self.read), written_by(self.kind.format)])
+
+
+class Splitting(Quantity):
+    """Marks a frequency that may also be written as a field, if it is an electron's."""
+
+    def __init__(self, low: float = -1e12) -> None:
+        super().__init__(units.FREQUENCY, low, 1e12)
+
+    def read(self, value: Any, info: ValidationInfo) -> float | InField:
+        if (kind := units.splitting_kind(value)) is self.kind:
+            return read_quantity(kind, value, info, self.low, self.high)
+        return InField(tesla) if (tesla := read_quantity(kind, value, info, max(self.low, -1.0), 1.0)) else 0.0
 
 
 def number(low: float = -units.LARGEST, high: float = units.LARGEST, *, whole: bool = False) -> PlainValidator:

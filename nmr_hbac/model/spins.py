@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Annotated, Any
 
-from pydantic import field_validator
+from pydantic import Field, field_validator
 from pydantic_core.core_schema import ValidationInfo
 
 from nmr_hbac.errors import InputError
@@ -12,24 +12,25 @@ from nmr_hbac.model import units
 from nmr_hbac.model.isotopes import ELECTRON, ISOTOPES
 from nmr_hbac.model.schema import (
     Delay,
-    Frequency,
     IsotopeName,
     Lifetime,
     PositiveFrequency,
     Quantity,
+    Splitting,
     Table,
-    Width,
     distinct_texts,
     number,
     word,
 )
-from nmr_hbac.model.tensors import FrequencyOrTensor, GOrTensor, ShiftOrTensor, Tensor
-from nmr_hbac.model.units import TIME, Shift
+from nmr_hbac.model.tensors import FrequencyOrTensor, GOrTensor, ShiftOrTensor, SplittingOrTensor, Tensor
+from nmr_hbac.model.units import TIME, Derived, Shift
 
 ROLES = ("target", "scratch", "reset", "spectator")
+LINE_WIDTHS = ("line_width", "line_width_pp")
 
 Polarization = Annotated[float, number(-1, 1)]
 Rate = Annotated[float, Quantity(units.RATE, 0)]
+LineWidth = Annotated[float, Splitting(units.SMALLEST)]
 
 
 class Pump(Table):
@@ -50,12 +51,18 @@ class Pump(Table):
 class Spin(Table):
     """One spin, or `count` equivalent ones. Times are in seconds and frequencies in Hz."""
 
+    alternatives = (("T2star", *LINE_WIDTHS),)
+
     isotope: IsotopeName
     role: Annotated[str, word(*ROLES)]
     count: Annotated[int, number(1, 64, whole=True)] = 1
     shift: ShiftOrTensor = Shift()
     T1: Lifetime
     T2: Lifetime | None = None
+    line_width: LineWidth | None = Field(None, exclude=True)
+    """The observed line's full width at half height. The molecule sets `T2star` from it, and writes only that."""
+    line_width_pp: LineWidth | None = Field(None, exclude=True)
+    """The same, between the peaks of the line's derivative."""
     T2star: Lifetime | None = None
     line_shape: Annotated[str, word("lorentzian", "gaussian")] = "lorentzian"
     line_cut: Annotated[float, number(0.01, 1000)] = 3.0
@@ -64,7 +71,7 @@ class Spin(Table):
     quadrupole: FrequencyOrTensor | None = None
     spin: Annotated[float, number(0.5, 3.5)] | None = None
     g: GOrTensor | None = None
-    zero_field: FrequencyOrTensor | None = None
+    zero_field: SplittingOrTensor | None = None
     levels: tuple[Annotated[float, number(-3.5, 3.5)], Annotated[float, number(-3.5, 3.5)]] | None = None
     pump: Pump | None = None
     endor: tuple[PositiveFrequency, ...] = ()
@@ -89,7 +96,7 @@ class Spin(Table):
     @classmethod
     def _check_t2star(cls, star: float | None, info: ValidationInfo) -> float | None:
         t2 = info.data.get("T2") or info.data.get("T1", math.inf)
-        if star is not None and "T2" in info.data and star > t2:
+        if star is not None and "T2" in info.data and star > t2 and not any(map(info.data.get, LINE_WIDTHS)):
             shown, limit = distinct_texts(TIME, star, t2)
             raise InputError(f"is {shown}, but cannot exceed T2 = {limit}. Check the unit.")
         return star
@@ -99,6 +106,9 @@ class Spin(Table):
         electron_keys = [key for key in ("spin", "g", "zero_field", "levels") if getattr(self, key) is not None]
         if electron_keys and not electron:
             yield f"has {', '.join(electron_keys)}, which only an electron takes. Remove it."
+        widths = [key for key in ("T2star", *LINE_WIDTHS) if not isinstance(getattr(self, key), Derived | None)]
+        if len(widths) > 1:
+            yield f"has {' and '.join(widths)}, which each set the width of its line. Keep one."
         if whole % 0.5:
             yield f"has spin = {whole}, which is no multiple of 1/2. Correct it."
         if self.quadrupole is not None and (electron or whole == 0.5):
@@ -146,11 +156,11 @@ class Coupling(Table):
     """What two spins share: couplings in Hz, and dipolar cross-relaxation."""
 
     spins: tuple[str, str]
-    J: Frequency = 0.0
-    D: FrequencyOrTensor = 0.0
-    A: FrequencyOrTensor = 0.0
-    B: Frequency = 0.0
-    spread: Width = 0.0
+    J: Annotated[float, Splitting()] = 0.0
+    D: SplittingOrTensor = 0.0
+    A: SplittingOrTensor = 0.0
+    B: Annotated[float, Splitting()] = 0.0
+    spread: Annotated[float, Splitting(0)] = 0.0
     noe: Annotated[float, number()] | None = None
     W0: Rate = 0.0
     W2: Rate = 0.0

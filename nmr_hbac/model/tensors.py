@@ -11,8 +11,19 @@ from pydantic_core.core_schema import ValidationInfo
 
 from nmr_hbac.errors import InputError, suggest
 from nmr_hbac.model import units
-from nmr_hbac.model.schema import Angle, Quantity, Table, is_number, match_keys, read_quantity, read_shift, written_by
-from nmr_hbac.model.units import Shift
+from nmr_hbac.model.schema import (
+    Angle,
+    Composite,
+    Quantity,
+    Splitting,
+    Table,
+    is_number,
+    match_keys,
+    read_quantity,
+    read_shift,
+    written_by,
+)
+from nmr_hbac.model.units import Kind, Shift
 
 # Published direction cosines have three or four digits.
 AXES_TOLERANCE = 0.005
@@ -58,11 +69,19 @@ def frame_along(axis: np.ndarray, across: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Tensor:
+class Tensor(Composite):
     """Three principal values, each with its axis as direction cosines in the crystal's frame."""
 
     values: tuple[Any, ...]
     axes: tuple[tuple[float, ...], ...]
+
+    alternatives = (("isotropic", "values", "axes"),)
+
+    def parts(self) -> dict[str, Any]:
+        return {"values": self.values} | ({"isotropic": self.values[0]} if self.is_isotropic else {})
+
+    def as_table(self) -> dict[str, Any]:
+        return {"values": self.values, "axes": self.axes}
 
     @property
     def is_isotropic(self) -> bool:
@@ -112,8 +131,10 @@ def _read_axes(table: dict[str, Any], info: ValidationInfo) -> np.ndarray:
 class Anisotropic:
     """Marks a field that holds one value, or a tensor of them: `{ values, axes }` or `{ isotropic }`."""
 
-    def __init__(self, read: Callable[[Any, ValidationInfo], Any], write: Callable[[Any], Any]) -> None:
-        self.read, self.write = read, write
+    def __init__(
+        self, read: Callable[[Any, ValidationInfo], Any], write: Callable[[Any], Any], kind: Kind | None = None
+    ) -> None:
+        self.read, self.write, self.kind = read, write, kind
 
     def _read(self, value: Any, info: ValidationInfo) -> Any:
         if isinstance(value, Tensor):
@@ -153,6 +174,7 @@ def _read_g(value: Any, info: ValidationInfo) -> float:
     return float(g)
 
 
-FrequencyOrTensor = Annotated[float | Tensor, Anisotropic(_read_frequency, units.FREQUENCY.format)]
+FrequencyOrTensor = Annotated[float | Tensor, Anisotropic(_read_frequency, units.FREQUENCY.format, units.FREQUENCY)]
+SplittingOrTensor = Annotated[float | Tensor, Anisotropic(Splitting().read, units.FREQUENCY.format, units.FREQUENCY)]
 ShiftOrTensor = Annotated[Shift | Tensor, Anisotropic(read_shift, str)]
 GOrTensor = Annotated[float | Tensor, Anisotropic(_read_g, float)]

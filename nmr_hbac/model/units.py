@@ -27,6 +27,28 @@ class Measured(float):
     error: float = 0.0
 
 
+class Derived(float):
+    """A value that follows from another key, as the field does from a microwave frequency."""
+
+    stated: float | None = None
+    """What it took the place of, if anything."""
+
+
+@dataclass(frozen=True)
+class InField:
+    """A splitting or a width that was written as a field. The molecule turns it into Hz, by its electron's g."""
+
+    tesla: float
+
+    def hertz(self, per_tesla: float) -> float:
+        """With its error bar, if it has one."""
+        if not isinstance(self.tesla, Measured):
+            return self.tesla * per_tesla
+        value = Measured(self.tesla * per_tesla)
+        value.error = self.tesla.error * per_tesla
+        return value
+
+
 @dataclass(frozen=True, eq=False)
 class Kind:
     """A kind of quantity: the factor to SI of each unit that is read, and the units that are written."""
@@ -80,6 +102,11 @@ class Kind:
         for unit in self.units:
             if unit.lower() == spelled.lower():
                 return unit
+        if self is FREQUENCY and spelled in _TESLA:
+            raise InputError(
+                f"is {quoted(text)}, but only an electron's couplings and line width may be given as a field. "
+                "Write a frequency: at g = 2, an offset or a rotating B1 of 1 G is 2.80 MHz."
+            )
         choices = ", ".join(self.units)
         raise InputError(f"is {quoted(text)}, but {printable(written)} is not a unit for it. Use one of {choices}.")
 
@@ -105,6 +132,7 @@ _SPELLINGS = {
     **dict.fromkeys(("/s", "s-1", "s^-1"), "1/s"),
     **{"msec": "ms", "nsec": "ns", "tesla": "T", "gauss": "G", "kelvin": "K", "percent": "%", "hertz": "Hz"},
     **{"millisecond": "ms", "milliseconds": "ms", "microsecond": "us", "microseconds": "us", "celsius": "°C"},
+    **{"millitesla": "mT", "μt": "uT", "microtesla": "uT"},
     **{"mins": "min", "minute": "min", "minutes": "min", "hour": "h", "hours": "h", "cps": "Hz", "°k": "K"},
 }
 
@@ -172,6 +200,7 @@ def prefixed(place: str) -> Iterator[None]:
 
 
 _HERTZ = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
+_TESLA = {"mT": 1e-3, "uT": 1e-6, "G": 1e-4, "mG": 1e-7}
 PROTON_GAMMA = 42.57748e6
 PLANCK_OVER_BOLTZMANN = 6.62607015e-34 / 1.380649e-23
 
@@ -183,12 +212,19 @@ SHIFT = Kind("124.1 ppm", {"ppm": 1.0, **_HERTZ}, ("ppm",))
 FIELD = Kind(
     "11.74 T", {"T": 1.0, "mT": 1e-3, "G": 1e-4, "MHz": 1e6 / PROTON_GAMMA, "GHz": 1e9 / PROTON_GAMMA}, ("T", "mT")
 )
+FIELD_SPLITTING = Kind("2 G", _TESLA, ("mT",))
+_SPLITTING = Kind("103 Hz", _HERTZ | _TESLA, FREQUENCY.written)
 TEMPERATURE = Kind("298 K", {"K": 1.0, "mK": 1e-3, "°C": 1.0}, ("K",))
 FRACTION = Kind("5 %", {"%": 0.01}, ("%",))
 ANGLE = Kind("90 deg", {"deg": math.pi / 180, "rad": 1.0}, ("deg",))
 RATE = Kind("0.02 1/s", {"1/s": 1.0, "Hz": 1.0}, ("Hz",))
 POWER = Kind("24 W", {"W": 1.0, "mW": 1e-3, "kW": 1e3}, ("W",))
 ENERGY = Kind("2 J", {"J": 1.0, "mJ": 1e-3}, ("J",))
+
+
+def splitting_kind(value: object) -> Kind:
+    """Whether a splitting or a width is written as a frequency or as a field."""
+    return FIELD_SPLITTING if isinstance(value, str) and _SPLITTING.read(value)[1] in _TESLA else FREQUENCY
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from nmr_hbac.model.cautions import share_cautions
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence, Step, describe
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.spins import LINE_WIDTHS
 from nmr_hbac.model.units import ANGLE, FIELD, FRACTION, FREQUENCY, TEMPERATURE, TIME, Kind, Measured, printable
 from nmr_hbac.physics.conventions import conventions
 from nmr_hbac.report.sections import Section, Text
@@ -80,6 +81,7 @@ def molecule_sections(molecule: Molecule) -> list[Section]:
         "description": molecule.description,
         "source": molecule.source,
         "field": f"{_shown(FIELD, molecule.field)} (1H at {FREQUENCY.format(molecule.reference('1H'), 7)})",
+        "microwave frequency": _shown(FREQUENCY, molecule.microwave_frequency),
         "temperature": _shown(TEMPERATURE, molecule.temperature),
         "orientation": f"θ = {ANGLE.format(tilt.theta, 6)}, φ = {ANGLE.format(tilt.phi, 6)}" if tilt else "",
         "orientation spread": _shown(ANGLE, tilt.spread) if tilt else "",
@@ -94,7 +96,8 @@ def molecule_sections(molecule: Molecule) -> list[Section]:
         hertz = molecule.shift(name)
         shift = _height(molecule, spin.isotope, hertz) if spin.isotope in in_ppm else FREQUENCY.format(hertz, 7)
         times = [_shown(TIME, time) for time in (spin.T1, spin.t2, spin.T2star)]
-        others = _others(spin.to_dict(), ("isotope", "role", "count", "shift", "T1", "T2", "T2star"))
+        widths = {key: _shown(FREQUENCY, width) for key in LINE_WIDTHS if (width := getattr(spin, key))}
+        others = _others(widths | spin.to_dict(), ("isotope", "role", "count", "shift", "T1", "T2", "T2star"))
         count = str(spin.count) if spin.count > 1 else ""
         spins.append([name, spin.isotope, spin.role, count, shift, *times, f"{thermal[name]:.4e}", others])
     couplings = []

@@ -240,7 +240,7 @@ def _setups(
 
 def _warn_of_idle_keys(grid: Grid, design: bool) -> None:
     moving = [key for axis in grid.axes for key, values in axis.items() if len(set(map(str, values))) > 1]
-    conditions = [key for key in moving if find_word(key, ("field", "temperature"))]
+    conditions = [key for key in moving if find_word(key, ("field", "microwave_frequency", "temperature"))]
     if conditions and not any(find_word(key.rpartition(".")[2], ["T1"]) for key in moving):
         warn(
             f"T1 stands still while {' and '.join(conditions)} move{'s' * (len(conditions) == 1)}, though a real T1 "

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nmr_hbac.errors import InputError, suggest
+from nmr_hbac.errors import InputError, suggest, warn
 from nmr_hbac.model import units
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.schema import Table, find_word, split_keys
+from nmr_hbac.model.schema import Composite, Table, find_word, split_keys
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import Kind, Shift, is_number, parse_number, printable, quoted
 
@@ -149,7 +149,11 @@ def _owner(setup: Setup, key: str) -> Table:
 def _kind(setup: Setup, key: str) -> Kind | None:
     table = _owner(setup, key)
     try:
-        if isinstance(table.value_at(key), Table | dict | tuple):
+        if isinstance(value := table.value_at(key), Composite):
+            parts = " or ".join(f"{key}.{part}" + ".1" * (part == "values") for part in value.parts())
+            warn(f"{key} is a tensor, which each value replaces with a bare number. To keep it, vary {parts}.")
+            return None
+        if isinstance(value, Table | dict | tuple):
             raise InputError(f"{key} is a table or a list. Name one value in it, as in spins.H.T1.")
         return table.kind_at(key)
     except InputError as error:
@@ -175,12 +179,13 @@ def _value(given: Any, kind: Kind | None) -> Value:
         return Value(float(given), float(given), units.FREQUENCY if kind is units.SHIFT else kind)
     if kind:
         try:
+            kind = units.splitting_kind(given) if kind is units.FREQUENCY else kind
             number, unit = kind.read(given)
         except InputError as error:
             hint = " Each value needs its unit; with decimal commas, put ; between the values."
             raise InputError(str(error) + hint * ("no unit" in str(error))) from None
         return Value(given, float(number), units.FREQUENCY if kind is units.SHIFT and unit != "ppm" else kind)
-    for guess in (None, units.FRACTION, units.FREQUENCY):
+    for guess in (None, units.FRACTION, units.FREQUENCY, units.FIELD_SPLITTING):
         try:
             return Value(given, float(guess.parse(given) if guess else parse_number(str(given))), guess)
         except InputError:
@@ -204,6 +209,11 @@ def _range(text: str, kind: Kind | None) -> list[Value]:
     exact = np.geomspace(ends[0], ends[1], count) if log else np.linspace(ends[0], ends[1], count)
     floor = 0 if log else 1e-14 * np.abs(ends).max()
     numbers = [float(f"{number:.15g}") if abs(number) > floor else 0.0 for number in exact.tolist()]
+    if first.kind and first.kind in (units.FIELD, units.FIELD_SPLITTING):
+        # What such a unit means is for the molecule to say, so the values keep it.
+        unit = first.kind.read(parts[0])[1]
+        if first.kind is units.FIELD_SPLITTING or unit.endswith("Hz"):
+            return [Value(f"{n / first.kind.units[unit]:.15g} {unit}", n, first.kind) for n in numbers]
     return [Value(Shift(n, ppm=True) if first.kind is units.SHIFT else n, n, first.kind) for n in numbers]
 
 
@@ -216,11 +226,16 @@ def applied(setup: Setup, values: Mapping[str, Value]) -> Setup:
 
 
 def in_si(molecule: Molecule, values: Mapping[str, Value]) -> dict[str, Any]:
-    """Numbers in SI units, with a shift in Hz at the molecule's field; words as they are."""
+    """Numbers in SI units, with a shift or a splitting in Hz as the molecule has it; words as they are."""
     result = {}
     for key, value in values.items():
         result[key] = value.given if value.number is None else value.number
         if value.kind is units.SHIFT:
             isotope = molecule.value_at(key.rpartition(".")[0]).isotope
             result[key] = Shift(result[key], ppm=True).hertz(molecule.reference(isotope))
+        elif value.kind is units.FIELD_SPLITTING:
+            try:
+                result[key] = molecule.with_values({key: value.given}).value_at(key)
+            except InputError:
+                result[key] = value.given
     return result
