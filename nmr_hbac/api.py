@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.data_file import Measurements, load_data
+from nmr_hbac.formats.endor_table import load_lines
 from nmr_hbac.formats.folders import claimed, output_folder
 from nmr_hbac.formats.inputs import guarding_inputs
 from nmr_hbac.formats.molecule_file import (
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from qutip import Qobj
 
     from nmr_hbac.dynamics.simulation import Simulation
+    from nmr_hbac.lab.endor_fitting import EndorFit
     from nmr_hbac.lab.fitting import Fit
     from nmr_hbac.lab.measuring.request import Shifts
     from nmr_hbac.lab.measuring.results import MeasuredLines
@@ -273,6 +275,43 @@ def fit(
                 console = spectrometer_for(molecule, design)
             with output_folder(Path(out), FIT, force=force) as folder:
                 write_fit(result, console or spectrometer_for(molecule), folder, Path(out), design)
+    return result
+
+
+@guarding_inputs()
+def fit_endor(
+    molecule: MoleculeSource,
+    lines: str | Path | None = None,
+    *,
+    free: Iterable[str] | str = (),
+    progress: "ProgressCallback | None" = None,
+    out: str | Path | None = None,
+    force: bool = False,
+) -> "EndorFit":
+    """Fit the dotted keys in `free` to measured ENDOR lines: those of a CSV file, or else the molecule's own `endor`.
+
+    A key names a hyperfine or quadrupole coupling, as `couplings.e-H.A` does, one principal value, as
+    `couplings.e-H.A.values.2` does, an angle of the `orientation`, or the `field`. With nothing free, the lines are
+    only compared. Check the result's `misses` and `warnings` before you use a fitted value. With `out`, the fitted
+    molecule, the figure and result.json are written to that folder.
+
+    >>> lines = ["12.847 ± 0.005 MHz", "43.352 ± 0.005 MHz"]
+    >>> measured = hbac.load_molecule("malonyl-endor").with_values({"spins.H.endor": lines})
+    >>> print(hbac.fit_endor(measured, free="couplings.e-H.A.values.2").fitted["couplings.e-H.A.values.2"])
+    -56.1970 ± 0.0071 MHz
+    """
+    molecule = as_molecule(molecule)
+    molecule.check_size()
+    table = None if lines is None else load_lines(lines, molecule)
+    with _claimed_if_given(out, FIT, force):
+        from nmr_hbac.lab import endor_fitting
+
+        result = endor_fitting.fit_endor(molecule, table, free=free, progress=progress)
+        if out is not None:
+            from nmr_hbac.report.fit_page import write_endor_fit
+
+            with output_folder(Path(out), FIT, force=force) as folder:
+                write_endor_fit(result, folder)
     return result
 
 

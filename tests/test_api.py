@@ -19,6 +19,7 @@ FUNCTIONS = {
     "export": "folder format *spectrometer= *recovery= *scans= *dummy_scans= *acquisition= *decouple= "
     "*sample_rate= *multiple= *force=",
     "fit": "molecule sequence data *free= *spectrometer= *progress=",
+    "fit_endor": "molecule lines= *free= *progress= *out= *force=",
     "hamiltonian": "molecule carriers=",
     "load_molecule": "source",
     "load_sequence": "source molecule *reset= *wait=",

@@ -8,6 +8,7 @@ import typer
 import nmr_hbac as hbac
 from nmr_hbac.cli.options import ForceFlag, JsonFlag, MoleculeArg, OptionalOutOpt, SequenceArg, SpectrometerOpt
 from nmr_hbac.cli.output import progress, show
+from nmr_hbac.errors import InputError
 from nmr_hbac.formats.output import check_file
 
 
@@ -55,21 +56,32 @@ def simulate(
 
 def fit(
     molecule: MoleculeArg,
-    sequence: SequenceArg,
-    data: Annotated[
-        Path,
+    sequence: Annotated[
+        str | None,
         typer.Argument(
-            metavar="DATA",
+            metavar="[SEQUENCE|LINES]",
+            help="With DATA, the sequence that was run. Alone, a CSV of ENDOR lines. Without it, the molecule's own "
+            "`endor` lines are fitted.",
+            show_default=False,
+        ),
+    ] = None,
+    data: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[DATA]",
+            show_default=False,
             help="A CSV with a `round` column and one for each spin; a raw Bruker build-up; or a returned package.",
         ),
-    ],
+    ] = None,
     thermal: Annotated[
         Path | None, typer.Option(metavar="FOLDER", help="The raw thermal reference of a raw build-up.")
     ] = None,
     diagnose: Annotated[bool, typer.Option("--diagnose", help="Fit every likely cause, and rank them.")] = False,
     free: Annotated[
         list[str] | None,
-        typer.Option(metavar="KEY[,KEY...]", help="What to fit, as in spins.H.T1,spins.C1.shift,b1.13C."),
+        typer.Option(
+            metavar="KEY[,KEY...]", help="What to fit, as in spins.H.T1,b1.13C; to lines, as in couplings.e-H.A."
+        ),
     ] = None,
     spectrometer: SpectrometerOpt = None,
     reset: Annotated[str | None, typer.Option(metavar="instant|waits", help="As in simulate.")] = None,
@@ -78,7 +90,7 @@ def fit(
     force: ForceFlag = False,
     json: JsonFlag = False,
 ) -> None:
-    """Lay the prediction over measured data, fit values to them, or find out what went wrong."""
+    """Lay the prediction over a build-up or ENDOR lines, fit values to them, or find out what went wrong."""
     from nmr_hbac.api import design_folder
     from nmr_hbac.report.fit_tables import fit_text, redesign_command
 
@@ -90,6 +102,8 @@ def fit(
         "reset": reset,
         "wait": wait,
     }
+    if sequence is None or data is None:
+        return _fit_endor(spins, sequence, options | {"spectrometer": spectrometer}, out, force=force, json=json)
     spins.check_size()
     # Perfect gates on a small molecule take a moment, and need no running commentary.
     is_slow = diagnose or spins.dimension > 16 or hbac.load_sequence(sequence, spins, reset=reset, wait=wait).pulses
@@ -98,11 +112,31 @@ def fit(
         result = hbac.fit(
             spins, sequence, data, spectrometer=spectrometer or None, progress=shown, out=out, force=force, **options
         )
-    if not out:
-        files = "Give --out DIR for the figure and the updated molecule."
-    elif result.recorded or result.diagnosis:
+    files = _fit_files(out)
+    if out and (result.recorded or result.diagnosis):
         files = f"\nWrote {out / 'report.html'}, with the files for a new design:\n"
         files += redesign_command(out, design_folder(sequence))
-    else:
-        files = f"Wrote molecule.toml, fit.png, .pdf and .csv, and result.json, to {out}."
     show(json, result.to_dict(), f"{spins}\n{result.data}\n", *fit_text(result), files)
+
+
+def _fit_endor(
+    molecule: "hbac.Molecule", lines: str | None, options: dict[str, Any], out: Path | None, *, force: bool, json: bool
+) -> None:
+    from nmr_hbac.formats.library import shipped
+    from nmr_hbac.report.endor_fit_tables import endor_fit_text
+
+    usage = "Give its sequence and its data: fit MOLECULE SEQUENCE DATA."
+    if unused := [f"--{name}" for name, value in options.items() if value and name != "free"]:
+        raise InputError(f"{unused[0]} is for a build-up, not for ENDOR lines. {usage}")
+    if lines and (Path(lines).is_dir() or lines.endswith(".toml") or lines in shipped("sequence")):
+        raise InputError(f"{lines}: this is no table of ENDOR lines. For a build-up, DATA is missing. {usage}")
+    with progress() as report:
+        shown = report if lines else None
+        result = hbac.fit_endor(molecule, lines, free=options["free"], progress=shown, out=out, force=force)
+    show(json, result.to_dict(), f"{molecule}\n", *endor_fit_text(result), _fit_files(out))
+
+
+def _fit_files(out: Path | None) -> str:
+    if not out:
+        return "Give --out DIR for the figure and the updated molecule."
+    return f"Wrote molecule.toml, fit.png, .pdf and .csv, and result.json, to {out}."

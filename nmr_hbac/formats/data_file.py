@@ -1,6 +1,5 @@
 """Measured integrals by round, as a spreadsheet, a script or a person saves them."""
 
-import csv
 import math
 import re
 from collections.abc import Iterable
@@ -10,6 +9,21 @@ from pathlib import Path
 import numpy as np
 
 from nmr_hbac.errors import InputError, suggest
+from nmr_hbac.formats.csv_cells import (
+    DELIMITERS,
+    ERROR,
+    GROUPED,
+    MAX_PROBLEMS,
+    MAX_TITLE_LINES,
+    MISSING,
+    NOTES,
+    NUMERIC,
+    cells_of,
+    decimal_marks,
+    has_content,
+    numbered_rows,
+    with_decimal_point,
+)
 from nmr_hbac.formats.text import read_text
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import find_word
@@ -21,28 +35,13 @@ MAX_ROWS = 20_000
 THERMAL = -1
 """The round of a thermal reference."""
 
-_MAX_TITLE_LINES = 200
-_MAX_PROBLEMS = 20
-_DELIMITERS = (";", "\t", ",", "|", " ")
-_QUOTED_CELL = re.compile(r'(?<![^;\t,| \n])"(?:[^"]++|"")*+"(?![^;\t,| \n])')
-_NUMBER = re.compile(r"[+−-]?[\d.]+(?:[eE][+-]?\d+)?|thermal", re.IGNORECASE)
-# A spreadsheet's #N/A or #DIV/0! starts no comment.
-_COMMENT = re.compile(r'[ "]*#(?!N/A|[A-Z/0]+[!?])')
-_BREAK = "\0"
-"""Marks a line break inside a cell. No text file holds this character."""
-
 _ROUND = ("round", "rounds")
 _SCANS = ("scans", "scan", "ns", "nt")
-_NOTES = ("note", "notes", "comment", "comments", "remark", "remarks")
 _REFERENCE = ("thermal", "reference", "ref")
-_MISSING = ("", "-", "–", "—", "--", "na", "n/a", "n.a.", "#n/a", "nan", "-nan", "<na>", "nd", "n.d.", "none", "null")
 _BAR = re.compile(r"±|\+/-")
 _NEUTRAL_UNIT = re.compile(r"(?<=\S)\s*[(\[](?:a\.? ?u\.?|arb\.?(?: units?)?|-|#)[)\]]$", re.IGNORECASE)
 _SCALING_UNIT = re.compile(r"%|‰|per ?cent|db|log|thousand|million|10|e[+-]?\d|^\W*[kM]\W*$", re.IGNORECASE)
-_ERROR = r"(?:errors?|err|sigma|σ|std|sd|uncertainty|±|\+/-)"
-_ERROR_COLUMN = re.compile(rf"{_ERROR}|(.+?)[\s_.-]*\(?{_ERROR}\)?|{_ERROR}[\s_.-]*\(?(.+?)\)?", re.IGNORECASE)
-_NUMERIC = re.compile(r"[+−-]?[.,]?\d")
-_GROUPED = r"[+−-]?[1-9]\d{{0,2}}[{0}]\d{{3}}"
+_ERROR_COLUMN = re.compile(rf"{ERROR}|(.+?)[\s_.-]*\(?{ERROR}\)?|{ERROR}[\s_.-]*\(?(.+?)\)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,61 +87,21 @@ def load_data(path: str | Path, molecule: Molecule) -> Measurements:
     """Read a CSV with a `round` column, a column for each measured spin, and perhaps errors and scan counts."""
     text = read_text(Path(path), MAX_DATA_BYTES)
     with prefixed(f"{path}:"):
-        return _Reader(_numbered_rows(text), molecule).measurements(str(path))
-
-
-def _numbered_rows(text: str) -> list[tuple[int, str]]:
-    """Each row with the number of its first line. A cell in quotes may span lines, which are then joined."""
-
-    def joined(cell: re.Match[str]) -> str:
-        first, *others = cell[0].split("\n")
-        if any(map(_looks_like_a_row, others)):
-            line = text.count("\n", 0, cell.start()) + 1
-            raise InputError(
-                f"line {line}: a quote opens here and closes on line {line + len(others)}, and the lines in it could "
-                "be rows of numbers or part of a note. Close the quote on its own line, or remove it."
-            )
-        return _BREAK.join([first, *others])
-
-    rows, number = [], 1
-    for row in _QUOTED_CELL.sub(joined, text).split("\n"):
-        rows.append((number, row.replace(_BREAK, " ")))
-        number += 1 + row.count(_BREAK)
-    return rows
-
-
-def _looks_like_a_row(line: str) -> bool:
-    parts = re.split(r"[;\t,|]", line) if re.search(r"[;\t,|]", line) else line.split()[:2]
-    return sum(bool(_NUMBER.fullmatch(part.strip(' "'))) for part in parts) > 1
-
-
-def _cells_of(row: str, delimiter: str) -> list[str]:
-    """The cells, without their quotes and outer spaces."""
-    row = " ".join(row.split()) if delimiter == " " else row
-    try:
-        cells = next(csv.reader([row], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
-        cells = [row]
-    return [cell.replace("\u200b", "").strip().strip("“”").removeprefix("'").strip() for cell in cells]
-
-
-def _has_content(row: str) -> bool:
-    """False for a comment, and for a row of nothing but separators."""
-    return bool(row.strip(' \t;,|"\u00a0')) and not _COMMENT.match(row)
+        return _Reader(numbered_rows(text), molecule).measurements(str(path))
 
 
 def _header(rows: list[tuple[int, str]], molecule: Molecule) -> tuple[int, str, list[str]]:
     """The index, delimiter and cells of the header. A title may hold the word "round" too, but fits less well."""
     found = []
-    for index, (_, row) in enumerate(rows[:_MAX_TITLE_LINES]):
-        for delimiter in _DELIMITERS if "round" in row.lower() and len(row) < 10_000 else ():
-            cells = _cells_of(row.lstrip().removeprefix("#") if row.lstrip().startswith("#") else row, delimiter)
+    for index, (_, row) in enumerate(rows[:MAX_TITLE_LINES]):
+        for delimiter in DELIMITERS if "round" in row.lower() and len(row) < 10_000 else ():
+            cells = cells_of(row.lstrip().removeprefix("#") if row.lstrip().startswith("#") else row, delimiter)
             cells = [_NEUTRAL_UNIT.sub("", cell) for cell in cells]
             if len(cells) > 1 and any(cell.lower() in _ROUND for cell in cells):
                 known = any(find_word(cell, molecule.spins) for cell in cells)
-                below = [text for _, text in rows[index + 1 : index + 50] if _has_content(text) and _has_digit(text)]
-                first = _cells_of(below[0], delimiter) if below else []
-                fits = len(first) == len(cells) and any(map(_NUMERIC.match, first))
+                below = [text for _, text in rows[index + 1 : index + 50] if has_content(text) and _has_digit(text)]
+                first = cells_of(below[0], delimiter) if below else []
+                fits = len(first) == len(cells) and any(map(NUMERIC.match, first))
                 found.append(((delimiter != " " or fits, known, fits), index, delimiter, cells))
     if not found:
         raise InputError(
@@ -162,20 +121,16 @@ class _Reader:
     def __init__(self, rows: list[tuple[int, str]], molecule: Molecule) -> None:
         self.molecule = molecule
         index, self.delimiter, self.header = _header(rows, molecule)
-        self.line, titles = rows[index][0], _cells_of(rows[index][1].lstrip(" #"), self.delimiter)
-        body = [(number, row) for number, row in rows[index + 1 :] if _has_content(row)]
+        self.line, titles = rows[index][0], cells_of(rows[index][1].lstrip(" #"), self.delimiter)
+        body = [(number, row) for number, row in rows[index + 1 :] if has_content(row)]
         if len(body) > MAX_ROWS:
             raise InputError(f"holds {len(body)} rows, past the limit of {MAX_ROWS}. Average the repeated rounds.")
-        split = ((number, _cells_of(row, self.delimiter)) for number, row in body)
+        split = ((number, cells_of(row, self.delimiter)) for number, row in body)
         self.rows = [(number, cells) for number, cells in split if cells != titles]
         self.columns = self._columns()
         if self.rows and self._holds_units(*self.rows[0]):
             del self.rows[0]
-        # Which decimal mark the file uses, by the numbers that can be read in one way only.
-        numbers = [cell for _, cell in self._cells_under(self.columns)]
-        self.marks = {
-            m for m in ",." for c in numbers if _decimal_mark(c) == m and not re.fullmatch(_GROUPED.format(m), c)
-        }
+        self.marks = decimal_marks([cell for _, cell in self._cells_under(self.columns)])
 
     def _cells_under(self, keys: Iterable[tuple[str, str]]) -> list[tuple[int, str]]:
         """The line and the text of each cell in these columns."""
@@ -186,7 +141,7 @@ class _Reader:
         """Whether the row under the header gives units, as in -,a.u.,a.u. One that would scale a value is refused."""
         read = {key: cells[index] for key, index in self.columns.items() if index < len(cells)}
         label = read.get(("round", ""), "")
-        if _NUMERIC.match(label) or label.lower() in _REFERENCE or any(map(_is_number, read.values())):
+        if NUMERIC.match(label) or label.lower() in _REFERENCE or any(map(_is_number, read.values())):
             return False
         for (kind, _), cell in read.items():
             if kind in ("value", "error") and _SCALING_UNIT.search(cell):
@@ -210,7 +165,7 @@ class _Reader:
             cells = [(line, part.strip()) for line, cell in self._cells_under(keys) for part in _BAR.split(cell)]
             whole = next((cell for _, cell in cells if re.fullmatch(r"[+−-]?(?![01]$)\d+", cell)), None)
             for line, cell in cells if whole else ():
-                if re.fullmatch(_GROUPED.format(",."), cell):
+                if re.fullmatch(GROUPED.format(",."), cell):
                     raise InputError(
                         f"line {line}: {keys[0][1] or 'scans'} holds {cell}, which is ambiguous beside {whole}: its "
                         f"mark could separate thousands or decimals. Write {re.sub('[,.]', '', cell)} or {cell}0."
@@ -229,7 +184,7 @@ class _Reader:
                 key = self._meaning(title, last)
             except InputError as error:
                 # A column of words holds notes, whatever its title.
-                if not filled or any(map(_NUMERIC.match, filled)):
+                if not filled or any(map(NUMERIC.match, filled)):
                     problems.append(f"line {self.line}: column {index + 1} {error}")
                 continue
             if key in columns:
@@ -246,7 +201,7 @@ class _Reader:
         if not problems and ("round", "") not in columns:
             problems.append(f'line {self.line}: no column holds the round. Name one "round".')
         if problems:
-            raise InputError(*problems[:_MAX_PROBLEMS])
+            raise InputError(*problems[:MAX_PROBLEMS])
         return columns
 
     def _meaning(self, title: str, last: str) -> tuple[str, str] | None:
@@ -256,7 +211,7 @@ class _Reader:
             return "value", name
         if title.lower() in _SCANS:
             return "scans", ""
-        if title.lower() in _NOTES:
+        if title.lower() in NOTES:
             return None
         if (match := _ERROR_COLUMN.fullmatch(title[:100])) and (name := self._spin(match[1] or match[2] or last)):
             return "error", name
@@ -273,17 +228,8 @@ class _Reader:
             return None
 
     def _number(self, cell: str, what: str) -> float:
-        if re.fullmatch(_GROUPED.format(","), cell):
-            # Semicolons are what a spreadsheet writes where the comma is the decimal mark.
-            if self.marks == {","} or (not self.marks and self.delimiter == ";"):
-                cell = cell.replace(",", ".")
-        elif re.fullmatch(_GROUPED.format("."), cell) and self.marks == {","}:
-            raise InputError(
-                f"{what} holds {cell}, which is ambiguous beside decimal commas. "
-                f"Write {cell.replace('.', '')} or {cell.replace('.', ',')}."
-            )
         try:
-            number = parse_number(cell)
+            number = parse_number(with_decimal_point(cell, self.marks, self.delimiter))
         except InputError as error:
             remedy = "" if _has_digit(cell) and cell[0] != "#" else " Leave a cell empty if it was not measured."
             raise InputError(f"{what} {error}{remedy}") from None
@@ -328,7 +274,7 @@ class _Reader:
                 entries += [(line, *entry) for entry in self._entries(cells)]
             except InputError as error:
                 problems.append(f"line {line}: {error}")
-            if len(problems) >= _MAX_PROBLEMS:
+            if len(problems) >= MAX_PROBLEMS:
                 break
         if not problems and all(entry[2] == THERMAL for entry in entries):
             problems.append(f"line {self.line}: no measured round follows the header. Add a row for each.")
@@ -358,14 +304,8 @@ class _Reader:
 
 def _unless_missing(cell: str) -> str:
     """The cell, or nothing if it says that there is no value, as NaN and NaN ± NaN do."""
-    return "" if all(part.strip().lower() in _MISSING for part in _BAR.split(cell)) else cell
+    return "" if all(part.strip().lower() in MISSING for part in _BAR.split(cell)) else cell
 
 
 def _is_number(cell: str) -> bool:
-    return bool(_NUMERIC.match(cell)) and not re.match(r"1/|10\^", cell)
-
-
-def _decimal_mark(cell: str) -> str:
-    """The last comma or point of a number, unless it recurs, as only a separator of thousands does."""
-    marks = re.findall(r"[,.](?=\d)", cell)
-    return marks[-1] if marks and marks.count(marks[-1]) == 1 else ""
+    return bool(NUMERIC.match(cell)) and not re.match(r"1/|10\^", cell)

@@ -12,6 +12,8 @@ from nmr_hbac.model import units
 from nmr_hbac.model.isotopes import isotope_name
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.spins import LINE_WIDTHS
+from nmr_hbac.model.tensors import Tensor
 from nmr_hbac.model.units import Kind, Shift
 
 MAX_FREE = 40
@@ -103,6 +105,13 @@ class Parameters:
             value = molecule.value_at(holder).t2
         elif last == "noe" and not molecule.value_at(holder).cross_relaxes:
             value = 0.0
+        if isinstance(value, Tensor):
+            raise InputError(f"{key} is a tensor. Name one principal value, as in {key}.values.3.")
+        if isinstance(value, Shift) and last != "shift":
+            raise InputError(f"{key} is part of a shift tensor, which cannot be fitted. Leave it out.")
+        if last in LINE_WIDTHS or last == "microwave_frequency":
+            instead = f"{holder}.T2star" if holder else "field"
+            raise InputError(f"{key} only sets {instead}. Free that in its place.")
         if isinstance(value, Shift):
             hertz = value.hertz(molecule.reference(molecule.value_at(holder).isotope))
             return Parameter(key, hertz, kind, self._frequency_scale(), -math.inf, math.inf, rough=True)
@@ -120,7 +129,7 @@ class Parameters:
             return Parameter(key, value, kind, scale, -value / scale, math.inf)
         if last == "efficiency":
             return Parameter(key, value, kind, high=-math.log(value))
-        scale = 0.1 if kind is units.ANGLE else 1e-3 if last == "g" else abs(value) or 1.0
+        scale = 0.1 if kind is units.ANGLE else 1e-3 if "g" in key.split(".")[2:] else abs(value) or 1.0
         return Parameter(key, value, kind, scale, -math.inf, math.inf)
 
     def _frequency_scale(self) -> float:

@@ -5,9 +5,11 @@ from pathlib import Path
 from nmr_hbac.formats.data_file import THERMAL
 from nmr_hbac.formats.molecule_file import molecule_text, spectrometer_text
 from nmr_hbac.formats.output import json_text, write_file
+from nmr_hbac.lab.endor_fitting import EndorFit
 from nmr_hbac.lab.fitting import Fit
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.report import echo, fit_tables
+from nmr_hbac.report.endor_fit_plot import endor_fit_plot
 from nmr_hbac.report.figures import write_figures
 from nmr_hbac.report.fit_plot import fit_plot
 from nmr_hbac.report.returned_plots import causes_plot, spectra_plot
@@ -27,6 +29,16 @@ def write_fit(result: Fit, spectrometer: Spectrometer, folder: Path, out: Path, 
         write_file(folder / "spectrometer.toml", spectrometer_text(corrected))
         changed = corrected is not spectrometer
         _write_page(result, folder, pngs, fit_tables.redesign_command(out, design), spectrometer_changed=changed)
+    _write_record(result, folder)
+
+
+def write_endor_fit(result: EndorFit, folder: Path) -> None:
+    write_file(folder / "molecule.toml", molecule_text(result.molecule))
+    endor_fit_plot(result).save(folder / "fit")
+    _write_record(result, folder)
+
+
+def _write_record(result: Fit | EndorFit, folder: Path) -> None:
     files = sorted(file.relative_to(folder).as_posix() for file in folder.rglob("*") if file.is_file())
     write_file(folder / "result.json", json_text(result.to_dict() | {"files": files}))
 

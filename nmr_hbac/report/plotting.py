@@ -8,12 +8,14 @@ from nmr_hbac.design.single_pulse import PulseDesign
 from nmr_hbac.dynamics.simulation import Simulation
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.shapes import Shape
+from nmr_hbac.lab.endor_fitting import EndorFit
 from nmr_hbac.lab.fitting import Fit
 from nmr_hbac.lab.measuring.results import MeasuredLines
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.report.comparison_plot import comparison_plot
 from nmr_hbac.report.cooling_plots import rounds_plot
 from nmr_hbac.report.cooling_tables import named_bounds
+from nmr_hbac.report.endor_fit_plot import endor_fit_plot
 from nmr_hbac.report.fit_plot import fit_plot
 from nmr_hbac.report.measured_plots import measured_plot
 from nmr_hbac.report.pulse_plots import pulses_plot
@@ -32,6 +34,7 @@ _PLOTS: dict[type, Callable[[Any], Plot]] = {
     PulseDesign: lambda result: pulses_plot(result.sequence),
     Comparison: comparison_plot,
     Fit: fit_plot,
+    EndorFit: endor_fit_plot,
     Sweep: sweep_plot,
     MeasuredLines: measured_plot,
     Molecule: spectrum_plot,

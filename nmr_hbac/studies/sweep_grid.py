@@ -231,7 +231,7 @@ def in_si(molecule: Molecule, values: Mapping[str, Value]) -> dict[str, Any]:
     for key, value in values.items():
         result[key] = value.given if value.number is None else value.number
         if value.kind is units.SHIFT:
-            isotope = molecule.value_at(key.rpartition(".")[0]).isotope
+            isotope = molecule.value_at(molecule.full_key(key).rpartition(".shift")[0]).isotope
             result[key] = Shift(result[key], ppm=True).hertz(molecule.reference(isotope))
         elif value.kind is units.FIELD_SPLITTING:
             try:
