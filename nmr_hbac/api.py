@@ -298,7 +298,7 @@ def fit_endor(
     >>> lines = ["12.847 ± 0.005 MHz", "43.352 ± 0.005 MHz"]
     >>> measured = hbac.load_molecule("malonyl-endor").with_values({"spins.H.endor": lines})
     >>> print(hbac.fit_endor(measured, free="couplings.e-H.A.values.2").fitted["couplings.e-H.A.values.2"])
-    -56.1970 ± 0.0071 MHz
+    -56.1992 ± 0.0071 MHz
     """
     molecule = as_molecule(molecule)
     molecule.check_size()

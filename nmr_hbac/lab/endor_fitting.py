@@ -92,7 +92,7 @@ class EndorFit:
         verdict, note = ("misses", ", not to be trusted") if self.misses else ("fits", "")
         head = f"{self.molecule.name} {verdict} {len(self.lines)} lines of {names}"
         values = [f"  {key} = {self.shown(key)}{note}" for key in self.fitted]
-        return "\n".join([f"{head}, leaving {FREQUENCY.format(self.rms, 3)} (rms)", *values])
+        return "\n".join([f"{head}, leaving {FREQUENCY.format(round(self.rms), 3)} (rms)", *values])
 
 
 class _Model:

@@ -290,7 +290,8 @@ class Molecule(Table, SpinSet):
         axis = g_matrix(self.spins[coupling.spins[0]]) @ self.direction
         vector = coupling.A.matrix() @ axis / np.linalg.norm(axis)
         secular = float(vector @ self.direction)
-        return Constants(scalar, dipolar, secular, float(np.linalg.norm(vector - secular * self.direction)))
+        across = float(np.linalg.norm(vector - secular * self.direction))
+        return Constants(scalar, dipolar, secular, across if across > 1e-12 * abs(secular) else 0.0)
 
     def solomon_rates(self, coupling: Coupling) -> tuple[float, float]:
         """W0 and W2 in 1/s, for one pair of spins.

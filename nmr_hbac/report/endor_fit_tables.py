@@ -30,5 +30,5 @@ def endor_fit_text(result: "EndorFit") -> Text:
         ]
     chi_squared = result.reduced_chi_squared
     quality = "" if chi_squared is None else f"; χ² is {chi_squared:.3g} for each degree of freedom"
-    text.append(f"\nThe residuals are {FREQUENCY.format(result.rms, 3)} (rms){quality}.")
+    text.append(f"\nThe residuals are {FREQUENCY.format(round(result.rms), 3)} (rms){quality}.")
     return [*text, *["The model misses the lines."] * result.misses]

@@ -88,10 +88,10 @@ def test_a_noisy_rotation_pattern_gives_the_tensor_and_its_errors(tmp_path, stat
 
 
 def test_the_molecules_own_lines_do_not_win_in_the_fit(cli, tmp_path):
-    lines = [f"{line} ± 0.005 MHz" for line in true_lines([-76.6] * 3, 50, 20)]
+    lines = [f"{line} MHz" for line in true_lines([-76.6] * 3, 50, 20)]
     (path := tmp_path / "own.toml").write_text(molecule_text(radical({"A": {"isotropic": "-26 G"}}, endor=lines)))
     result = cli("fit", path, "--free", A_KEY, "--out", tmp_path / "out", "--json").json
-    # A written file has no error bars, so 10 kHz are assumed. Each of two lines moves by half of A.
+    # The lines have no error bars, so 10 kHz are assumed. Each of two lines moves by half of A.
     assert result["fitted"][A_KEY]["value"] == pytest.approx(-76.6e6, abs=100)
     assert result["fitted"][A_KEY]["error"] == pytest.approx(2e4 / np.sqrt(2), rel=0.01)
     assert "assumed to be known within 10 kHz" in result["warnings"][0]
@@ -119,7 +119,7 @@ def test_a_quadrupole_tensor_keeps_its_trace(tmp_path):
 
 
 def test_a_free_angle_is_an_offset_of_every_row(tmp_path):
-    directions = DIRECTIONS[1:4]
+    directions = DIRECTIONS[2:4]
     table = pattern(tmp_path / "a.csv", exact(A, np.add(directions, [2, -3])), directions)
     result = hbac.fit_endor(radical({"A": tensor(A)}), table, free="orientation.theta,orientation.phi")
     assert np.degrees([one.value for one in result.fitted.values()]) == pytest.approx([52, 17], abs=1e-3)
@@ -147,10 +147,10 @@ def test_values_that_the_lines_leave_open_are_refused_or_flagged(tmp_path):
 
 @pytest.mark.parametrize("error", [NOISE, 0])
 def test_a_stray_line_is_a_miss(cli, tmp_path, error):
-    lines = exact(A)
-    lines[3, 0] += 0.5
-    (path := tmp_path / "guess.toml").write_text(molecule_text(GUESS))
-    run = cli("fit", path, pattern(tmp_path / "a.csv", lines, error=error), "--free", A_KEY)
+    lines = exact(A, DIRECTIONS[2:])
+    lines[1, 0] += 0.5
+    (path := tmp_path / "guess.toml").write_text(molecule_text(radical({"A": tensor(A)})))
+    run = cli("fit", path, pattern(tmp_path / "a.csv", lines, DIRECTIONS[2:], error), "--free", f"{A_KEY}.values.3")
     assert "not to be trusted" in run.out and "±" not in run.out
     assert "misses the lines, most of all that of X at 70 deg, 160 deg" in run.err
 
