@@ -59,7 +59,6 @@ def design_experiment(
     snr: bool = False,
     cool: Iterable[str] | str = (),
     max_pulses: int | None = None,
-    whole_line: bool = False,
     sequence: SequenceSource | None = None,
     earlier: str | Path | None = None,
     effort: float = 1.0,
@@ -68,6 +67,7 @@ def design_experiment(
     force: bool = False,
     progress: ProgressCallback | None = None,
     report: Callable[[Design, Path], object] | None = None,
+    whole_line: bool = False,
 ) -> Design:
     """Find the pulses and waits that cool a molecule, write them to the folder `out`, and simulate those files.
 
