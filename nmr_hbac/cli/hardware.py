@@ -80,7 +80,11 @@ def export(
     reference, cooling = (next(e for e in result.experiments if e["name"] == name) for name in (THERMAL, COOLING))
     if reference["recovery"] > cost["recovery"]:
         say(f"The scans of the reference wait {seconds(reference['recovery'])}, so that they relax.")
-    if cooling["echo"] is None:
+    if readout := result.readout:
+        signal, values = readout["signal"], (entry["reads"][0][readout["signal"]] for entry in (cooling, reference))
+        say("The {} should read {:z.4f} after cooling, and {:z.4f} in the reference.".format(signal, *values))
+        say(f"The target makes {percent(readout['target_share'])} of that change. The sheet has the formula.")
+    else:
         target, gain = next(iter(cooling["reads"][0].items()))
         say(f"Against the reference, scan for scan, {one_line(target)} should read {gain:.4g}.")
     say(UNTRIED)

@@ -1,15 +1,38 @@
 """The readings with which a test passes."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from nmr_hbac.exporting.events import Trial
 from nmr_hbac.exporting.job import Job
 from nmr_hbac.exporting.replay import Simulator
-from nmr_hbac.exporting.settings import PULSES, TESTS
+from nmr_hbac.exporting.settings import PULSES, SELECTIVE, TESTS
 
 Bands = dict[str, tuple[float, float]]
+
+
+class Verdict(NamedTuple):
+    """What a test reads if its pulse works, and if none is played."""
+
+    success: float
+    no_pulse: float
+
+    @property
+    def contrast(self) -> float:
+        return abs(self.success - self.no_pulse)
+
+    def band(self, reading: float) -> tuple[float, float]:
+        """The readings that pass, in a row that should give this one."""
+        margin = SELECTIVE.margin * self.contrast
+        return round(reading - margin, 4) + 0.0, round(reading + margin, 4) + 0.0
+
+
+def verdict_of(trial: Trial, readings: list[float]) -> Verdict:
+    """Of a test with rows. The last row without `after` events is the one with no pulse."""
+    idle = max(index for index, row in enumerate(trial.rows) if not row.after)
+    return Verdict(max(readings[idle + 1 :], key=lambda value: abs(value - readings[idle])), readings[idle])
 
 
 def pass_bands(job: Job, simulator: Simulator, trial: Trial, readings: list[dict[str, float]]) -> list[Bands]:

@@ -51,8 +51,11 @@ def _uncounted(readout: Readout, trials: list[Trial]) -> Iterator[str]:
     pumped = any(event.kind == "pump" for trial in trials for *_, events in trial.parts() for event in events)
     pumps = {name: spin.pump for name, spin in job.molecule.spins.items() if spin.pump and pumped}
     for name, pump in pumps.items():
+        if pump.method == "optical":
+            yield f"The pump of {name} (optical) has its times in the files. The light's power is not counted or set."
+            continue
         yield (
-            f"The pump of {name} ({pump.method}) is only a row in the timing tables. Its contacts, pulses or light "
+            f"The pump of {name} ({pump.method}) is only a row in the timing tables. Its contacts or pulses "
             "are not written, and not counted on any channel. Add them to each channel's load before you transmit."
         )
     stated = job.decouple and (job.channel("1H").decoupling_rf or "decouple" in job.given)

@@ -1,168 +1,209 @@
-"""The readout on a microwave channel: a transfer of the target's polarization onto the electron, and a Hahn echo."""
+"""The readout by a line-selective Hahn echo, after RF or a GRAPE pulse has put the target's polarization on it."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import groupby
+from itertools import chain
 
 import numpy as np
 
 from nmr_hbac.dynamics.engine import Engine
-from nmr_hbac.exporting.events import COOLING, ECHO, SENSE, THERMAL, Acquire, Delay, Events, Play, Tone, Trial, as_steps
-from nmr_hbac.exporting.readout import Readout, TrialResult
+from nmr_hbac.exporting.detection import ElectronReadout
+from nmr_hbac.exporting.electron import Line
+from nmr_hbac.exporting.events import ECHO, READ, SENSE, THERMAL, Acquire, Delay, Events, Play, Trial, as_steps
+from nmr_hbac.exporting.readout import TrialResult
 from nmr_hbac.exporting.realize import Realizer
 from nmr_hbac.exporting.replay import Simulator
-from nmr_hbac.exporting.settings import READOUT, RECOVERY
-from nmr_hbac.exporting.text import columns, hertz, paragraph
-from nmr_hbac.model.sequence import Drive, Pulse, Wait
+from nmr_hbac.exporting.settings import FORMULA, READOUT, RESET, SELECTIVE
+from nmr_hbac.exporting.text import hertz, paragraph
+from nmr_hbac.exporting.transfers import readout_transfer
+from nmr_hbac.physics.operators import adjoint
 from nmr_hbac.physics.transitions import transition_table
 
 # The 90° pulse, the 180° pulse and the receiver: only the Hahn echo of the populations adds up.
 _CYCLES = (0, 2, 0, 2, 0, 2, 0, 2), (0, 0, 1, 1, 2, 2, 3, 3), (0, 2, 2, 0, 0, 2, 2, 0)
+# With RF on and off in turn. The receiver subtracts the scans without it. The 180° pulse's four steps are enough,
+# since the electron has no coherence after its refresh.
+_ON = (True, False) * 4
+_DIFFERENCE_CYCLES = (0,) * 8, _CYCLES[1], _CYCLES[2]
 
 
-class EchoReadout(Readout):
-    """The electron is observed. Echoes are given in units of its plain thermal one, and along the phase of that."""
+class EchoReadout(ElectronReadout):
+    """An echo is given in units of that of the same line with a refreshed electron, and along the phase of that."""
 
-    meaning = "the echo, in units of the plain echo of a sample at rest"
+    name = "echo"
+    meaning = f"the echo's integral over that in {ECHO}, or in a test with rows over that in row 1"
     no_decoupling = "the readout is an electron's echo"
-    scans, always_dummy_scans = len(_CYCLES[0]), True
+    scans, least_contrast, no_signal = len(_CYCLES[0]), SELECTIVE.echo_contrast, 0.0
 
     def __init__(self, realizer: Realizer, simulator: Simulator) -> None:
         super().__init__(realizer, simulator)
-        (self.observe,), self.watched = self.job.microwaves, [-1]
         self.test_scans = self.job.scans or self.scans
-        self._field = self.job.hard_field(self.observe)
-        # The echo is on the carrier if a hard pulse reaches a line from there, or else on the nearest line.
-        nearest = float(min(self.job.lines(self.observe), key=abs))
-        self.plain = self._hahn_echo(nearest if abs(nearest) > self._field else 0.0, "echo")
-        self.read, self._transfer = self._best_transfer(simulator.few())
+        self._echoes: dict[tuple, Events] = {}
+        self._inversions: dict[tuple[Line, float], Events] = {}
+        if 0 in self.electron.sites:
+            self._directly()
+        elif not self._by_endor():
+            self._by_microwaves()
+        self.refuse_if_blind(
+            "The target needs an RF channel and ESR lines that its coupling resolves, or a pseudo-secular coupling B "
+            "that is not small. Add the channel, or turn the crystal."
+        )
 
-    def _tone(self, field: float, duration: float, offset: float) -> Tone:
-        """A rectangle on the raster, with the given area, resonant `offset` Hz above the carrier."""
-        raster = self.job.spectrometer.timing(self.observe)[0]
-        count = math.ceil(duration / raster - 1e-9)
-        phases = np.exp(-2j * np.pi * offset * raster * (np.arange(count) + 0.5))
-        return Tone(phases, field * duration / (count * raster), count * raster)
+    def _use(self, line: Line, rate: float, method: str, transfer: str) -> Events:
+        """Take this line for the unit, and return its echo."""
+        echo, purpose = (
+            self._echo(line, rate),
+            "the plain echo of the line that is read, which is the unit of the others",
+        )
+        self.unit_trial = Trial(ECHO, purpose, self.observe, self.carriers, self.reset, read=echo, kind="reference")
+        self._line, self.method = line, method
+        self.description = (
+            f"{transfer} A Hahn echo reads the line {_place(line.offset)}. Demodulate the signal at that frequency, "
+            f"integrate it over the receiver gate, and take its part along the phase of {ECHO}. Divide that by the "
+            f"integral of {ECHO}, scan for scan. Write the ratio down as `echo`."
+        )
+        return echo
 
-    def _hahn_echo(self, offset: float, name: str) -> Events:
-        """A pause, 90°, τ, 180° and the receiver's window, which is centred on the echo, after the dead time."""
-        channel, field = self.job.channel(self.observe), self._field
-        window = self.job.acquisition or READOUT.echo_window
-        first, second = (
-            self.realizer.play(
-                f"{name}{90 * n}", "hard", {self.observe: self._tone(field, n / 4 / field, offset)}, cycle
+    def _directly(self) -> None:
+        line = min(self.electron.lines, key=lambda line: abs(line.offset))
+        self.read = self._use(line, self.electron.rate(line), "direct", "The target is the electron itself.")
+
+    def _by_endor(self) -> bool:
+        """RF brings the far level of the target to that of the line, in one level of the electron."""
+        electron, top = self.electron, self.job.system.dims[0] - 1
+        if not (ladder := self.flips.ladder(0)):
+            return False
+        line, rate = self._best_line([0], {(0, 0), (top, top)})
+        ladder = ladder if electron.levels(line, [0])[0] else ladder[::-1]
+        pulses = (event for event in chain(*ladder) if isinstance(event, Play))
+        flips = tuple(replace(self.realizer.play(READ + p.name, p.kind, dict(p.tones)), on=_ON) for p in pulses)
+        evening, missed = self.mixer.evened(electron.nuclei[1:], RESET.correlations)
+        names = [self.job.system.sites[site] for site in electron.nuclei[1:] if site not in missed]
+        transfer = (
+            "The electron recovers. "
+            + f"RF then evens out {', '.join(names)}, whose correlations with the target would count, and the "
+            "electron recovers again. "
+            * bool(names)
+            + f"RF inverts {self.job.molecule.target} in one level of the electron, in every other scan, and the "
+            "receiver's phase cycle subtracts the scans without it."
+        )
+        self._use(line, rate, "endor", transfer)
+        self.read = electron.spaced(electron.refresh, evening, flips, self._echo(line, rate, _DIFFERENCE_CYCLES))
+        return abs(self.sensitivity(self.simulator, self.read)) >= FORMULA.clear
+
+    def _by_microwaves(self) -> None:
+        """If no pulse can be made, an ENDOR readout stays, however weak."""
+        electron = self.electron
+        line, rate = self._best_line([0])
+        if pulse := readout_transfer(electron, partial(self.signal, read=self._echo(line, rate, rf=False))):
+            transfer = (
+                f"The electron recovers, and a pulse that GRAPE designed brings {self.job.molecule.target} onto it."
             )
-            for n, cycle in enumerate(_CYCLES[:2], 1)
-        )
-        # A waveform's padding is part of the delay that follows it.
-        pads = first.length - 0.25 / field, second.length - 0.5 / field
-        tau = max(READOUT.echo_delay, (channel.dead_time or 0.0) + window / 2, pads[0], pads[1] + window / 2)
-        tau += 0.25 / field
-        times = max(tau, 2 * (channel.gate_lead or 0.0)), tau - pads[0], tau + 0.125 / field - pads[1] - window / 2
-        pause, between, last = map(self.realizer.delay, times)
-        return (*pause, first, *between, second, *last, Acquire(window, _CYCLES[2]))
+            self._use(line, rate, "microwave", transfer)
+            self.read = electron.spaced(
+                electron.refresh, self.realizer.events([pulse]), self._echo(line, rate, rf=False)
+            )
+        elif not hasattr(self, "read"):
+            self.read = electron.spaced(electron.refresh, self._use(line, rate, "microwave", ""))
 
-    def _best_transfer(self, simulator: Simulator) -> tuple[Events, str]:
-        """The readout that makes the echo depend most on the target and least on other nuclei, and its description.
+    def _best_line(self, sites: list[int], levels: Collection[tuple[int, ...]] = ()) -> tuple[Line, float]:
+        """The line that tells the levels of these nuclei apart in the shortest time, among those with such `levels`."""
+        electron = self.electron
 
-        The electron first recovers, so that its own share of the echo is that of the thermal reference.
+        def merit(line: Line) -> tuple[bool, bool, float, float]:
+            gaps = electron.gaps(line, sites)
+            wanted, resolved = electron.levels(line, sites) in levels, min(gaps, default=math.inf) > electron.resolution
+            return wanted, resolved, float(f"{electron.rate(line, gaps):.2g}"), -abs(line.offset)
+
+        line = max(electron.lines, key=merit)
+        return line, electron.rate(line, electron.gaps(line, sites))
+
+    def _echo(
+        self, line: Line, rate: float, cycles: tuple[tuple[int, ...], ...] = _CYCLES, *, rf: bool = True
+    ) -> Events:
+        """A pause, 90°, τ, 180° and the receiver's window, which is centred on the echo, after the dead time.
+
+        With `rf`, the pause lets the echo follow an RF pulse.
         """
-        realizer, spins = self.realizer, self.job.molecule.spins.values()
-        nuclei = np.array([spin.isotope != self.observe for spin in spins])
-        if not nuclei[0]:
-            return self.plain, "the target's own echo"
-        times = [spin.T1 for spin in spins if spin.isotope == self.observe and math.inf > spin.T1]
-        recovery, notes = Wait(RECOVERY.time_constants * max(times, default=0.0)), list(realizer.backend.notes)
-        transfers = *self._reversed_gates(), *self._forbidden_pulses()
-        options = [((*realizer.events([recovery, *pulses]), *self.plain), what) for pulses, what in transfers]
-        realizer.backend.notes[:] = notes
+        electron, channel = self.electron, self.electron.channel
+        if (key := (line, rate, cycles)) not in self._echoes:
+            tones = [electron.tone(line, rate, degrees) for degrees in (90, 180)]
+            first, second = map(electron.play, ("echo90", "echo180"), tones, cycles)
+            window = self.job.acquisition or electron.wait(max(READOUT.echo_window, tones[1].duration))[0].duration
+            # A waveform's padding is part of the delay that follows it.
+            pads = first.length - tones[0].duration, second.length - tones[1].duration
+            tau = max(READOUT.echo_delay, (channel.dead_time or 0.0) + window / 2, pads[0], pads[1] + window / 2)
+            tau += tones[0].duration
+            times = tau - pads[0], tau + tones[0].duration / 2 - pads[1] - window / 2
+            between, last = map(self.realizer.delay, times)
+            self._echoes[key] = first, *between, second, *last, Acquire(window, cycles[2], offset=line.offset)
+        pause = electron.wait(max(READOUT.echo_delay, 2 * (channel.gate_lead or 0.0)))
+        return (*max(pause, self.after_rf() * rf, key=lambda wait: sum(d.duration for d in wait)), *self._echoes[key])
 
-        def merit(option: tuple[Events, str]) -> float:
-            target, *others = np.abs(simulator.response(partial(self.echo, read=option[0])))[nuclei]
-            return float(target - READOUT.other_nuclei * sum(others))
+    def selective(self, site: int, level: int) -> tuple[Events, Events] | None:
+        line, rate = self._best_line([site], {(level, level)})
+        gap = min(self.electron.gaps(line, [site]), default=0.0)
+        if self.electron.levels(line, [site]) != (level, level) or gap <= self.electron.resolution:
+            return None
+        if (line, rate) not in self._inversions:
+            self._inversions[line, rate] = (self.electron.play("invert", self.electron.tone(line, rate, 180)),)
+        return self._inversions[line, rate], self._echo(line, rate)
 
-        return max(options, key=merit, default=(self.plain, "no transfer, since no pulse was found for it"))
-
-    def _reversed_gates(self) -> Iterator[tuple[list[Pulse], str]]:
-        """Each run of pulses between waits, played backwards with negated phases, which undoes its transfers."""
-        sequence, names = self.job.sequence, self.realizer.names
-        pulses = (
-            step if isinstance(step, Pulse) else None
-            for part in (sequence.round, sequence.before, sequence.after)
-            for step in (*part, None)
-        )
-        runs = dict.fromkeys(tuple(filter(None, run)) for pulsed, run in groupby(pulses, bool) if pulsed)
-        for run in list(runs)[: READOUT.most_transfers]:
-            backwards = {}
-            for pulse in run:
-                drives = {i: replace(drive, waveform=drive.waveform[::-1].conj()) for i, drive in pulse.drives.items()}
-                backwards[pulse] = Pulse(pulse.duration, drives, f"read_{names[pulse]}")
-            yield [backwards[pulse] for pulse in run[::-1]], f"{' + '.join(names[p] for p in run)} played backwards"
-
-    def _forbidden_pulses(self) -> Iterator[tuple[list[Pulse], str]]:
-        """180° rectangles on the strongest lines that flip the electron and the target together."""
-        system, channel, field = self.job.system, self.job.channel(self.observe), self._field / 2
-        lines, target = transition_table(system, self.observe), system.digits[0]
-        lines = lines.where((target[lines.lower] != target[lines.upper]) & (np.abs(lines.moment) > 0.02))
-        lines = lines.where(np.argsort(-np.abs(lines.moment), kind="stable")[: READOUT.most_transfers])
-        for offset, moment in zip(lines.offset, np.abs(lines.moment), strict=True):
-            tone = self._tone(field, 1 / (2 * field * moment), offset)
-            if tone.duration <= channel.longest_pulse and field <= channel.rf_limit(tone.duration):
-                pulse = Pulse(tone.duration, {self.observe: Drive(tone.waveform, tone.peak)}, "read_forbidden")
-                yield [pulse], f"a 180° pulse on the forbidden line at {hertz(offset, 4)}"
-
-    def references(self) -> list[Trial]:
-        purpose = "the plain thermal echo, which is the unit of all others"
-        unit = Trial(ECHO, purpose, self.observe, self.carriers, read=self.plain, kind="reference")
-        return [unit, *super().references()]
+    def read_of_change(self, change: np.ndarray) -> Events:
+        electron = self.electron
+        line = max(electron.lines, key=lambda line: abs(change[line.lower] - change[line.upper]))
+        return self._echo(line, electron.rate(line, electron.gaps(line, electron.nuclei)))
 
     def sense_test(self) -> Trial:
-        """An echo of the lowest line, from a carrier below it. The wrong sense finds no line."""
-        isotope, offset = self.observe, 2 * self._field
-        moved = self.carriers | {isotope: self.carriers[isotope] + float(self.job.lines(isotope).min()) - offset}
-        purpose = f"the phase sense of the microwaves: an echo of the lowest line, {hertz(offset)} above this carrier"
-        return Trial(SENSE + isotope, purpose, isotope, moved, read=self._hahn_echo(offset, "sense"))
+        isotope, lowest = self.observe, min(self.electron.lines, key=lambda line: line.offset)
+        line = lowest._replace(offset=2 * self.job.hard_field(isotope))
+        moved = self.carriers | {isotope: self.carriers[isotope] + lowest.offset - line.offset}
+        purpose = f"the phase sense of the microwaves: an echo of the lowest line, {_place(line.offset)}"
+        return Trial(
+            SENSE + isotope, purpose, isotope, moved, self.reset, read=self._echo(line, self.electron.rate(line))
+        )
 
-    def echo(self, engine: Engine, state: np.ndarray, read: Events) -> complex:
-        """The electron's ⟨X + iY⟩ at the centre of the window, as the phase cycle leaves it.
+    def signal(self, engine: Engine, state: np.ndarray, read: Events) -> complex:
+        """The mean over the phase cycle of the electron's ⟨X + iY⟩, demodulated and averaged over the window.
 
         Selecting coherence orders stands for the cycle, which is exact for the systems that `check_terms` lets pass.
         """
-        channel = engine.system.channels[self.observe]
-        order = np.subtract.outer(channel.z, channel.z)
+        system, acquire = engine.system, read[-1]
+        assert isinstance(acquire, Acquire)
+        z = system.channels[self.observe].z
+        order = np.subtract.outer(z, z)
         first, second = (index for index, event in enumerate(read) if isinstance(event, Play) and event.cycle)
-        state = engine.run(as_steps(read[:first]))(state) * (order == 0)
-        state = engine.run(as_steps(read[first:second]))(state) * (np.abs(order) == 1)
-        rest = engine.run(as_steps((*read[second:-1], Delay(read[-1].duration / 2))))
+        switched = next((index for index, event in enumerate(read) if isinstance(event, Play) and event.on), first)
+        state = engine.run(as_steps(read[:switched]))(state)
+        if switched < first:
+            silent = tuple(Delay(e.duration) if isinstance(e, Play) and e.on else e for e in read[switched:first])
+            state = (engine.run(as_steps(read[switched:first]))(state) - engine.run(as_steps(silent))(state)) / 2
+        state = engine.run(as_steps(read[first:second]))(state * (order == 0)) * (np.abs(order) == 1)
+        rest = engine.run(as_steps((*read[second:-1], Delay(acquire.duration / 2))))
         phases = np.exp(0.5j * np.pi * order)
-        refocused = rest(state) - rest(state * phases) * phases.conj()
-        return complex((refocused * channel.x.conj() * (order == -1)).sum()) / engine.system.scale
+        refocused = (
+            adjoint(system.eigenbasis) @ (rest(state) - rest(state * phases) * phases.conj()) @ system.eigenbasis
+        )
+        lines, shifts = transition_table(system, self.observe), engine.offsets @ np.abs(system.eigenbasis) ** 2
+        beats = lines.offset + shifts[lines.upper] - shifts[lines.lower] - acquire.offset
+        heights = refocused[lines.upper, lines.lower] * lines.moment.conj() * np.sinc(beats * acquire.duration)
+        return complex(heights.sum()) / (2 * system.scale)
 
-    def calibrate(self, simulator: Simulator, cooling: Trial, results: Mapping[str, TrialResult]) -> list[str]:
-        molecule, self._unit = self.job.molecule, results[ECHO].echo or complex(math.nan)
-        self._slopes = (simulator.response(partial(self.echo, read=cooling.read)) / self._unit).real
-        if abs(self._slopes[0]) * max(map(abs, molecule.thermal.values())) >= READOUT.weakest_echo:
-            return []
-        return [f"The echo hardly depends on {molecule.target}: no pulse was found that brings it onto the electron."]
-
-    def reading(self, signals: np.ndarray, reference: np.ndarray, observe: str) -> dict[str, float]:
-        return {"echo": (signals[-1] / self._unit).real}
+    def value(self, signal: complex, unit: complex) -> float:
+        return float((signal / unit).real) if unit else math.nan
 
     def figures(self, result: TrialResult, *, magnitude: bool = False) -> dict[str, float]:
-        return {"echo": abs(result.echo / self._unit) if magnitude else (result.echo / self._unit).real}
+        return {self.name: abs(result.signal / self._unit)} if magnitude else super().figures(result)
 
-    def section(self, results: Mapping[str, TrialResult]) -> Iterator[str]:
-        cooled, reference = (self.figures(results[name])["echo"] for name in (COOLING, THERMAL))
-        yield from paragraph(
-            f"The target is read on a Hahn echo, after the electron has recovered, through: {self._transfer}. "
-            f"{THERMAL} is its reference. At the centre of the receiver gate, in units of {ECHO} and along its phase, "
-            f"the echo of a sample at rest should be {cooled:.4g} after cooling and {reference:.4g} in the reference. "
-            "Each spin's polarization before the readout adds to it as below; correlations, between spins and across "
-            "the line, add the rest."
-        )
+    def equation(self) -> Iterator[str]:
+        formula, target = self.formula, self.job.molecule.target
         yield ""
-        spins = zip(self.job.molecule.spins, self._slopes, results[COOLING].final, strict=True)
-        rows = ((name, f"{slope:.4g}", f"{slope * polarization:.4f}") for name, slope, polarization in spins)
-        yield from columns(("spin", "echo per unit of polarization", "its share after cooling"), rows)
+        yield f"    polarization = {formula.start:z.3g} + (echo - echo of {THERMAL}) / ({formula.slope:.5g})"
+        yield ""
+        yield from paragraph(f"That is the absolute polarization of {target}, just before the readout.")
+
+
+def _place(offset: float) -> str:
+    return f"{hertz(abs(offset), 5)} {'below' if offset < 0 else 'above'} the carrier"

@@ -16,8 +16,10 @@ from nmr_hbac.model.sequence import Crush, Drive, Pulse, Repolarize, Sequence, S
 from nmr_hbac.model.waveform import Waveform
 
 # The names of the experiments. SENSE and GATE begin several.
-COOLING, BUILD_UP, THERMAL, ECHO = "hbac", "hbac_buildup", "hbac_thermal", "hbac_echo"
+COOLING, BUILD_UP, THERMAL, ECHO, DARK = "hbac", "hbac_buildup", "hbac_thermal", "hbac_echo", "hbac_dark"
 SENSE, GATE = "hbac_sense_", "hbac_gate_"
+READ = "read_"
+"""Begins the name of a readout's copy of a pulse."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,11 +130,15 @@ class Pump:
 
 @dataclass(frozen=True)
 class Acquire:
-    """The open receiver, with its phase cycle and the field in Hz of each decoupled isotope."""
+    """The open receiver, with its phase cycle and the field in Hz of each decoupled isotope.
+
+    An echo is demodulated `offset` Hz above the carrier.
+    """
 
     duration: float
     cycle: tuple[int, ...]
     decoupling: Mapping[str, float] = field(default_factory=dict)
+    offset: float = field(default=0.0, kw_only=True)
     kind = "acquire"
     steps = property(lambda self: [Wait(self.duration)])
 
@@ -228,7 +234,7 @@ class Trial:
 
     @property
     def is_short_test(self) -> bool:
-        """Whether it is a test whose row 0 is its reference, and whose rows need no relaxed sample."""
+        """Whether it is a test whose row 0 is its reference."""
         return self.kind == "test" and bool(self.rows)
 
     @property
@@ -256,7 +262,7 @@ class Trial:
     @property
     def needs_rest(self) -> bool:
         """Whether it is a reference or a single pulse, which mean nothing on a sample in an unknown state."""
-        return self.name.startswith((THERMAL, ECHO, SENSE, GATE))
+        return self.name.startswith((THERMAL, ECHO, DARK, SENSE, GATE))
 
     @property
     def plays(self) -> list[Play]:

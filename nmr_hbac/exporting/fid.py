@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from nmr_hbac.errors import InputError
-from nmr_hbac.exporting.events import THERMAL, Acquire, Events, Play, Tone, Trial
+from nmr_hbac.exporting.events import COOLING, THERMAL, Acquire, Events, Play, Tone, Trial
 from nmr_hbac.exporting.readout import Readout, TrialResult
 from nmr_hbac.exporting.realize import Realizer
 from nmr_hbac.exporting.replay import Simulator
@@ -31,7 +31,7 @@ class FidReadout(Readout):
         system = simulator.system
         target = relaxing_spins(self.job.molecule)[system.target]
         self.observe = target.isotope
-        self.read = self.plain = own = self._fid(self.observe, realizer.hard_pulses.read_tone(self.observe))
+        self.read = own = self._fid(self.observe, realizer.hard_pulses.read_tone(self.observe))
         self._rectangular: dict[str, Events] = {} if own[0].composite else {self.observe: own}
         self.test_scans = 1 if realizer.gradients else self.scans
         self.watched = [i for i, name in enumerate(system.register) if system.spins[name].isotope == self.observe]
@@ -60,9 +60,11 @@ class FidReadout(Readout):
             self._rectangular[isotope] = self._fid(isotope, tone)
         return self._rectangular[isotope]
 
-    def calibrate(self, simulator: Simulator, cooling: Trial, results: Mapping[str, TrialResult]) -> list[str]:
+    def calibrate(
+        self, simulator: Simulator, trials: Mapping[str, Trial], results: Mapping[str, TrialResult]
+    ) -> list[str]:
         """A caution for each line that the read pulse excites only in part. A target that it misses is refused."""
-        pulse, target = cooling.read[0], self.job.molecule.target
+        pulse, target = trials[COOLING].read[0], self.job.molecule.target
         if not isinstance(pulse, Play) or not self.realizer.backend.transmits:
             return []
         shares = self.realizer.hard_pulses.excitation(self.observe, pulse.tones[self.observe])

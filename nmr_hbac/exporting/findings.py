@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nmr_hbac.exporting.bands import Bands, pass_bands
+from nmr_hbac.exporting.bands import Bands, Verdict, pass_bands, verdict_of
+from nmr_hbac.exporting.detection import ElectronReadout
 from nmr_hbac.exporting.events import BUILD_UP, COOLING, SENSE, THERMAL, Trial
 from nmr_hbac.exporting.readout import TrialResult
 from nmr_hbac.exporting.recovery import Recovery, Scans
@@ -28,6 +29,7 @@ class Findings:
 
     `scans` holds the repeated scans of the reference, the cooling, and whatever else may not start from rest.
     `carrier_cost` is the share of the target's polarization that a small error of each carrier takes.
+    With an electron, `verdicts` has what each test reads with and without its pulse.
     `cautions` are those given, and then its own.
     """
 
@@ -38,7 +40,9 @@ class Findings:
         self.results: dict[str, TrialResult] = {}
         self.wrong_sense: dict[str, TrialResult] = {}
         self.scans: dict[str, list[Scans]] = {}
+        self.verdicts: dict[str, Verdict] = {}
         self._bands: dict[str, list[Bands]] = {}
+        self._row_signals: dict[str, np.ndarray] = {}
         for name, trial in self.trials.items():
             sample = simulator.at(self.molecule, trial.carriers)
             same = name == COOLING or (name == BUILD_UP and not cooling.after and trial.rounds == cooling.rounds)
@@ -46,17 +50,34 @@ class Findings:
             if name.startswith(SENSE):
                 mirrored = trial.playing({p: p.reshaped(lambda tone: tone.waveform.conj()) for p in trial.plays})
                 self.wrong_sense[name] = self.readout.simulate(sample, mirrored)
-            if trial.is_short_test:
+            if trial.rows and isinstance(self.readout, ElectronReadout):
+                self._row_signals[name] = self.readout.row_signals(sample, trial)
+            if trial.is_short_test and self.readout.saturates:
                 self.scans[name] = recovery.repeated(trial, simulator=sample.few())
                 self._bands[name] = pass_bands(recovery.job, sample, trial, self.readings(name))
             elif name in (THERMAL, COOLING) or (sample.system is simulator.system and self._starts_warm(trial)):
                 self.scans[name] = recovery.repeated(trial, endless=name in (THERMAL, COOLING))
         self.repetitions = recovery.repetitions(cooling, self.scans[COOLING][0], self.scans[THERMAL][0])
         self.carrier_cost = {} if recovery.job.microwaves else self._carrier_cost(simulator.few(4), cooling)
-        self.cautions = [*cautions, *self.readout.calibrate(simulator, cooling, self.results), *self._cautions()]
+        self.cautions = [*cautions, *self.readout.calibrate(simulator, self.trials, self.results), *self._cautions()]
+        if isinstance(self.readout, ElectronReadout):
+            self._judge_tests(self.readout)
+
+    def _judge_tests(self, readout: ElectronReadout) -> None:
+        """Without its pulses, a sense test gives no signal, and a control gives the reference's."""
+        for name, trial in ((name, trial) for name, trial in self.trials.items() if trial.kind == "test"):
+            values = self.values(name)
+            if trial.rows:
+                verdict = verdict_of(trial, values)
+            elif name in self.wrong_sense:
+                values = [readout.figures(self.results[name], magnitude=True)[readout.name]]
+                verdict = Verdict(values[0], readout.no_signal)
+            else:
+                verdict = Verdict(values[0], self.values(THERMAL)[0])
+            self.verdicts[name], self._bands[name] = verdict, [{readout.name: verdict.band(v)} for v in values]
 
     def _starts_warm(self, trial: Trial) -> bool:
-        return trial.recovery < self.recovery.rest or not self.recovery.relaxes
+        return not trial.is_short_test and (trial.recovery < self.recovery.rest or not self.recovery.relaxes)
 
     def _carrier_cost(self, simulator: Simulator, cooling: Trial) -> dict[str, float]:
         """For the worse of the two directions. The cost is a share of the result, or of the thermal polarization."""
@@ -75,8 +96,12 @@ class Findings:
     def readings(self, name: str) -> list[dict[str, float]]:
         """What the operator will read off each row."""
         trial = self.trials[name]
-        reference = self._recorded(trial.reference)[0]
+        reference = self._recorded(self.readout.reference_of(trial))[0]
         return [self.readout.reading(row, reference, trial.observe) for row in self._recorded(name)]
+
+    def values(self, name: str) -> list[float]:
+        """The same with an electron, where each row has one reading."""
+        return [value for reading in self.readings(name) for value in reading.values()]
 
     def largest_signal(self, name: str) -> float:
         """The strongest line of any row, as a multiple of that line's thermal signal."""
@@ -95,13 +120,13 @@ class Findings:
         A row of the build-up whose scans were not simulated has the signal of a sample at rest.
         """
         trial, result, rows = self.trials[name], self.results[name], self.scans.get(name, [])
+        signals = self._row_signals.get(name, np.zeros(len(trial.rows), complex))
         if trial.is_short_test:
-            return [scans.recorded for scans in rows]
-        whole = [np.append(result.final, result.echo)]
+            return [scans.recorded for scans in rows] or [np.append(result.final, signal) for signal in signals]
+        whole = [np.append(result.final, result.signal)]
         if trial.rows:
             table = np.vstack([self.results[THERMAL].final, result.rounds])
-            echoes = [scans.first[-1] for scans in rows] + [math.nan] * (len(trial.rows) - len(rows))
-            whole = [np.append(table[row.rounds], echo) for row, echo in zip(trial.rows, echoes, strict=True)]
+            whole = [np.append(table[row.rounds], signal) for row, signal in zip(trial.rows, signals, strict=True)]
         changes = [scans.recorded - scans.first for scans in rows]
         return [*map(np.add, whole, changes), *whole[len(changes) :]]
 
@@ -113,7 +138,7 @@ class Findings:
             return {"times_thermal": self.times_thermal(result.final), "echo": None, **figures}
 
         entry = {"name": trial.name, "purpose": trial.purpose, "observes": trial.observe, "time": trial.total_time}
-        entry |= {"kind": trial.kind, "reference": trial.reference}
+        entry |= {"kind": trial.kind, "reference": self.readout.reference_of(trial)}
         entry |= {"recovery": trial.recovery, "scans": trial.scans, "dummy_scans": trial.dummy_scans}
         if trial.name in self.wrong_sense:
             entry["wrong_sense"] = predicted(self.wrong_sense[trial.name])
@@ -124,7 +149,11 @@ class Findings:
             entry["rows"] = [{"rounds": r.rounds, "recovery": r.recovery, **outcome._asdict()} for r, outcome in rows]
         if trial.remedy:
             entry["remedy"] = trial.remedy
-        return entry | predicted(self.results[trial.name])
+        entry |= predicted(self.results[trial.name])
+        if verdict := self.verdicts.get(trial.name):
+            entry |= verdict._asdict() | {"contrast": verdict.contrast, "band": verdict.band(verdict.success)}
+            entry |= dict.fromkeys(self._bands[trial.name][0], verdict.success)
+        return entry
 
     def _cautions(self) -> Iterator[str]:
         """What a user must know about the recovery, to get a right number from this package."""

@@ -16,20 +16,21 @@ from nmr_hbac.exporting.consoles.varian import Varian
 from nmr_hbac.exporting.consoles.waveforms import Awg
 from nmr_hbac.exporting.consoles.xepr import Xepr
 from nmr_hbac.exporting.coverage import Coverage
-from nmr_hbac.exporting.echo import EchoReadout
 from nmr_hbac.exporting.events import COOLING, Trial
 from nmr_hbac.exporting.fid import FidReadout
 from nmr_hbac.exporting.findings import Findings
 from nmr_hbac.exporting.job import Job
-from nmr_hbac.exporting.ladder import build_ladder, rested_tests
+from nmr_hbac.exporting.ladder import build_ladder
 from nmr_hbac.exporting.manifest import planned_experiment
 from nmr_hbac.exporting.readback import best_style, check_read_back
 from nmr_hbac.exporting.readout import Readout
 from nmr_hbac.exporting.realize import Realizer, check_playable
 from nmr_hbac.exporting.recovery import Recovery
 from nmr_hbac.exporting.replay import Simulator
+from nmr_hbac.exporting.selective_tests import SelectiveTests
 from nmr_hbac.exporting.sheet import setup_sheet
 from nmr_hbac.exporting.short_tests import ShortTests
+from nmr_hbac.exporting.signal_curve import electron_readout
 from nmr_hbac.exporting.terms import check_terms
 from nmr_hbac.exporting.text import UNTRIED, one_line
 from nmr_hbac.formats import molecule_file
@@ -67,6 +68,8 @@ class Export:
     """A hash of the molecule, the sequence and the spectrometer."""
     carrier_cost: dict[str, float] = field(default_factory=dict)
     """By isotope, the share of the result that is lost if the carrier is 5 Hz off."""
+    readout: dict[str, Any] | None = None
+    """With an electron: the formula from signal to polarization, the `target_share` of the signal, and the reset."""
 
     def to_dict(self) -> dict[str, Any]:
         return vars(self) | {"watts": not self.missing and FORMATS[self.format].transmits, "notice": UNTRIED}
@@ -197,12 +200,11 @@ def _naming_outdated(package: Path, digest: str | None) -> Iterator[None]:
         raise
 
 
-def _with_echo(realizer: Realizer, simulator: Simulator) -> tuple[Readout, list[Trial], list[str]]:
+def _with_electron(realizer: Realizer, simulator: Simulator) -> tuple[Readout, list[Trial], list[str]]:
     """The readout, its tests, and a sentence for each test that is left out."""
-    readout = EchoReadout(realizer, simulator)
-    sense = readout.sense_test()
-    tests, omitted = rested_tests(readout, simulator)
-    return readout, [sense, *tests], omitted
+    readout = electron_readout(realizer, simulator)
+    tests = SelectiveTests(readout)
+    return readout, tests.trials, tests.omitted
 
 
 def _with_fid(realizer: Realizer, simulator: Simulator) -> tuple[Readout, list[Trial], list[str]]:
@@ -218,7 +220,7 @@ def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path, 
     realizer = Realizer(backend, best_style(backend, simulator))
     # The sequence's own pulses go first, so that they keep their names and are refused before any simulation.
     realizer.events(job.sequence.steps)
-    readout, tests, omitted = (_with_echo if job.microwaves else _with_fid)(realizer, simulator)
+    readout, tests, omitted = (_with_electron if job.microwaves else _with_fid)(realizer, simulator)
     trials = build_ladder(readout, tests)
 
     counted = Coverage(readout, trials)
@@ -239,7 +241,9 @@ def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path, 
     cooled = readout.simulate(simulator, cooling)
     if (played := backend.read_back(draft, cooling)) is not None:
         cooled = cooled._replace(final=simulator.final(played))
-    read_back = check_read_back(realizer, simulator.fresh(), cooling, cooled.final)
+    read_back = check_read_back(
+        realizer, simulator.fresh(), cooling, cooled.final, cooling.before[: len(readout.reset)]
+    )
     backend.check_files(draft, trials)
     cautions += [*counted.uncounted, *backend.cautions, *backend.unhonoured(readout.no_decoupling)]
     found = Findings(recovery, simulator, cooled, cautions)
@@ -264,6 +268,7 @@ def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path, 
         within_limits=counted.complete,
         cautions=found.cautions,
         inputs=digest,
+        readout=readout.record(),
     )
     write_file(draft / PACKAGE_RECORD, json_text({k: v for k, v in result.to_dict().items() if k != "folder"}))
     for caution in found.cautions:

@@ -10,7 +10,7 @@ import numpy as np
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.exporting.consoles.backend import Backend
-from nmr_hbac.exporting.events import Trial
+from nmr_hbac.exporting.events import Events, Trial, as_steps
 from nmr_hbac.exporting.hard_pulses import RECTANGLES, STYLES, Style
 from nmr_hbac.exporting.realize import Realizer
 from nmr_hbac.exporting.replay import SMALL_SYSTEM, Simulator, SplittingEngine
@@ -31,10 +31,13 @@ class ReadBack(NamedTuple):
     off_field: list[float]
 
 
-def _changes(backend: Backend, simulator: Simulator, cooling: Trial, played: np.ndarray) -> tuple[np.ndarray, ...]:
+def _changes(
+    backend: Backend, simulator: Simulator, cooling: Trial, played: np.ndarray, reset: Events = ()
+) -> tuple[np.ndarray, ...]:
     """Each spin's designed polarization when the readout starts, and the change as a share of it, or of thermal."""
     job = backend.job
-    designed = simulator.final(replace(job.sequence, after=(*job.sequence.after, Wait(cooling.overrun))))
+    before, after = (*as_steps(reset), *job.sequence.before), (*job.sequence.after, Wait(cooling.overrun))
+    designed = simulator.final(replace(job.sequence, before=before, after=after))
     scales = np.maximum(np.abs(designed), np.abs(list(job.molecule.thermal.values())))
     return designed, (played - designed) / np.maximum(scales, 1e-300)
 
@@ -83,9 +86,11 @@ def _trimmed(style: Style, misses: Mapping[Style, float]) -> Iterator[Style]:
             yield style._replace(echo_share=low + (high - low) * miss(low) / (miss(low) - miss(high)))
 
 
-def check_read_back(realizer: Realizer, simulator: Simulator, cooling: Trial, played: np.ndarray) -> ReadBack:
-    """Refuse files whose final polarizations, `played`, leave the target too far from the design."""
-    designed, changes = _changes(realizer.backend, simulator, cooling, played)
+def check_read_back(
+    realizer: Realizer, simulator: Simulator, cooling: Trial, played: np.ndarray, reset: Events
+) -> ReadBack:
+    """Refuse files whose final polarizations, `played`, leave the target too far from the design after the `reset`."""
+    designed, changes = _changes(realizer.backend, simulator, cooling, played, reset)
     if not (change := abs(float(changes[0]))) <= (allowed := READ_BACK.tolerance):
         raise InputError(
             f"Read back, the files bring {realizer.job.molecule.target} to {played[0]:.5g}, and the sequence to "

@@ -1,7 +1,7 @@
-"""How the target is observed. The rest of an export asks a `Readout`; `fid.py` and `echo.py` hold the two kinds."""
+"""How the target is observed. An export asks a `Readout`; its kinds are in `fid.py` and `detection.py`."""
 
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,20 +20,27 @@ class TrialResult(NamedTuple):
     """After each round: (round, spin)."""
     final: np.ndarray
     """Just before the readout."""
-    echo: complex
+    signal: complex
+    """What the detector of an electron gives, or 0."""
 
 
 class Readout:
     """The events that read a state, and what their signal means.
 
-    An array of `signals` holds each spin's polarization before the readout, and last the echo, or 0 if there is none.
+    An array of `signals` holds each spin's polarization before the readout, and last the electron's signal or 0.
     """
 
     observe: str
     read: Events
     """Reads the target."""
-    plain: Events
-    """Reads the observed spins themselves, for the tests of single pulses."""
+    reset: Events = ()
+    """Begins every scan."""
+    resets_nuclei = False
+    """Whether that makes the nuclei forget the scan before, so that no scan waits for them to relax."""
+    saturates = True
+    """Whether the tests with rows saturate the sample, and so need no recovery."""
+    resolution = 0.0
+    """The least polarization by which the scans of a reference count as different."""
     watched: list[int]
     """The signals that a relaxed reference must keep. The first stands for the target."""
     meaning: str
@@ -52,17 +59,27 @@ class Readout:
     """Whether a reference that never relaxes is recorded as one scan."""
     thermal_rate = 0.0
     """The most signal in the root of a second that plain pulses get from the thermal target, if they see it."""
+    simulated_scans = RECOVERY.most_scans
+    """Later scans are left out of a mean."""
     simulated_rows = RECOVERY.few_rows
     """How many rows of a build-up are simulated scan by scan."""
 
     def __init__(self, realizer: Realizer, simulator: Simulator) -> None:
         self.realizer, self.job, self.carriers = realizer, realizer.job, simulator.system.carriers
 
+    def scans_for(self, test: Trial) -> int:
+        """By default, of each row of a test."""
+        return self.test_scans
+
+    def reference_of(self, trial: Trial) -> str:
+        """The experiment in whose first row this one has its unit."""
+        return trial.reference
+
     def references(self) -> list[Trial]:
         purpose = "the thermal reference: the readout alone"
         return [Trial(THERMAL, purpose, self.observe, self.carriers, read=self.read, kind="reference")]
 
-    def echo(self, engine: Engine, state: np.ndarray, read: Events) -> complex:
+    def signal(self, engine: Engine, state: np.ndarray, read: Events) -> complex:
         return 0j
 
     def simulate(self, simulator: Simulator, trial: Trial) -> TrialResult:
@@ -70,13 +87,15 @@ class Readout:
 
         def measured(engine: Engine) -> np.ndarray:
             run = evaluate(engine, sequence)
-            return np.append(np.vstack([run.rounds, run.final]), self.echo(engine, run.state, trial.read))
+            return np.append(np.vstack([run.rounds, run.final]), self.signal(engine, run.state, trial.read))
 
         values = simulator.mean(measured)
         table = values[:-1].real.reshape(-1, len(simulator.system.spins))
         return TrialResult(table[:-1], table[-1], complex(values[-1]))
 
-    def calibrate(self, simulator: Simulator, cooling: Trial, results: Mapping[str, TrialResult]) -> list[str]:
+    def calibrate(
+        self, simulator: Simulator, trials: Mapping[str, Trial], results: Mapping[str, TrialResult]
+    ) -> list[str]:
         """Find how well the written readout sees the target, and return cautions. The methods below need this."""
         raise NotImplementedError
 
@@ -88,6 +107,6 @@ class Readout:
         """What is predicted beside the polarizations, by name."""
         return {}
 
-    def section(self, results: Mapping[str, TrialResult]) -> Iterable[str]:
-        """The sheet's lines on how the signal follows from the polarizations."""
-        return ()
+    def record(self) -> dict[str, Any] | None:
+        """The package's JSON field `readout`."""
+        return None

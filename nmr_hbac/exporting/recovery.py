@@ -9,12 +9,12 @@ import numpy as np
 from nmr_hbac.dynamics.engine import Engine
 from nmr_hbac.dynamics.evaluation import round_decay
 from nmr_hbac.dynamics.rounds import repeat
-from nmr_hbac.exporting.events import THERMAL, Trial, as_steps
+from nmr_hbac.exporting.events import THERMAL, Count, Trial, as_steps
 from nmr_hbac.exporting.job import Job
 from nmr_hbac.exporting.readout import Readout
 from nmr_hbac.exporting.replay import Simulator, state_after
 from nmr_hbac.exporting.safety import duty_recovery, heat_recovery, shortest_recovery
-from nmr_hbac.exporting.settings import RECOVERY, TESTS
+from nmr_hbac.exporting.settings import RECOVERY, RESET, TESTS
 from nmr_hbac.model.sequence import Crush, Saturate, Sequence, Step, Wait
 from nmr_hbac.physics.maps import Map
 from nmr_hbac.scheduling.populations import PopulationModel
@@ -70,14 +70,16 @@ class Recovery:
     The default is five times the `slowest` time constant, or as long as the limits need. `--recovery` replaces it, but
     not by a shorter one in an experiment that `needs_rest`, or in a build-up's thermal row. Those wait for `rest`,
     which is longer still if a simulation of the reference asks for it. `relaxes` is False if no recovery is long
-    enough. A short test saturates the sample, and waits only as long as the limits need.
+    enough. A short test saturates the sample, and waits only as long as the limits need. So does every
+    experiment if the readout resets the nuclei.
     """
 
     def __init__(self, readout: Readout, simulator: Simulator, trials: list[Trial]) -> None:
         self.readout, self.job, self.simulator = readout, readout.job, simulator.few(4)
         self.slowest, self._cooled_down = slowest_time(self.job), heat_recovery(self.job, *trials)
         limits = max(self._cooled_down, *(duty_recovery(self.job, t) for t in trials if not t.is_short_test))
-        default = _rounded_up(max(RECOVERY.time_constants * self.slowest, 1.01 * limits))
+        relaxing = RESET.recovery if readout.resets_nuclei else RECOVERY.time_constants * self.slowest
+        default = _rounded_up(max(relaxing, 1.01 * limits))
         self.chosen, reference = self.job.recovery or default, next(t for t in trials if t.name == THERMAL)
         least = max(self.chosen, default)
         longer = (least if factor == 1 else _rounded_up(least * factor) for factor in RECOVERY.extensions)
@@ -91,7 +93,8 @@ class Recovery:
         """The experiment with its recovery, and with dummy scans if they were asked for or its scans need them."""
         if trial.is_short_test:
             limits = max(self._cooled_down, duty_recovery(self.job, trial))
-            return trial.recovering(_rounded_up(max(TESTS.recovery, 1.01 * limits)))
+            least = TESTS.recovery if self.readout.saturates else self.rest
+            return trial.recovering(_rounded_up(max(least, 1.01 * limits)))
         trial = trial.recovering(self.rest if trial.needs_rest else self.chosen)
         if trial.rows:
             trial = replace(trial, rows=(replace(trial.rows[0], recovery=self.rest), *trial.rows[1:]))
@@ -101,13 +104,14 @@ class Recovery:
 
     def _is_relaxed(self, reference: Trial) -> bool:
         (scans,) = self.repeated(reference, endless=True)
-        allowed = RECOVERY.relaxed * np.abs(scans.first) + 1e-9 / self.simulator.system.scale
+        allowed = RECOVERY.relaxed * np.abs(scans.first) + 1e-9 / self.simulator.system.scale + self.readout.resolution
         return bool((np.abs(scans.lasting - scans.first) <= allowed)[self.readout.watched].all())
 
     def repetitions(self, cooling: Trial, cooled: Scans, reference: Scans) -> list[Repetition]:
         """The chosen recovery, whose scans are given, and then others that the limits allow."""
         system, least, found = self.simulator.system, shortest_recovery(self.job, cooling), [(cooling, cooled)]
-        for time in (share * self.slowest for share in (0.1, 1, 2, 5) if system.size <= RECOVERY.largest_survey):
+        surveyed = system.size <= RECOVERY.largest_survey and not self.readout.resets_nuclei
+        for time in (share * self.slowest for share in (0.1, 1, 2, 5) if surveyed):
             if time >= least and not math.isclose(time, cooling.recovery, rel_tol=0.06):
                 other = replace(cooling, recovery=time, scans=1, dummy_scans=0)
                 found.append((other, self.repeated(other, endless=True, echoes=False)[0]))
@@ -116,7 +120,7 @@ class Recovery:
             full = scans.first[signal]
             return float((scans.lasting[signal] / full).real) if abs(full) * system.scale > 1e-9 else math.nan
 
-        thermal = kept(reference, self.readout.watched[0])
+        thermal = math.nan if self.readout.resets_nuclei else kept(reference, self.readout.watched[0])
         return [Repetition(trial.recovery, trial.scan_time, kept(scans), thermal) for trial, scans in found]
 
     def repeated(
@@ -136,18 +140,19 @@ class Recovery:
         def between(row: Trial) -> list[Step]:
             idle = row.recovery + row.overhead
             pause = [Saturate(held, acquire.duration), Wait(idle)] if held else [Wait(acquire.duration + idle)]
+            pause = [*acquire.steps, Wait(idle)] if isinstance(acquire, Count) else pause
             return [*as_steps(trial.read[:-1]), Crush(), *pause]
 
         def signals(engine: Engine) -> np.ndarray:
             def read(state: np.ndarray) -> np.ndarray:
                 """With each real part beside its imaginary one, since `repeat` takes real readings."""
-                echo = self.readout.echo(engine, state, trial.read) if echoes else 0j
+                echo = self.readout.signal(engine, state, trial.read) if echoes else 0j
                 return np.append(system.polarizations(state), echo).view(float)
 
             found, state = [], None
             for row in rows:
                 rest, sequence = engine.run(between(row)), row.sequence
-                recorded, dummies = (min(count, RECOVERY.most_scans) for count in (row.scans, row.dummy_scans))
+                recorded, dummies = (min(count, self.readout.simulated_scans) for count in (row.scans, row.dummy_scans))
 
                 def scan(state: np.ndarray, sequence: Sequence = sequence, rest: Map = rest) -> np.ndarray:
                     return state_after(engine, sequence, rest(state))

@@ -1,6 +1,6 @@
 """Simulate what a console plays, on one fixed set of the sample's molecules."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import takewhile
 from typing import Any
@@ -92,6 +92,14 @@ def state_after(engine: Engine, sequence: Sequence, start: np.ndarray | None = N
         return evaluate(engine, sequence, start).state
     start = engine.system.start(sequence.start) if start is None else start
     return engine.run(sequence.after)(engine.run(sequence.before)(start))
+
+
+def states_by_round(engine: Engine, sequence: Sequence, counts: Iterable[int]) -> Iterator[np.ndarray]:
+    """The state after each of these rising numbers of rounds, without the sequence's `after` steps."""
+    state, done = state_after(engine, replace(sequence, round=(), rounds=0, after=())), 0
+    for count in counts:
+        state, done = state_after(engine, Sequence(sequence.round, count - done), state), count
+        yield state
 
 
 class Simulator:

@@ -21,7 +21,7 @@ from nmr_hbac.physics.observation import is_microwave
 # The files round powers and times, and shapes' amplitudes, so a value at its limit may come back this much above.
 _ROUNDING, _SHAPE_OVERSHOOT = 1 + 1e-5, 1.001
 # RF pulses closer than the first heat a coil as one, and the second keeps them apart.
-_CLOSE, _PAUSE = 100e-6, 110e-6
+_CLOSE, COOLING_PAUSE = 100e-6, 110e-6
 _WEAKER_DECOUPLING = "Lower decoupling_rf, state max_cw_power, shorten --acquisition, or give --no-decouple."
 
 
@@ -135,7 +135,7 @@ def with_pause(job: Job, trial: Trial) -> Trial:
     if is_microwave(isotope) or not _too_much(job, trial, isotope):
         return trial
     cooling = sum(emission.joules for emission in emissions(trial.read, isotope, channel)) / channel.mean_power
-    for pause in (_PAUSE, _PAUSE * math.ceil(cooling / _PAUSE)):
+    for pause in (COOLING_PAUSE, COOLING_PAUSE * math.ceil(cooling / COOLING_PAUSE)):
         rows = tuple(replace(row, after=(*row.after, Delay(pause))) for row in trial.rows)
         paused = replace(trial, after=(*trial.after, Delay(pause)), overrun=trial.overrun + pause, rows=rows)
         if not _too_much(job, paused, isotope):

@@ -25,9 +25,85 @@ class ReadoutSettings:
     weakest_decoupling: float = 1000.0  # The default is lowered this far to keep a limit, and still decouples.
     echo_delay: float = 200e-9  # The shortest τ: longer than a typical dead time.
     echo_window: float = 40e-9  # About the width of the echo of hard pulses.
-    most_transfers: int = 4  # Of each kind. Every candidate costs a simulation.
-    other_nuclei: float = 0.3  # How much their share of an echo counts against the target's.
-    weakest_echo: float = 0.02  # A target that changes the echo by less is lost in its noise.
+
+
+@dataclass(frozen=True)
+class ElectronSettings:
+    """The pulses on an electron's lines."""
+
+    strong_line: float = 0.3  # Of the strongest moment. A weaker line adds under 3 % to an echo.
+    covered: float = 0.8  # A rectangle turns lines alike that span this share of its nutation frequency.
+    length_margin: float = 1.1  # Keeps a pulse within the amplifier's gate once it is rounded and padded.
+    most_pumps: int = 20  # In a row, for a pump of low efficiency.
+    rf_time: float = 0.5  # In the electron's T1. During a longer RF pulse its flips undo the nutation.
+
+
+@dataclass(frozen=True)
+class TransferSettings:
+    """The search for a microwave pulse of a readout or a reset. It is to take seconds."""
+
+    periods: float = 1.5  # Of the splitting that a selective inversion must resolve.
+    longest: float = 1.0  # In the electron's T2, which the search leaves out.
+    squeeze: float = 3.0  # A gate that needs so many times the longest pulse is not tried.
+    purity: float = 2.0  # How much more a foreign order in the signal counts than the same loss of the target's.
+    starts: int = 4  # On the nominal molecule, where they are cheap.
+    first_iterations: int = 40  # Tell a good start from a poor one.
+    iterations: int = 300  # The loss hardly falls after that.
+    work: float = 2e9  # Vector operations for the whole ensemble: a few seconds.
+    enough: float = 2e-4  # An rms error of 1.4 %, which the formula's slope takes in.
+
+
+@dataclass(frozen=True)
+class ResetSettings:
+    """The block that makes nuclei forget. A memory is the share of their order that is left."""
+
+    memory: float = 0.003  # After the reset: below what the read-back resolves.
+    correlations: float = 0.05  # After the readout's own block. They are a part of the signal to begin with.
+    pulse_error: float = 0.05  # No pass is trusted to leave less, whatever the model says.
+    most_passes: int = 24  # For each nucleus. A block that needs more hardly works.
+    spare_passes: int = 1  # Of a scrambling pulse, whose memory is a mean over the line.
+    polarized: float = 0.1  # A pass leaves the electron's polarization as memory, unless that is evened out first.
+    short_wait: float = 0.05  # A wait that relaxes the nuclei within this is better than a scrambling pulse.
+    relaxed: float = 0.01  # The share of `memory` within which a reference counts as thermal after a wait.
+    recovery: float = 10e-6  # Between shots that begin with a reset, where no limit asks for more.
+    simulated_scans: int = 4096  # Later shots are left out of the mean.
+
+
+@dataclass(frozen=True)
+class FormulaSettings:
+    """When the formula from signal to polarization is corrected, and when refused."""
+
+    share: float = 0.9  # A target that makes less of the change in signal needs a correction...
+    error: float = 0.02  # ...as does a formula that misreads the predicted change by more.
+    least_share: float = 0.5  # Below it, a correction would rest on the model more than on the measurement.
+    most_correction: float = 2.0  # Likewise.
+    negligible: float = 0.002  # Of the electron's polarization. So small an error is not corrected.
+    uncooled: float = 0.05  # Of the same. A sequence that changes the target by less has no share to speak of.
+    weakest: float = 0.01  # Of the electron's full signal. A target that gives less is lost in the noise.
+    clear: float = 0.05  # An ENDOR readout that gives less makes way for microwaves.
+    whole: float = 0.99  # A cut that keeps more of the line leaves no wings to speak of.
+    wing_points: int = 4  # On each side. The wings hold a small part of an echo.
+
+
+@dataclass(frozen=True)
+class SelectiveTestSettings:
+    """The tests of a package with an electron."""
+
+    echo_contrast: float = 0.2  # Of the plain echo. Davies ENDOR gives up to 1.
+    optical_contrast: float = 0.05  # Of the optical contrast. One line in twelve gives 0.08.
+    margin: float = 1 / 3  # Of a test's contrast, on each side of a reading. No pulse then fails clearly.
+    sweep_reach: float = 100e3  # On each side. Lines computed from published tensors miss by tens of kHz.
+    sweep_points: tuple[int, int] = (3, 12)  # The fewest and the most on each side, a nutation frequency apart.
+    nutation_points: int = 8  # In one turn.
+
+
+@dataclass(frozen=True)
+class OpticalSettings:
+    """The numbers of shots, from the shot noise of the counts."""
+
+    error: float = 0.05  # The standard error of the polarization by default. Half of it takes four times as long.
+    sigmas: float = 10.0  # The signal-to-noise for which the sheet gives the shots.
+    test_sigmas: float = 6.0  # A test's band then reaches 2.8 standard errors of one row to each side.
 
 
 @dataclass(frozen=True)
@@ -108,3 +184,5 @@ class ReadBackSettings:
 
 PULSES, READOUT, LADDER = PulseSettings(), ReadoutSettings(), LadderSettings()
 TESTS, RECOVERY, READ_BACK = ShortTestSettings(), RecoverySettings(), ReadBackSettings()
+ELECTRON, TRANSFER, RESET = ElectronSettings(), TransferSettings(), ResetSettings()
+FORMULA, SELECTIVE, OPTICAL = FormulaSettings(), SelectiveTestSettings(), OpticalSettings()

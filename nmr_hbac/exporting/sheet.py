@@ -4,11 +4,12 @@ import math
 from collections.abc import Iterator, Mapping
 
 from nmr_hbac.exporting.coverage import Coverage
+from nmr_hbac.exporting.detection import ElectronReadout
 from nmr_hbac.exporting.events import BUILD_UP, COOLING, Trial
 from nmr_hbac.exporting.findings import Findings
 from nmr_hbac.exporting.job import Job
 from nmr_hbac.exporting.readback import ReadBack
-from nmr_hbac.exporting.settings import LADDER, RECOVERY, TESTS
+from nmr_hbac.exporting.settings import LADDER, TESTS
 from nmr_hbac.exporting.text import UNTRIED, columns, hertz, paragraph, percent, seconds
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.physics.observation import is_microwave, line_centre
@@ -25,10 +26,10 @@ def setup_sheet(
         "SETTING UP": [line for text in backend.setting_up() for line in paragraph(text)],
         "CARRIERS": _carriers(found),
         "ORDER OF WORK": _order(found, omitted),
-        "TESTS": _tests(found),
+        "TESTS": _selective_tests(found) if found.verdicts else _tests(found),
         "WHAT THE CONSOLE WILL READ": _readings(found),
         "PREDICTED POLARIZATIONS": _polarizations(found),
-        "READOUT": found.readout.section(found.results),
+        "READOUT": _formula(found),
         "POWER": _power(found, counted),
         "READ-BACK": _read_back(found, read_back),
         "REPETITION TIME": _repetition(found),
@@ -118,7 +119,7 @@ def _order(found: Findings, omitted: list[str]) -> Iterator[str]:
         f"the cooling {seconds(times['cooling'], 3)}: {seconds(sum(times.values()), 3)} in all. If the signal is too "
         "noisy, export again with more --scans or --test-scans."
     )
-    rows = (row for trial in trials if trial.is_short_test for row in trial.by_row)
+    rows = (row for trial in trials if trial.is_short_test and found.readout.saturates for row in trial.by_row)
     if (idle := sum(row.scans * row.recovery for row in rows)) > TESTS.long_idle:
         yield from paragraph(
             f"In the tests, {seconds(idle, 3)} are pauses that the probe's limits ask for. A shorter --acquisition, "
@@ -161,6 +162,35 @@ def _tests(found: Findings) -> Iterator[str]:
         yield from paragraph(f"On failure: {trial.remedy}")
         if all(low <= 1 <= high for outcome in outcomes for low, high in outcome.band.values()):
             yield from paragraph("No pulse would pass too: this test can show a fault, but not that its pulses work.")
+
+
+def _selective_tests(found: Findings) -> Iterator[str]:
+    yield from paragraph(
+        f"Each shot starts afresh, prepares chosen lines of the electron, plays the pulse under test, and reads chosen "
+        f"lines. A reading is {found.readout.meaning}. A test passes if every reading lies in its band, which is in "
+        "brackets. The readings are for the nominal fields and frequencies. A sense test's echo is taken by its size."
+    )
+    yield ""
+    rows = ((name, _banded(v.success, v.band(v.success)), f"{v.no_pulse:z.3f}") for name, v in found.verdicts.items())
+    yield from columns(("test", "success", "no pulse"), rows)
+    for trial in (trial for trial in found.trials.values() if trial.is_short_test):
+        yield from ("", *paragraph(f"{trial.name}: {trial.purpose}."))
+        table = (
+            (number, label, *(_banded(reads[key], band[key]) for key in reads))
+            for number, (label, reads, band) in enumerate(found.outcomes(trial.name), 1)
+        )
+        yield from (f"  {line}" for line in columns(("row", "plays", *found.readings(COOLING)[0]), table))
+        yield from paragraph(f"On failure: {trial.remedy}")
+
+
+def _banded(reading: float, band: tuple[float, float]) -> str:
+    return f"{reading:z.3f} ({band[0]:z.3f} to {band[1]:z.3f})"
+
+
+def _formula(found: Findings) -> Iterator[str]:
+    if isinstance(found.readout, ElectronReadout):
+        names = (name for name, trial in found.trials.items() if trial.kind != "test")
+        yield from found.readout.section(found.results, {name: found.values(name) for name in names})
 
 
 def _mixed_lines(molecule: Molecule, observed: set[str]) -> Iterator[str]:
@@ -222,7 +252,7 @@ def _polarizations(found: Findings) -> Iterator[str]:
 
 def _readings(found: Findings) -> Iterator[str]:
     cooling = found.trials[COOLING]
-    first = f" the first {RECOVERY.most_scans:,} of" * (cooling.scans > RECOVERY.most_scans)
+    first = f" the first {found.readout.simulated_scans:,} of" * (cooling.scans > found.readout.simulated_scans)
     unsettled = not cooling.dummy_scans and cooling.recovery < found.recovery.rest
     yield from paragraph(
         f"Scan for scan, at one receiver gain: {found.readout.meaning}. It is the mean of{first} the recorded "
@@ -247,6 +277,14 @@ def _readings(found: Findings) -> Iterator[str]:
 
 def _repetition(found: Findings) -> Iterator[str]:
     molecule, chosen = found.molecule, found.repetitions[0]
+    if isinstance(found.readout, ElectronReadout) and found.readout.resets_nuclei:
+        yield from found.readout.reset_lines()
+        yield from paragraph(
+            f"Between shots the cooling waits {seconds(chosen.recovery)}, and one shot takes "
+            f"{seconds(chosen.scan_time)}. Simulated shot after shot, {molecule.target} reaches "
+            f"{percent(chosen.cooled)} of what the first shot gives."
+        )
+        return
     yield from paragraph(
         f"The slowest relaxation takes {seconds(found.recovery.slowest)}. The cooling recovers for "
         f"{seconds(chosen.recovery)}, and --recovery chooses another time. In a long run of scans, "
