@@ -49,7 +49,7 @@ class ElectronReadout(Readout):
         self.mixer = Mixer(self.electron, self.flips, simulator)
         self.block = self.mixer.reset()
         self.reset, self.resets_nuclei = self.block.events, self.block.is_designed
-        self.resolution = RESET.memory * self.electron.polarization * (1 if self.resets_nuclei else RESET.relaxed)
+        self.resolution = RESET.memory * self.electron.polarization * self.resets_nuclei
         self._states: WeakKeyDictionary[Engine, dict[Events, np.ndarray]] = WeakKeyDictionary()
         self._unit = complex(math.nan)
 

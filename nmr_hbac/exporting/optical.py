@@ -1,4 +1,4 @@
-"""The readout by light, as of an NV centre: the laser, a pulse selective on the target, and the laser with a counter."""
+"""The readout of an NV centre: the laser, a pulse selective on the target, and the laser with a counter."""
 
 import math
 from collections.abc import Iterator

@@ -220,7 +220,8 @@ def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path, 
     realizer = Realizer(backend, best_style(backend, simulator))
     # The sequence's own pulses go first, so that they keep their names and are refused before any simulation.
     realizer.events(job.sequence.steps)
-    readout, tests, omitted = (_with_electron if job.microwaves else _with_fid)(realizer, simulator)
+    working = simulator.quick() if job.microwaves else simulator
+    readout, tests, omitted = (_with_electron if job.microwaves else _with_fid)(realizer, working)
     trials = build_ladder(readout, tests)
 
     counted = Coverage(readout, trials)
@@ -246,7 +247,7 @@ def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path, 
     )
     backend.check_files(draft, trials)
     cautions += [*counted.uncounted, *backend.cautions, *backend.unhonoured(readout.no_decoupling)]
-    found = Findings(recovery, simulator, cooled, cautions)
+    found = Findings(recovery, working if job.microwaves else simulator, cooled, cautions)
     write_file(draft / "setup.txt", setup_sheet(found, counted, read_back, omitted, sections))
     rows = ([number, *found.times_thermal(row).values()] for number, row in enumerate(cooled.rounds, 1))
     write_file(draft / "predictions.csv", csv_text(["round", *job.molecule.spins], rows))

@@ -13,14 +13,17 @@ from nmr_hbac.dynamics.engine import Engine, FastEngine
 from nmr_hbac.dynamics.ensemble import sobol
 from nmr_hbac.dynamics.evaluation import evaluate
 from nmr_hbac.dynamics.fields import Fields, unitary
+from nmr_hbac.dynamics.quick_engine import QuickEngine
 from nmr_hbac.errors import InputError
 from nmr_hbac.exporting.job import Job
 from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.model.resonator import Resonator
 from nmr_hbac.model.sequence import Sequence, Step
 from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.maps import Map
 from nmr_hbac.physics.operators import adjoint, commutator
 from nmr_hbac.physics.sample import NOMINAL, Member, line_axes, member_at
+from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.runtime.jobs import map_jobs
 from nmr_hbac.runtime.threads import serial_blas
 
@@ -62,6 +65,16 @@ class ConsoleEngine(FastEngine):
     def sliced(self, pulse: Step, played: Fields) -> Map:
         """The map of any pulse but a long rectangle, with each run of equal samples as one slice."""
         return super().shaped(pulse, played)
+
+
+class ElectronEngine(ConsoleEngine, QuickEngine):
+    """For the many rows and probes of a package with an electron: five digits of the electron's polarization.
+
+    Its rounds take only states of trace 1, so it cannot serve a `Recovery`, which follows scans by their changes.
+    """
+
+    def __init__(self, system: SpinSystem, member: Member, resonators: Mapping[str, Resonator]) -> None:
+        super().__init__(system, member, resonators, system.cache.setdefault("quick levels", {}))
 
 
 class SplittingEngine(ConsoleEngine):
@@ -118,6 +131,10 @@ class Simulator:
         return Simulator(
             [(kind or type(e))(self.system, replace(e.member, b1=b1 or {}), e.resonators) for e in self.engines]
         )
+
+    def quick(self) -> "Simulator":
+        """A fresh copy for the tests and the readout of an electron."""
+        return self.fresh(kind=ElectronEngine)
 
     def shifted(self, offsets: Mapping[str, float]) -> "Simulator":
         """A copy in which each isotope's lines lie so many Hz higher. It shares the exponentials of waits."""

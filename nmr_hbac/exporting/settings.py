@@ -57,14 +57,13 @@ class TransferSettings:
 class ResetSettings:
     """The block that makes nuclei forget. A memory is the share of their order that is left."""
 
-    memory: float = 0.003  # After the reset: below what the read-back resolves.
+    memory: float = 0.01  # After the reset, as after a wait of five time constants.
     correlations: float = 0.05  # After the readout's own block. They are a part of the signal to begin with.
     pulse_error: float = 0.05  # No pass is trusted to leave less, whatever the model says.
     most_passes: int = 24  # For each nucleus. A block that needs more hardly works.
     spare_passes: int = 1  # Of a scrambling pulse, whose memory is a mean over the line.
     polarized: float = 0.1  # A pass leaves the electron's polarization as memory, unless that is evened out first.
     short_wait: float = 0.05  # A wait that relaxes the nuclei within this is better than a scrambling pulse.
-    relaxed: float = 0.01  # The share of `memory` within which a reference counts as thermal after a wait.
     recovery: float = 10e-6  # Between shots that begin with a reset, where no limit asks for more.
     simulated_scans: int = 4096  # Later shots are left out of the mean.
 

@@ -34,7 +34,7 @@ class SignalCurve:
         job = Job(molecule, sequence, spectrometer, multiple=1)
         if not job.microwaves:
             raise InputError(f"{molecule.name} has no electron, and so no echo and no counts. Name a spin's column.")
-        self.simulator = Simulator.of(job)
+        self.simulator = Simulator.of(job).quick()
         self._readout = electron_readout(Realizer(Awg(job)), self.simulator)
         self.name = self._readout.name
 

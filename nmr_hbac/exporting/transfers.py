@@ -14,7 +14,7 @@ from nmr_hbac.control.search import PulseSpec, polish
 from nmr_hbac.control.training import TrainingEnsemble
 from nmr_hbac.dynamics.engine import Engine
 from nmr_hbac.exporting.electron import Electron
-from nmr_hbac.exporting.replay import ConsoleEngine
+from nmr_hbac.exporting.replay import ElectronEngine
 from nmr_hbac.exporting.settings import ELECTRON, TRANSFER
 from nmr_hbac.model.sequence import Pulse
 from nmr_hbac.physics.gate_times import GateTimes
@@ -78,7 +78,7 @@ def readout_transfer(electron: Electron, echo: Callable[[Engine, np.ndarray], co
 
     def objective(ensemble: TrainingEnsemble) -> PopulationMap:
         resonators = {electron.isotope: electron.resonator} if electron.resonator else {}
-        engines = [ConsoleEngine(system, member, resonators) for member in ensemble.members]
+        engines = [ElectronEngine(system, member, resonators) for member in ensemble.members]
         echoes = np.array([[echo(e, e.system.diagonal_state(row)) for row in np.eye(system.size)] for e in engines])
         echoes -= echoes.mean(axis=1, keepdims=True)
         thermal = ensemble.weights @ echoes @ system.thermal_excess
