@@ -55,7 +55,7 @@ def _uncounted(readout: Readout, trials: list[Trial]) -> Iterator[str]:
             yield f"The pump of {name} (optical) has its times in the files. The light's power is not counted or set."
             continue
         yield (
-            f"The pump of {name} ({pump.method}) is only a row in the timing tables. Its contacts or pulses "
+            f"The pump of {name} ({pump.method}) is only a row in the timing tables. Its contacts, pulses or light "
             "are not written, and not counted on any channel. Add them to each channel's load before you transmit."
         )
     stated = job.decouple and (job.channel("1H").decoupling_rf or "decouple" in job.given)

@@ -16,7 +16,7 @@ from nmr_hbac.exporting.consoles.varian import Varian
 from nmr_hbac.exporting.consoles.waveforms import Awg
 from nmr_hbac.exporting.consoles.xepr import Xepr
 from nmr_hbac.exporting.coverage import Coverage
-from nmr_hbac.exporting.events import COOLING, Trial
+from nmr_hbac.exporting.events import COOLING, Acquire, Trial
 from nmr_hbac.exporting.fid import FidReadout
 from nmr_hbac.exporting.findings import Findings
 from nmr_hbac.exporting.job import Job
@@ -213,6 +213,22 @@ def _with_fid(realizer: Realizer, simulator: Simulator) -> tuple[Readout, list[T
     return readout, tests.trials, tests.omitted
 
 
+def _sequence_alone(realizer: Realizer) -> Trial:
+    """The cooling with no readout, and with all the recovery that it needs."""
+    job = realizer.job
+    trial = realizer.trial(
+        Trial(COOLING, "", job.microwaves[0], job.system.carriers, read=(Acquire(0.0, ()),)), job.sequence
+    )
+    return trial.recovering(2 * safety.shortest_recovery(job, trial))
+
+
+def _check_limits(job: Job, trials: list[Trial], source: str | Path) -> None:
+    try:
+        safety.check_limits(job, trials)
+    except InputError as error:
+        raise error.within(source) from None
+
+
 def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path, digest: str) -> Export:
     """Realize the experiments, write their shapes, check the limits, write their programs, and simulate the files."""
     job = backend.job
@@ -220,6 +236,9 @@ def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path, 
     realizer = Realizer(backend, best_style(backend, simulator))
     # The sequence's own pulses go first, so that they keep their names and are refused before any simulation.
     realizer.events(job.sequence.steps)
+    if job.microwaves:
+        # Likewise before a readout is designed, which the same limits could make impossible.
+        _check_limits(job, [_sequence_alone(realizer)], limits_source)
     working = simulator.quick() if job.microwaves else simulator
     readout, tests, omitted = (_with_electron if job.microwaves else _with_fid)(realizer, working)
     trials = build_ladder(readout, tests)
@@ -232,10 +251,7 @@ def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path, 
     recovery = Recovery(readout, simulator, trials)
     recovery.trials = {name: backend.scheduled(trial) for name, trial in recovery.trials.items()}
     trials, cooling = list(recovery.trials.values()), recovery.trials[COOLING]
-    try:
-        safety.check_limits(job, trials)
-    except InputError as error:
-        raise error.within(limits_source) from None
+    _check_limits(job, trials, limits_source)
     sections = backend.write_programs(draft, trials)
 
     simulator = simulator.fresh()

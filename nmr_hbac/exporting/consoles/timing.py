@@ -80,7 +80,8 @@ class TimingTable:
 
     def _acquire(self, acquire: Acquire, start: float) -> Iterator[_Row]:
         observed, length = self.trial.observe, acquire.duration
-        yield _Row(start, length, "receiver gate", observed, "", "", self._carrier(observed), _degrees(acquire.cycle))
+        frequency = round(self._carrier(observed) + acquire.offset, 3)
+        yield _Row(start, length, "receiver gate", observed, "", "", frequency, _degrees(acquire.cycle))
         for isotope, field in acquire.decoupling.items():
             yield _Row(start, length, "decoupling", isotope, "", field, self._carrier(isotope), note="WALTZ-16")
 
