@@ -298,6 +298,6 @@ def test_the_result_is_simulated_from_the_program(tmp_path, monkeypatch):
 
     monkeypatch.setattr(Xepr, "write_programs", tampering)
     with pytest.raises(InputError, match="Read back, the files bring H to") as refusal:
-        export(folder(tmp_path, RADICAL, transfer(RADICAL)), "xepr")
+        export(folder(tmp_path, RADICAL, transfer(RADICAL)), "xepr", recovery="1 ms")
     reached = float(re.search(r"H to (\S+),", str(refusal.value))[1])
     assert reached == pytest.approx(simulate(RADICAL, transfer(RADICAL, 400e-6)).reached, rel=0.01)
