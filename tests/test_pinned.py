@@ -1,6 +1,7 @@
 """Results that no change of the core may move: against oracle.py, and against a stored table where it has no answer.
 
-pinned/figures.json holds what commit 0ab8b79 gave. To write it again from a checkout of any commit:
+pinned/figures.json holds what commit 0ab8b79 gave, but for `levels` of the radicals and `predict malonyl-endor`, whose
+thermal states and tensors that commit had wrong. To write it again from a checkout of any commit:
 
     PYTHONPATH=CHECKOUT python tests/test_pinned.py
 
@@ -182,7 +183,9 @@ def levels(name, run):
 
 
 def radical(**electron):
-    spins = {"C": ("13C", "target", 1e-2, {"polarization": 0.3}), "e": ("e", "reset", 2e-5, {"T2": 5e-6} | electron)}
+    """With these polarizations stated, every flip of a spin has the same b, whatever the levels' energies."""
+    electron |= {"T2": 5e-6, "polarization": 0.44}
+    spins = {"C": ("13C", "target", 1e-2, {"polarization": 0}), "e": ("e", "reset", 2e-5, electron)}
     return hbac.Molecule.model_validate(system(spins, {"e C": {"A": 29e6, "B": 18e6}}, field=0.35, temperature=0.5))
 
 
