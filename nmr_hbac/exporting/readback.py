@@ -12,9 +12,11 @@ from nmr_hbac.errors import InputError
 from nmr_hbac.exporting.consoles.backend import Backend
 from nmr_hbac.exporting.events import Events, Trial, as_steps
 from nmr_hbac.exporting.hard_pulses import RECTANGLES, STYLES, Style
+from nmr_hbac.exporting.job import Job
 from nmr_hbac.exporting.realize import Realizer
 from nmr_hbac.exporting.replay import SMALL_SYSTEM, Simulator, SplittingEngine
 from nmr_hbac.exporting.settings import READ_BACK
+from nmr_hbac.exporting.spacing import Spacing
 from nmr_hbac.exporting.text import hertz, seconds
 from nmr_hbac.model.sequence import Crush, Saturate, Wait
 
@@ -32,10 +34,9 @@ class ReadBack(NamedTuple):
 
 
 def _changes(
-    backend: Backend, simulator: Simulator, cooling: Trial, played: np.ndarray, reset: Events = ()
+    job: Job, simulator: Simulator, cooling: Trial, played: np.ndarray, reset: Events = ()
 ) -> tuple[np.ndarray, ...]:
     """Each spin's designed polarization when the readout starts, and the change as a share of it, or of thermal."""
-    job = backend.job
     before, after = (*as_steps(reset), *job.sequence.before), (*job.sequence.after, Wait(cooling.overrun))
     designed = simulator.final(replace(job.sequence, before=before, after=after))
     scales = np.maximum(np.abs(designed), np.abs(list(job.molecule.thermal.values())))
@@ -58,7 +59,7 @@ def best_style(backend: Backend, simulator: Simulator) -> Style:
 
     def passes(style: Style) -> bool:
         trial = Realizer(replace(backend, notes=[]), style).trial(Trial("", "", "", {}), sequence)
-        changes = _changes(backend, simulator, trial, simulator.fresh().final(trial.sequence))[1]
+        changes = _changes(job, simulator, trial, simulator.fresh().final(trial.sequence))[1]
         misses[style] = changes[0]
         return abs(changes[0]) <= enough and np.abs(changes).max() <= READ_BACK.other_spins
 
@@ -90,7 +91,14 @@ def check_read_back(
     realizer: Realizer, simulator: Simulator, cooling: Trial, played: np.ndarray, reset: Events
 ) -> ReadBack:
     """Refuse files whose final polarizations, `played`, leave the target too far from the design after the `reset`."""
-    designed, changes = _changes(realizer.backend, simulator, cooling, played, reset)
+    designed, changes = _changes(realizer.job, simulator, cooling, played, reset)
+    if READ_BACK.tolerance < (cost := abs(changes[0])) <= READ_BACK.pauses and (paused := _paused(realizer.backend)):
+        own, (designed, changes) = designed[0], _changes(paused, simulator, cooling, played, reset)
+        realizer.backend.cautions.append(
+            f"The sequence lacks the pauses that dead_time and gate_lead need between channels. The files have them, "
+            f"and so bring {paused.molecule.target} to {played[0]:.5g} in place of {own:.5g}: a change of {cost:.2%}. "
+            "They were checked against the sequence with those pauses. A design for this spectrometer allows for them."
+        )
     if not (change := abs(float(changes[0]))) <= (allowed := READ_BACK.tolerance):
         raise InputError(
             f"Read back, the files bring {realizer.job.molecule.target} to {played[0]:.5g}, and the sequence to "
@@ -102,6 +110,13 @@ def check_read_back(
     ends = (simulator.fresh({isotope: 1 + sign * spread for isotope, spread in spreads.items()}) for sign in signs)
     off_field = [float(end.final(cooling.sequence)[0]) for end in ends]
     return ReadBack(float(designed[0]), change, off_field)
+
+
+def _paused(backend: Backend) -> Job | None:
+    """The job with the pauses between channels that its sequence lacks, if there are any."""
+    job = backend.job
+    sequence = Spacing(job.spectrometer, backend.tick()).sequence(job.sequence, job.system)
+    return replace(job, sequence=sequence) if job.microwaves and sequence != job.sequence else None
 
 
 def _causes(realizer: Realizer, cooling: Trial) -> Iterator[str]:
@@ -134,7 +149,7 @@ def _causes(realizer: Realizer, cooling: Trial) -> Iterator[str]:
         yield f"A crusher takes {seconds(backend.gradient_time())}. Put a wait of that length beside each."
     elif Crush() in job.sequence.steps:
         yield "The spectrometer has no gradients, so crushers are left out. Use waits, or set gradients = true."
-    if job.microwaves and any(job.spectrometer.pause(a.channels, b.channels) for a, b in pairwise(job.sequence.steps)):
+    if _paused(backend):
         yield "Pulses on different channels are moved apart by dead_time and gate_lead. Design for this spectrometer."
     if job.resonators:
         yield (

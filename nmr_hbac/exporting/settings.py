@@ -174,6 +174,7 @@ class ReadBackSettings:
     """How closely the files must follow the sequence, in shares of a spin's polarization."""
 
     tolerance: float = 0.005  # For the target. It is below what an integral can resolve.
+    pauses: float = 0.05  # What the pauses that a sequence lacks may change. More calls for a new design.
     room: float = 0.9  # Styles of hard pulses are tried before lengths and powers are rounded for the files.
     other_spins: float = 0.05  # Their lines are in the spectrum too, so a style that misses them is passed over...
     first_styles: int = 3  # ...but only among the first few styles.

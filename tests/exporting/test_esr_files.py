@@ -10,7 +10,7 @@ from console_support import folder, rows, smooth
 from support import molecule, spin
 
 from nmr_hbac.dynamics.simulation import simulate
-from nmr_hbac.errors import InputError
+from nmr_hbac.errors import HbacWarning, InputError
 from nmr_hbac.exporting.consoles.waveforms import Awg
 from nmr_hbac.exporting.consoles.xepr import Xepr
 from nmr_hbac.exporting.events import Acquire, Count, CounterGate, Delay, Play, Pump, Row, Tone, Trial
@@ -301,3 +301,16 @@ def test_the_result_is_simulated_from_the_program(tmp_path, monkeypatch):
         export(folder(tmp_path, RADICAL, transfer(RADICAL)), "xepr", recovery="1 ms")
     reached = float(re.search(r"H to (\S+),", str(refusal.value))[1])
     assert reached == pytest.approx(simulate(RADICAL, transfer(RADICAL, 400e-6)).reached, rel=0.01)
+
+
+def test_the_cost_of_pauses_that_a_sequence_lacks_is_stated(tmp_path):
+    fast = radical(T1="150 us")
+    console = Spectrometer.from_dict({"channels": CHANNELS})
+    with pytest.warns(HbacWarning, match="lacks the pauses"):
+        result = export(folder(tmp_path, fast, transfer(fast, 0), console), "awg")
+    paused, hurried = (simulate(fast, transfer(fast, wait)).reached for wait in (2.1e-6, 0))
+    assert abs(paused / hurried - 1) > 0.01
+    assert result.reached == pytest.approx(paused, rel=0.003)
+    faster = radical(T1="30 us")
+    with pytest.raises(InputError, match="moved apart by dead_time and gate_lead"):
+        export(folder(tmp_path / "faster", faster, transfer(faster, 0), console), "awg")
