@@ -239,6 +239,8 @@ def tamper(path, old, new):
         ("pulsespel/hbac.exp", r"^ asg1 \+a(.*\n) bsg1 \+b", r" asg1 -a\1 bsg1 -b", "step 1 .*receiver"),
         ("pulsespel/hbac.exp", r"^   10 ", "   13 ", "step 1 .*half is played otherwise"),
         ("pulsespel/hbac.exp", r"^ +p\d \[awg1\].*$", "", "played otherwise"),
+        ("hbac.shp", r"^1.0+e\+00", "9e-01", "half is played otherwise"),
+        ("waveforms/hbac_chirp_1H.csv", r"^0,-", "0,", "chirp is played otherwise"),
         ("rf/hbac.csv", "25000000", "25001000", "chirp is played otherwise"),
         ("rf/hbac.csv", "1.5e-06", "1e-06", "does not cover"),
     ],

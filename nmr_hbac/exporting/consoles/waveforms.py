@@ -1,5 +1,6 @@
 """Any console that plays samples. Each experiment is a timing table."""
 
+import hashlib
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -56,8 +57,8 @@ class Awg(Backend):
     """The nutation frequency at full scale, by channel."""
     markers: set[str] = field(default_factory=set)
     """Those that some experiment uses."""
-    _read: dict[Path, tuple[Waveform, float]] = field(default_factory=dict)
-    """The samples of each file that was read back, and how long one lasts."""
+    _parsed: dict[bytes, Waveform] = field(default_factory=dict)
+    """The samples of each file that was read back, by the digest of its text."""
 
     name = "awg"
     instructions = f"waveforms/ holds time, I and Q for each pulse and channel. {TABLES}"
@@ -159,7 +160,12 @@ class Awg(Backend):
         tone = play.tones[isotope]
         path = self._write(folder, play, isotope, self._sent(play, isotope, tone))
         self.files[play.name, isotope] = path.relative_to(folder).as_posix()
-        return self._felt(isotope, read_shape(path).waveform, tone.duration, tone.frequency)
+        return self._felt(isotope, self._samples(path), tone.duration, tone.frequency)
+
+    def _samples(self, path: Path) -> Waveform:
+        if (digest := hashlib.sha256(path.read_bytes()).digest()) not in self._parsed:
+            self._parsed[digest] = read_shape(path).waveform
+        return self._parsed[digest]
 
     def _write(self, folder: Path, play: Play, isotope: str, samples: Waveform) -> Path:
         path = folder / "waveforms" / f"{shape_name(play, isotope)}.csv"
@@ -256,9 +262,7 @@ class Awg(Backend):
         self, folder: Path, trial: Trial, file: str, isotope: str, duration: float, frequency: float
     ) -> Tone:
         """A constant waveform may be looped. Any other lasts as long as its samples."""
-        if (path := folder / file) not in self._read:
-            self._read[path] = read_shape(path).waveform, awg.sample_time(read_text(path))
-        samples, step = self._read[path]
+        samples, step = self._samples(folder / file), awg.sample_time(folder / file)
         if (samples != samples[0]).any() and not math.isclose(len(samples) * step, duration, abs_tol=INSTANT):
             raise InputError(f"{file} does not last {seconds(duration)}, as its pulse does.")
         on_carrier = isotope in trial.carriers and frequency == self.job.carrier(isotope, trial.carriers)

@@ -216,6 +216,10 @@ class Xepr(Awg):
         texts += [f"UNVERIFIED ({key}): {why}" for key, why in UNVERIFIED.items() if key in self.doubts]
         return [*texts, f"For reference: {TABLES}"]
 
+    def check_files(self, folder: Path, trials: list[Trial]) -> None:
+        self._shapes.clear()
+        super().check_files(folder, trials)
+
     def _scans(self, folder: Path, trial: Trial) -> dict[int, Scans]:
         stem, playlist = folder / "pulsespel" / trial.name, folder / "rf" / f"{trial.name}.csv"
         shots = pulsespel.run(*(read_text(Path(f"{stem}.{suffix}")) for suffix in ("def", "exp")))

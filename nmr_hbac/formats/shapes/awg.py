@@ -2,6 +2,8 @@
 
 import csv
 import re
+from itertools import islice
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -103,9 +105,10 @@ def _check_spacing(rows: list[Line], time: NDArray[np.float64]) -> None:
         )
 
 
-def sample_time(text: str) -> float:
+def sample_time(path: Path) -> float:
     """How long a sample lasts in a file that `write` made; 0 if it has only one."""
-    return float(text.split("\n", 3)[2].partition(",")[0] or 0)
+    with path.open(encoding="utf-8") as stream:
+        return float(next(islice(stream, 2, None), "0").partition(",")[0])
 
 
 def write(waveform: ArrayLike, *, sample_rate: float) -> str:
