@@ -245,7 +245,8 @@ def fit(
     `data` is a CSV file, a raw Bruker build-up with its `thermal` reference, or the folder of a returned package. With
     nothing free, the prediction is only laid over the data. Check the result's `misses` and `rivals` before you use a
     fitted value. With `diagnose`, its `diagnosis` ranks every likely cause. With `out`, the corrected molecule, the
-    figure and result.json are written to that folder, and for raw data or a diagnosis also report.html.
+    figure and result.json are written to that folder, and for raw data or a diagnosis also report.html. With an
+    electron, the CSV may hold the `echo` or the `counts` that the sheet of `export` asks for.
 
     >>> np.savetxt("gains.csv", [[1, 3.6], [2, 4.1], [3, 4.3]], "%g", ",", header="round,C1", comments="")
     >>> result = hbac.fit("trichloroethylene", "three-qubit", "gains.csv", wait="5 s", free="spins.H.T1")
@@ -267,6 +268,10 @@ def fit(
         from nmr_hbac.lab.analysis import analyse
 
         options: dict[str, Any] = {"free": free, "diagnosing": diagnose, "spectrometer": console, "progress": progress}
+        if isinstance(measured, Measurements) and measured.detected:
+            from nmr_hbac.exporting.signal_curve import exported_curve
+
+            options["detector"] = exported_curve(molecule, sequence, console, design)
         result = analyse(molecule, sequence, measured, **options)
         if out is not None:
             from nmr_hbac.report.fit_page import write_fit

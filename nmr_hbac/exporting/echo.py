@@ -3,7 +3,6 @@
 import math
 from collections.abc import Collection, Iterator
 from dataclasses import replace
-from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -97,7 +96,7 @@ class EchoReadout(ElectronReadout):
         """If no pulse can be made, an ENDOR readout stays, however weak."""
         electron = self.electron
         line, rate = self._best_line([0])
-        if pulse := readout_transfer(electron, partial(self.signal, read=self._echo(line, rate, rf=False))):
+        if pulse := readout_transfer(electron, line, rate):
             transfer = (
                 f"The electron recovers, and a pulse that GRAPE designed brings {self.job.molecule.target} onto it."
             )

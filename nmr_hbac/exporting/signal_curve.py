@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from nmr_hbac.exporting.job import Job
 from nmr_hbac.exporting.optical import OpticalReadout, is_optical
 from nmr_hbac.exporting.realize import Realizer
 from nmr_hbac.exporting.replay import Simulator, state_after, states_by_round
+from nmr_hbac.formats.molecule_file import load_molecule, spectrometer_for
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
@@ -36,7 +38,13 @@ class SignalCurve:
             raise InputError(f"{molecule.name} has no electron, and so no echo and no counts. Name a spin's column.")
         self.simulator = Simulator.of(job).quick()
         self._readout = electron_readout(Realizer(Awg(job)), self.simulator)
-        self.name = self._readout.name
+        self.name, self.points = self._readout.name, len(self.simulator.engines)
+        self.resonators = self.simulator.engines[0].resonators
+        assumed = self.name == OpticalReadout.name and "contrast" not in spectrometer.optics.model_fields_set
+        self.cautions = [
+            f"the counts are modelled with an assumed optics.contrast of {spectrometer.optics.contrast:.0%}, which "
+            "scales their whole change. State the one that you measured in the spectrometer file."
+        ] * assumed
 
     def signals(self, engine: Engine, sequence: Sequence) -> np.ndarray:
         """One molecule's: that of the unit, that of the reference, and that after each round."""
@@ -53,6 +61,17 @@ class SignalCurve:
         """From the sample's mean of `signals`: the reference's value as round 0, and then each round's."""
         unit, *signals = mean
         return np.array([self._readout.value(signal, unit) for signal in signals])
+
+
+def exported_curve(
+    molecule: Molecule, sequence: Sequence, spectrometer: Spectrometer | None, design: Path | None
+) -> SignalCurve:
+    """The files of a design's folder stand for the molecule and a missing spectrometer, since `export` read those."""
+    if design and (design / "molecule.toml").is_file():
+        exported = load_molecule(design / "molecule.toml")
+        molecule = exported if (exported.sites, exported.dims) == (molecule.sites, molecule.dims) else molecule
+    own = design / "spectrometer.toml" if design and (design / "spectrometer.toml").is_file() else None
+    return SignalCurve(molecule, sequence, spectrometer_for(molecule, spectrometer or own))
 
 
 def signal_by_round(molecule: Molecule, sequence: Sequence, spectrometer: Spectrometer) -> np.ndarray:

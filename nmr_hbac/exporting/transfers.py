@@ -12,13 +12,12 @@ from nmr_hbac.control.objectives import Transfer
 from nmr_hbac.control.parametrization import Parametrization
 from nmr_hbac.control.search import PulseSpec, polish
 from nmr_hbac.control.training import TrainingEnsemble
-from nmr_hbac.dynamics.engine import Engine
-from nmr_hbac.exporting.electron import Electron
-from nmr_hbac.exporting.replay import ElectronEngine
-from nmr_hbac.exporting.settings import ELECTRON, TRANSFER
+from nmr_hbac.exporting.electron import Electron, Line
+from nmr_hbac.exporting.settings import ELECTRON, READOUT, TRANSFER
 from nmr_hbac.model.sequence import Pulse
 from nmr_hbac.physics.gate_times import GateTimes
-from nmr_hbac.physics.sample import felt_axes
+from nmr_hbac.physics.sample import Member, felt_axes
+from nmr_hbac.physics.transitions import transition_table
 from nmr_hbac.runtime.threads import serial_blas
 
 
@@ -57,8 +56,8 @@ def selective_inversion(electron: Electron, flipped: np.ndarray, gap: float, nam
     return _designed(electron, TRANSFER.periods / gap, objective, name)
 
 
-def readout_transfer(electron: Electron, echo: Callable[[Engine, np.ndarray], complex]) -> Pulse | None:
-    """Makes an echo follow the target's polarization, and no other order of the nuclei or the electron.
+def readout_transfer(electron: Electron, line: Line, rate: float) -> Pulse | None:
+    """Makes a line's echo follow the target's polarization, and no other order of the nuclei or the electron.
 
     One line holds only two levels. So the pulse fills them evenly from all states of the other nuclei, whose
     polarizations and correlations then cancel. It is None if microwaves cannot turn the target in time.
@@ -74,21 +73,31 @@ def readout_transfer(electron: Electron, echo: Callable[[Engine, np.ndarray], co
     inputs = np.vstack([own, TRANSFER.purity * others @ patterns])
     # With all of the target's top level on one side of the line, and all of its lowest on the other.
     most = 2 * own.max()
-    unit = np.outer([1.0, *[0.0] * len(others)], 1.0)
+    unit = np.eye(len(inputs))[:, :1]
 
     def objective(ensemble: TrainingEnsemble) -> PopulationMap:
-        resonators = {electron.isotope: electron.resonator} if electron.resonator else {}
-        engines = [ElectronEngine(system, member, resonators) for member in ensemble.members]
-        echoes = np.array([[echo(e, e.system.diagonal_state(row)) for row in np.eye(system.size)] for e in engines])
-        echoes -= echoes.mean(axis=1, keepdims=True)
-        thermal = ensemble.weights @ echoes @ system.thermal_excess
-        outputs = (echoes * thermal.conj()).real
+        outputs = np.array([_echo_weights(electron, member, line, rate) for member in ensemble.members])
         heights = np.ptp(outputs, axis=1) / 2
         size = most * math.sqrt(ensemble.weights @ heights**2)
         wanted = most * heights[:, None, None] * unit
         return PopulationMap(ensemble.bases, inputs, outputs[:, :, None] / size, wanted / size)
 
     return _designed(electron, duration, objective, "read_transfer")
+
+
+def _echo_weights(electron: Electron, member: Member, read: Line, rate: float) -> np.ndarray:
+    """What the population of each level adds to the echo of rectangles on a line, taking each line by itself.
+
+    No relaxation and no console's raster enters, so that the same pulse is found for every format, and by `fit`.
+    """
+    system = electron.system
+    lines, shifts = transition_table(system, electron.isotope), member.level_shifts(system)
+    offsets, moments = lines.offset + shifts[lines.upper] - shifts[lines.lower] - read.offset, np.abs(lines.moment)
+    rates = rate * moments / read.moment * member.b1.get(electron.isotope, 1.0)
+    tilted = np.hypot(rates, offsets)
+    turned = np.sin(np.pi / 2 * tilted / rate) * rates / tilted
+    heights = moments * turned**3 * np.sinc(offsets * max(READOUT.echo_window, 0.5 / rate))
+    return np.bincount(lines.lower, heights, system.size) - np.bincount(lines.upper, heights, system.size)
 
 
 def scrambler(electron: Electron) -> Pulse | None:

@@ -35,6 +35,7 @@ MAX_ROWS = 20_000
 THERMAL = -1
 """The round of a thermal reference."""
 
+_SIGNALS = ("echo", "counts")
 _ROUND = ("round", "rounds")
 _SCANS = ("scans", "scan", "ns", "nt")
 _REFERENCE = ("thermal", "reference", "ref")
@@ -60,6 +61,13 @@ class Measurements:
     source: str = "data"
     noise: np.ndarray | None = None
     """Only for integrals that were taken from spectra: the part of each error that is the spectrum's noise."""
+    detected: bool = False
+    """Whether the values are no spin's integrals, but an electron's `echo` or `counts`, which `spins` then names."""
+
+    @property
+    def unit(self) -> str:
+        """Follows a value in a sentence."""
+        return f"in the {self.names[0]}" if self.detected else "times thermal"
 
     @property
     def names(self) -> list[str]:
@@ -84,7 +92,7 @@ class Measurements:
 
 
 def load_data(path: str | Path, molecule: Molecule) -> Measurements:
-    """Read a CSV with a `round` column, a column for each measured spin, and perhaps errors and scan counts."""
+    """Read a CSV with a `round` column, one for each measured spin or for `echo` or `counts`, and perhaps errors."""
     text = read_text(Path(path), MAX_DATA_BYTES)
     with prefixed(f"{path}:"):
         return _Reader(numbered_rows(text), molecule).measurements(str(path))
@@ -98,7 +106,7 @@ def _header(rows: list[tuple[int, str]], molecule: Molecule) -> tuple[int, str, 
             cells = cells_of(row.lstrip().removeprefix("#") if row.lstrip().startswith("#") else row, delimiter)
             cells = [_NEUTRAL_UNIT.sub("", cell) for cell in cells]
             if len(cells) > 1 and any(cell.lower() in _ROUND for cell in cells):
-                known = any(find_word(cell, molecule.spins) for cell in cells)
+                known = any(find_word(cell, [*molecule.spins, *_SIGNALS]) for cell in cells)
                 below = [text for _, text in rows[index + 1 : index + 50] if has_content(text) and _has_digit(text)]
                 first = cells_of(below[0], delimiter) if below else []
                 fits = len(first) == len(cells) and any(map(NUMERIC.match, first))
@@ -198,6 +206,9 @@ class _Reader:
         ]
         if not problems and not last:
             problems.append(f"line {self.line}: no column names a spin. Add one of {', '.join(self.molecule.spins)}.")
+        names = [name for kind, name in columns if kind == "value"]
+        if len(names) > 1 and (signal := next((name for name in names if name not in self.molecule.spins), None)):
+            problems.append(f"line {self.line}: {signal} has a unit of its own. Give it a file with no other values.")
         if not problems and ("round", "") not in columns:
             problems.append(f'line {self.line}: no column holds the round. Name one "round".')
         if problems:
@@ -217,15 +228,14 @@ class _Reader:
             return "error", name
         if not title:
             raise InputError("holds values, but has no title. Name its spin, or remove it.")
-        raise InputError(
-            f"is {quoted(title)}, which is not a spin of {self.molecule.name}. {suggest(title, self.molecule.spins)}"
-        )
+        known = [*self.molecule.spins, *_SIGNALS * self.molecule.has_electron]
+        raise InputError(f"is {quoted(title)}, which is not a spin of {self.molecule.name}. {suggest(title, known)}")
 
     def _spin(self, word: str) -> str | None:
         try:
             return self.molecule.resolve(word) if word else None
         except InputError:
-            return None
+            return word.lower() if self.molecule.has_electron and word.lower() in _SIGNALS else None
 
     def _number(self, cell: str, what: str) -> float:
         try:
@@ -285,6 +295,10 @@ class _Reader:
             raise InputError(
                 f"line {lines[bare][0]}: {spins[bare][0]} has no error, but other values have. Give all or none."
             )
+        if spins[0] not in self.molecule.spins:
+            # These are ratios already, and their reference is the zero of the signal: a row with no rounds.
+            stated = None if bare.all() else errors
+            return Measurements(spins, np.maximum(rounds, 0), values, stated, scans, source, detected=True)
         units = np.ones(len(values))
         if (rounds == THERMAL).any() or ("scans", "") in self.columns:
             for name in dict.fromkeys(spins.tolist()):

@@ -13,6 +13,7 @@ from nmr_hbac.formats.data_file import Measurements
 from nmr_hbac.formats.returned import BuildUp, ReturnedPackage
 from nmr_hbac.lab import fitting
 from nmr_hbac.lab.conditions import Conditions
+from nmr_hbac.lab.detected import DetectedModel, Detector
 from nmr_hbac.lab.diagnosis.evidence import Evidence, Spread
 from nmr_hbac.lab.diagnosis.follow_up import Unrun
 from nmr_hbac.lab.diagnosis.rivals import rivals, tries_every_cause
@@ -44,8 +45,12 @@ def analyse(
     diagnosing: bool,
     spectrometer: Spectrometer | None,
     progress: ProgressCallback | None,
+    detector: Detector | None = None,
 ) -> Fit:
-    """The keys in `free` are fitted to the build-up. The causes are fitted to everything that was recorded."""
+    """The keys in `free` are fitted to the build-up. The causes are fitted to everything that was recorded.
+
+    An `echo` or `counts` need their `detector`.
+    """
     if diagnosing and any(map(is_microwave, molecule.isotopes)):
         raise InputError(
             "diagnose knows the faults of an NMR experiment, but the molecule has an electron. Use --free."
@@ -54,13 +59,16 @@ def analyse(
     recorded = None if isinstance(data, Measurements) else reduce_raw(data, molecule, sequence)
     build_up = recorded.build_up if recorded else data
     assert isinstance(build_up, Measurements)
-    cautions = list(_cautions(recorded, molecule, sequence)) if recorded else []
+    cautions = list(_cautions(recorded, molecule, sequence)) if recorded else detector.cautions if detector else []
     for caution in cautions:
         warn(caution)
     cautions += recorded.reported if recorded else []
     if recorded and recorded.is_package:
         model: SignalModel = PackageModel(molecule, sequence, recorded.plans, list(recorded.points), spectrometer)
         evidence = _package_evidence(recorded, model, molecule)
+    elif detector:
+        model = DetectedModel(molecule, sequence, build_up, spectrometer, detector)
+        evidence = replace(Evidence.of_build_up(build_up, model), spins=(molecule.target,))
     else:
         model = BuildUpModel(molecule, sequence, build_up, spectrometer)
         sign = recorded.data_sets[0].sign if recorded else Sign.PROVED
@@ -89,9 +97,10 @@ def _with_rivals(
     if not others:
         return result
     untried = "" if tries_every_cause(molecule, sequence) else " Only causes that scale the signals were tried."
+    how = " Run --diagnose to see how." * (not any(map(is_microwave, molecule.isotopes)))
     caution = (
         f"another cause fits as well as {', '.join(result.fitted)}, or better: {listed(others)}. Do not act on the "
-        f"fitted values before you have excluded that.{untried} Run --diagnose to see how."
+        f"fitted values before you have excluded that.{untried}{how}"
     )
     warn(caution)
     result = replace(result, rivals=tuple(others), warnings=(*result.warnings, caution), convincing=False)

@@ -29,7 +29,10 @@ _CORRELATED = 0.99
 """From this correlation on, either value would be seven times better known if the other were held."""
 _PAST_THE_LIMIT = 1.1
 """A signal counts as above the cooling limit from this factor on, which leaves room for noise."""
+_OTHER_UNIT = 5.0
+"""An echo or counts this far above the prediction, or its square below, are taken for raw values."""
 _AFTER_A_MISS = "The cause may lie in the molecule, the sequence, the set-up or the reference: --diagnose ranks them."
+_AFTER_A_MISSED_SIGNAL = "Check the package's tests, and that the spectrometer is the one that it was exported for."
 
 
 @dataclass(frozen=True)
@@ -116,9 +119,7 @@ class Fit:
 
     def __repr__(self) -> str:
         verdict = "misses" if self.misses else "fits"
-        head = (
-            f"{self.molecule.name} {verdict} {self.data.listed.sum()} integrals, leaving {self.rms:.3g} times thermal"
-        )
+        head = f"{self.molecule.name} {verdict} {self.data.listed.sum()} integrals, leaving {self.rms:.3g} {self.data.unit}"
         note = ", not to be trusted" if self.misses else ""
         note = note or ", but another cause fits as well" * bool(self.rivals)
         lines = [f"{head} (rms)"] * bool(len(self.data.values)) + [
@@ -156,6 +157,8 @@ def fit(
             f"{data.source}: {len(data.values) - len(references)} integrals are too few to fit {len(parameters.items)} "
             "values with their errors. Measure more rounds, or free fewer keys."
         )
+    if data.detected and not model:
+        raise InputError(f"{data.source}: a column {data.names[0]} needs the model of its readout. Call nmr_hbac.fit.")
     model = model or BuildUpModel(molecule, sequence, data, spectrometer)
     predicted = model.curves(Conditions(molecule))
     if data.noise is None:
@@ -195,7 +198,8 @@ def fit(
     cautions = _doubts(result, parameters, solution)
     if missed:
         distrust = " The fitted values and their errors cannot be trusted." if fitted else ""
-        cautions += [*_above_the_limit(result), *missed[:-1], f"{missed[-1]}{distrust} {_AFTER_A_MISS}"]
+        causes = _AFTER_A_MISSED_SIGNAL if data.detected else _AFTER_A_MISS
+        cautions += [*_above_the_limit(result), *missed[:-1], f"{missed[-1]}{distrust} {causes}"]
     elif fitted and not solution.freedom:
         cautions.append("there are as many free values as integrals, so nothing tests the model. Measure more rounds.")
     for caution in cautions:
@@ -208,6 +212,14 @@ def _check_units(data: Measurements, predicted: np.ndarray) -> None:
     for name in data.names:
         own = (data.spins == name) & (data.rounds != THERMAL)
         measured, expected = (np.abs(values[own]).max(initial=0) for values in (data.values, predicted))
+        if data.detected and not _OTHER_UNIT**-2 * expected <= measured <= _OTHER_UNIT * max(expected, 1):
+            ratio = (
+                "its integral over that of hbac_echo" if name == "echo" else "the signal gate over the reference gate"
+            )
+            raise InputError(
+                f"{data.source}: {name} reaches {measured:.3g}, where {expected:.3g} is predicted. Give it as the "
+                f"package's sheet does: {ratio}."
+            )
         if measured > 100 * max(expected, 1) or (measured < 1e-3 * expected and expected > 0.1):
             remedy = 'Divide the integrals by the thermal one, or add a row whose round is "thermal".'
             if (data.rounds[data.spins == name] == THERMAL).any():
@@ -275,8 +287,8 @@ def _doubts(result: Fit, parameters: Parameters, solution: Solution) -> list[str
 def _above_the_limit(result: Fit) -> list[str]:
     """A signal that neither the model nor perfect cooling reaches is most likely divided by too small a reference."""
     molecule, data, found = result.molecule, result.data, []
-    if molecule.terms and molecule.terms.collapse_operators:
-        return []  # They may pump a spin past the limit.
+    if data.detected or (molecule.terms and molecule.terms.collapse_operators):
+        return []  # An electron's signal has no thermal reference, and a user's jumps may pump a spin past the limit.
     most = max(molecule.limit, *map(abs, molecule.thermal.values()))
     for name in data.names:
         limit = most / abs(molecule.thermal[molecule.resolve(name)])

@@ -128,7 +128,7 @@ def _describe(data: Measurements, model: np.ndarray, name: str) -> str:
     gaps = data.values - model
     worst = np.flatnonzero(own)[np.abs(gaps[own]).argmax()]
     where = "a thermal row" if data.rounds[worst] == THERMAL else f"round {data.rounds[worst]}"
-    size = f"{_rms(gaps[own]):.3g} times thermal"
+    size = f"{_rms(gaps[own]):.3g} {data.unit}"
     if data.errors is not None:
         size = f"{_rms((gaps / data.errors)[own]):.3g} times their stated errors"
     return (

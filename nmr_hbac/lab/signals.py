@@ -117,7 +117,11 @@ class SignalModel:
         # One member goes first, alone, so that it fills the caches that the others share.
         first, *others = self._quantiles(len(axes), sampling)
         total = table(first) + sum(map_jobs(table, others))
-        return total / (1 + len(others)) / np.array([value or math.nan for value in molecule.thermal.values()])
+        return total / (1 + len(others)) / self._units(molecule)
+
+    def _units(self, molecule: Molecule) -> np.ndarray:
+        """Of the columns of `_table`."""
+        return np.array([value or math.nan for value in molecule.thermal.values()])
 
     def _columns(self, spins: Iterable[str], source: str) -> np.ndarray:
         molecule = self.molecule

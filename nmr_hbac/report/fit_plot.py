@@ -24,12 +24,14 @@ def fit_plot(result: Fit) -> Plot:
         if result.fitted:
             top.plot(shown, result.curves[name][shown], color="black", lw=1.2, label="fitted")
         top.errorbar(data.rounds[own], data.values[own], label="measured", **points)
-        top.set_title(literal(f"{name} ({result.molecule.spins[name].role})"), fontsize="medium")
+        top.set_title(
+            literal(name if data.detected else f"{name} ({result.molecule.spins[name].role})"), fontsize="medium"
+        )
         bottom.axhline(0, color="black", lw=0.8)
         bottom.errorbar(data.rounds[own], result.residuals[own], **points)
         bottom.set_xlabel("round")
         bottom.xaxis.set_major_locator(MaxNLocator(nbins=6, integer=True, steps=[1, 2, 5, 10]))
-    panels[0, 0].set_ylabel("signal / the spin's thermal signal")
+    panels[0, 0].set_ylabel(data.names[0] if data.detected else "signal / the spin's thermal signal")
     panels[0, 0].legend(frameon=False, fontsize="small")
     panels[1, 0].set_ylabel("residual")
     figure.align_ylabels()

@@ -49,7 +49,7 @@ def fitted_text(result: "Fit") -> Text:
         quality = f"; χ² is {result.reduced_chi_squared:.3g} for each degree of freedom"
     elif not result.misses and result.degrees_of_freedom:
         quality = "; the noise is estimated from them"
-    text.append(f"\nThe residuals are {result.rms:.3g} times thermal (rms){quality}.")
+    text.append(f"\nThe residuals are {result.rms:.3g} {result.data.unit} (rms){quality}.")
     if result.misses:
         return [*text, "The model misses the data."]
     advice = " Recalibrate it." if result.convincing else " These data do not settle that: measure a nutation."
