@@ -30,7 +30,7 @@ class ElectronReadout(Readout):
     name: str
     """Of the value that the operator writes down, which is also its column in the data of `fit`."""
     method: str
-    """For the record: "endor", "microwave", "optical", or "direct" if the target is the electron."""
+    """For the record: "endor", "microwave", "optical", or "direct" if no pulse brings the target over."""
     description: str
     """Of the read events and of the value, for the sheet."""
     unit_trial: Trial

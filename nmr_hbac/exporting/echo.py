@@ -1,7 +1,7 @@
 """The readout by a line-selective Hahn echo, after RF or a GRAPE pulse has put the target's polarization on it."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 
@@ -57,7 +57,7 @@ class EchoReadout(ElectronReadout):
             "the plain echo of the line that is read, which is the unit of the others",
         )
         self.unit_trial = Trial(ECHO, purpose, self.observe, self.carriers, self.reset, read=echo, kind="reference")
-        self._line, self.method = line, method
+        self.method = method
         self.description = (
             f"{transfer} A Hahn echo reads the line {_place(line.offset)}. Demodulate the signal at that frequency, "
             f"integrate it over the receiver gate, and take its part along the phase of {ECHO}. Divide that by the "
@@ -70,14 +70,12 @@ class EchoReadout(ElectronReadout):
         self.read = self._use(line, self.electron.rate(line), "direct", "The target is the electron itself.")
 
     def _by_endor(self) -> bool:
-        """RF brings the far level of the target to that of the line, in one level of the electron."""
-        electron, top = self.electron, self.job.system.dims[0] - 1
-        if not (ladder := self.flips.ladder(0)):
+        """Whether an RF pulse on the target shows clearly in the echo of one of its lines."""
+        electron = self.electron
+        if not (pulse := next(chain(*self.flips.ladder(0)), None)) or not isinstance(pulse, Play):
             return False
-        line, rate = self._best_line([0], {(0, 0), (top, top)})
-        ladder = ladder if electron.levels(line, [0])[0] else ladder[::-1]
-        pulses = (event for event in chain(*ladder) if isinstance(event, Play))
-        flips = tuple(replace(self.realizer.play(READ + p.name, p.kind, dict(p.tones)), on=_ON) for p in pulses)
+        line, rate = self._best_line(0)
+        flip = replace(self.realizer.play(READ + pulse.name, pulse.kind, dict(pulse.tones)), on=_ON)
         evening, missed = self.mixer.evened(electron.nuclei[1:], RESET.correlations)
         names = [self.job.system.sites[site] for site in electron.nuclei[1:] if site not in missed]
         transfer = (
@@ -89,13 +87,13 @@ class EchoReadout(ElectronReadout):
             "receiver's phase cycle subtracts the scans without it."
         )
         self._use(line, rate, "endor", transfer)
-        self.read = electron.spaced(electron.refresh, evening, flips, self._echo(line, rate, _DIFFERENCE_CYCLES))
+        self.read = electron.spaced(electron.refresh, evening, (flip,), self._echo(line, rate, _DIFFERENCE_CYCLES))
         return abs(self.sensitivity(self.simulator, self.read)) >= FORMULA.clear
 
     def _by_microwaves(self) -> None:
-        """If no pulse can be made, an ENDOR readout stays, however weak."""
+        """If no pulse can be made, an ENDOR readout stays, however weak. Without one, the plain echo is left."""
         electron = self.electron
-        line, rate = self._best_line([0])
+        line, rate = self._best_line(0)
         if pulse := readout_transfer(electron, line, rate):
             transfer = (
                 f"The electron recovers, and a pulse that GRAPE designed brings {self.job.molecule.target} onto it."
@@ -105,15 +103,19 @@ class EchoReadout(ElectronReadout):
                 electron.refresh, self.realizer.events([pulse]), self._echo(line, rate, rf=False)
             )
         elif not hasattr(self, "read"):
-            self.read = electron.spaced(electron.refresh, self._use(line, rate, "microwave", ""))
+            transfer = "The electron recovers. No pulse reaches the target, so only the line's own intensity shows it."
+            self.read = electron.spaced(electron.refresh, self._use(line, rate, "direct", transfer))
 
-    def _best_line(self, sites: list[int], levels: Collection[tuple[int, ...]] = ()) -> tuple[Line, float]:
-        """The line that tells the levels of these nuclei apart in the shortest time, among those with such `levels`."""
-        electron = self.electron
+    def _best_line(self, site: int, level: int | None = None) -> tuple[Line, float]:
+        """The line that tells a nucleus's levels apart in the shortest time, among those in which it has `level`."""
+        electron, sites = self.electron, [site]
 
         def merit(line: Line) -> tuple[bool, bool, float, float]:
             gaps = electron.gaps(line, sites)
-            wanted, resolved = electron.levels(line, sites) in levels, min(gaps, default=math.inf) > electron.resolution
+            wanted, resolved = (
+                electron.levels(line, sites) == (level, level),
+                min(gaps, default=math.inf) > electron.resolution,
+            )
             return wanted, resolved, float(f"{electron.rate(line, gaps):.2g}"), -abs(line.offset)
 
         line = max(electron.lines, key=merit)
@@ -142,7 +144,7 @@ class EchoReadout(ElectronReadout):
         return (*max(pause, self.after_rf() * rf, key=lambda wait: sum(d.duration for d in wait)), *self._echoes[key])
 
     def selective(self, site: int, level: int) -> tuple[Events, Events] | None:
-        line, rate = self._best_line([site], {(level, level)})
+        line, rate = self._best_line(site, level)
         gap = min(self.electron.gaps(line, [site]), default=0.0)
         if self.electron.levels(line, [site]) != (level, level) or gap <= self.electron.resolution:
             return None

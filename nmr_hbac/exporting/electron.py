@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Iterator
 from functools import cached_property
-from itertools import chain
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -108,21 +108,20 @@ class Electron:
         return self.realizer.play(name, "hard", {self.isotope: tone}, cycle)
 
     def turn_all(self, name: str, degrees: float) -> Events:
-        """Turns every line by about this angle, with a rectangle for each group of lines that one can cover."""
-        groups: list[list[Line]] = []
-        for line in sorted(self.lines, key=lambda line: line.offset):
-            if groups and line.offset - groups[-1][0].offset <= ELECTRON.covered * self.rate(line):
-                groups[-1].append(line)
-            else:
-                groups.append([line])
-        plays = []
-        for group in groups:
-            centre = group[0]._replace(offset=(group[0].offset + group[-1].offset) / 2)
-            gaps = [abs(line.offset - centre.offset) for line in self.lines if line not in group]
-            covering = (group[-1].offset - group[0].offset) / ELECTRON.covered
-            rate = min(max(self.rate(centre, gaps), covering), self.rate(centre))
-            plays.append(self.play(name, self.tone(centre, rate, degrees)))
-        return self.spaced(tuple(plays))
+        """Turns every line by about this angle: by the fewest rectangles that each cover a group and spare the rest."""
+        lines = sorted(self.lines, key=lambda line: line.offset)
+        gaps = np.diff([line.offset for line in lines])
+        for least in (math.inf, *sorted(gaps[gaps > self.resolution], reverse=True)):
+            edges = [0, *(np.flatnonzero(gaps >= least) + 1), len(lines)]
+            groups = [lines[first:last] for first, last in pairwise(edges)]
+            centres = [group[0]._replace(offset=(group[0].offset + group[-1].offset) / 2) for group in groups]
+            rates = [
+                self.rate(centre, [abs(line.offset - centre.offset) for line in lines if line not in group])
+                for centre, group in zip(centres, groups, strict=True)
+            ]
+            if all(g[-1].offset - g[0].offset <= ELECTRON.covered * r for g, r in zip(groups, rates, strict=True)):
+                break
+        return self.spaced(tuple(self.play(name, self.tone(*own, degrees)) for own in zip(centres, rates, strict=True)))
 
     def spaced(self, *parts: Events) -> Events:
         """These events in order, with waits added wherever the amplifiers need more time between two pulses."""

@@ -40,7 +40,7 @@ class OpticalReadout(ElectronReadout):
         super().__init__(realizer, simulator)
         electron, self.optics = self.electron, self.job.spectrometer.optics
         self._dark = electron.populations < electron.populations.max()
-        self._count, self._inversions = self._laser(), dict[bytes, Events]()
+        self._count, self._inversions = self._laser(), dict[tuple[int, int], Events]()
         self.least_contrast = SELECTIVE.optical_contrast * self.optics.contrast
         purpose = "the contrast: the laser, a 180° pulse on all lines, and the count"
         read = electron.spaced(electron.turn_all("invert", 180), self._count)
@@ -49,9 +49,8 @@ class OpticalReadout(ElectronReadout):
         )
         self.method, self.read, transfer = "direct", self._count, "The target is the electron itself."
         if 0 not in electron.sites:
-            z = self.job.system.z[0]
             self.method = "optical"
-            self.read = electron.spaced(electron.refresh, self._inversion(0, (1 + z / z.max()) / 2), self._count)
+            self.read = electron.spaced(electron.refresh, self._inversion(0, 0), self._count)
             transfer = (
                 f"The laser resets the electron, and a pulse flips it by the state of {self.job.molecule.target}."
             )
@@ -73,13 +72,13 @@ class OpticalReadout(ElectronReadout):
         starts = {"signal": 0.0, "reference": duration - optics.window}
         return (Count(duration, (), gates=tuple(CounterGate(*gate, optics.window) for gate in starts.items())),)
 
-    def _inversion(self, site: int, flipped: np.ndarray) -> Events:
-        """Flips the electron with these probabilities, by level. Nothing if the nucleus does not split its line."""
+    def _inversion(self, site: int, level: int) -> Events:
+        """Flips the electron where a nucleus has this level. Nothing if the nucleus does not split its line."""
         electron = self.electron
-        if (key := flipped.tobytes()) not in self._inversions:
+        if (key := (site, level)) not in self._inversions:
             gaps = (gap for line in electron.lines for gap in electron.gaps(line, [site]))
             gap = min((gap for gap in gaps if gap > electron.resolution), default=0.0)
-            name = f"select{site + 1}"
+            name, flipped = f"select{site + 1}_{level}", electron.system.digits[site] == level
             self._inversions[key] = self.realizer.events(
                 [selective_inversion(electron, flipped, gap, name)] if gap else []
             )
@@ -103,8 +102,7 @@ class OpticalReadout(ElectronReadout):
 
     def selective(self, site: int, level: int) -> tuple[Events, Events] | None:
         """The two levels of a spin 1/2 share one pulse."""
-        system = self.job.system
-        pulse = self._inversion(site, 1.0 * (system.digits[site] == (level if system.dims[site] > 2 else 0)))
+        pulse = self._inversion(site, level if self.job.system.dims[site] > 2 else 0)
         return (pulse, self.electron.spaced(self.after_rf(), self._gate_pause, pulse, self._count)) if pulse else None
 
     @property

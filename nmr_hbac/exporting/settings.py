@@ -32,7 +32,7 @@ class ElectronSettings:
     """The pulses on an electron's lines."""
 
     strong_line: float = 0.3  # Of the strongest moment. A weaker line adds under 3 % to an echo.
-    covered: float = 0.8  # A rectangle turns lines alike that span this share of its nutation frequency.
+    covered: float = 0.5  # A rectangle turns lines alike that span this share of its nutation frequency.
     length_margin: float = 1.1  # Keeps a pulse within the amplifier's gate once it is rounded and padded.
     most_pumps: int = 20  # In a row, for a pump of low efficiency.
     rf_time: float = 0.5  # In the electron's T1. During a longer RF pulse its flips undo the nutation.

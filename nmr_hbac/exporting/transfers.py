@@ -46,7 +46,7 @@ class PopulationMap:
 
 
 def selective_inversion(electron: Electron, flipped: np.ndarray, gap: float, name: str) -> Pulse:
-    """Flips the electron with a probability given for each level. Lines that differ in it lie `gap` Hz apart."""
+    """Flips the electron in the levels that are `flipped`, and in no others, whose lines lie `gap` Hz away."""
     filled = electron.populations == electron.populations.max()
     inputs = np.eye(len(filled))[filled] / math.sqrt(filled.sum())
 

@@ -119,7 +119,8 @@ class Fit:
 
     def __repr__(self) -> str:
         verdict = "misses" if self.misses else "fits"
-        head = f"{self.molecule.name} {verdict} {self.data.listed.sum()} integrals, leaving {self.rms:.3g} {self.data.unit}"
+        left = f"{self.rms:.3g} {self.data.unit}"
+        head = f"{self.molecule.name} {verdict} {self.data.listed.sum()} integrals, leaving {left}"
         note = ", not to be trusted" if self.misses else ""
         note = note or ", but another cause fits as well" * bool(self.rivals)
         lines = [f"{head} (rms)"] * bool(len(self.data.values)) + [
