@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Iterator
 from functools import cached_property
-from itertools import chain, pairwise
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -106,22 +106,6 @@ class Electron:
 
     def play(self, name: str, tone: Tone, cycle: tuple[int, ...] = ()) -> Play:
         return self.realizer.play(name, "hard", {self.isotope: tone}, cycle)
-
-    def turn_all(self, name: str, degrees: float) -> Events:
-        """Turns every line by about this angle: by the fewest rectangles that each cover a group and spare the rest."""
-        lines = sorted(self.lines, key=lambda line: line.offset)
-        gaps = np.diff([line.offset for line in lines])
-        for least in (math.inf, *sorted(gaps[gaps > self.resolution], reverse=True)):
-            edges = [0, *(np.flatnonzero(gaps >= least) + 1), len(lines)]
-            groups = [lines[first:last] for first, last in pairwise(edges)]
-            centres = [group[0]._replace(offset=(group[0].offset + group[-1].offset) / 2) for group in groups]
-            rates = [
-                self.rate(centre, [abs(line.offset - centre.offset) for line in lines if line not in group])
-                for centre, group in zip(centres, groups, strict=True)
-            ]
-            if all(g[-1].offset - g[0].offset <= ELECTRON.covered * r for g, r in zip(groups, rates, strict=True)):
-                break
-        return self.spaced(tuple(self.play(name, self.tone(*own, degrees)) for own in zip(centres, rates, strict=True)))
 
     def spaced(self, *parts: Events) -> Events:
         """These events in order, with waits added wherever the amplifiers need more time between two pulses."""

@@ -15,7 +15,7 @@ from nmr_hbac.exporting.realize import Realizer
 from nmr_hbac.exporting.replay import Simulator
 from nmr_hbac.exporting.settings import FORMULA, OPTICAL, SELECTIVE
 from nmr_hbac.exporting.text import hertz, paragraph, seconds
-from nmr_hbac.exporting.transfers import selective_inversion
+from nmr_hbac.exporting.transfers import selective_inversion, turn_of_all_lines
 from nmr_hbac.model.sequence import Repolarize
 
 
@@ -43,7 +43,7 @@ class OpticalReadout(ElectronReadout):
         self._count, self._inversions = self._laser(), dict[tuple[int, int], Events]()
         self.least_contrast = SELECTIVE.optical_contrast * self.optics.contrast
         purpose = "the contrast: the laser, a 180° pulse on all lines, and the count"
-        read = electron.spaced(electron.turn_all("invert", 180), self._count)
+        read = electron.spaced(turn_of_all_lines(electron, 180, "invert"), self._count)
         self.unit_trial = Trial(
             DARK, purpose, self.observe, self.carriers, electron.refresh, read=read, kind="reference"
         )

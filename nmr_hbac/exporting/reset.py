@@ -17,7 +17,7 @@ from nmr_hbac.exporting.events import Delay, Events, as_steps, span
 from nmr_hbac.exporting.flips import Flips
 from nmr_hbac.exporting.replay import Simulator
 from nmr_hbac.exporting.settings import RESET
-from nmr_hbac.exporting.transfers import scrambler
+from nmr_hbac.exporting.transfers import scrambler, turn_of_all_lines
 
 
 class Reset(NamedTuple):
@@ -41,7 +41,7 @@ class Mixer:
     @cached_property
     def _evening(self) -> Events:
         """A strongly polarized electron is first shared out between its levels."""
-        return self.electron.turn_all("even", 90) if self.electron.polarization > RESET.polarized else ()
+        return turn_of_all_lines(self.electron, 90, "even") if self.electron.polarization > RESET.polarized else ()
 
     def memory(self, events: Events, sites: Iterable[int], simulator: Simulator | None = None) -> float:
         """The largest share that these events leave of any order that involves one of these nuclei."""

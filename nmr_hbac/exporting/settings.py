@@ -32,7 +32,7 @@ class ElectronSettings:
     """The pulses on an electron's lines."""
 
     strong_line: float = 0.3  # Of the strongest moment. A weaker line adds under 3 % to an echo.
-    covered: float = 0.5  # A rectangle turns lines alike that span this share of its nutation frequency.
+    covered: float = 0.35  # A rectangle turns lines alike that span this share of its nutation frequency.
     length_margin: float = 1.1  # Keeps a pulse within the amplifier's gate once it is rounded and padded.
     most_pumps: int = 20  # In a row, for a pump of low efficiency.
     rf_time: float = 0.5  # In the electron's T1. During a longer RF pulse its flips undo the nutation.
@@ -43,6 +43,7 @@ class TransferSettings:
     """The search for a microwave pulse of a readout or a reset. It is to take seconds."""
 
     periods: float = 1.5  # Of the splitting that a selective inversion must resolve.
+    turns: float = 5.0  # Of the slowest line, in a pulse that turns all lines alike.
     longest: float = 1.0  # In the electron's T2, which the search leaves out.
     squeeze: float = 3.0  # A gate that needs so many times the longest pulse is not tried.
     purity: float = 2.0  # How much more a foreign order in the signal counts than the same loss of the target's.
@@ -50,7 +51,7 @@ class TransferSettings:
     first_iterations: int = 40  # Tell a good start from a poor one.
     iterations: int = 300  # The loss hardly falls after that.
     work: float = 2e9  # Vector operations for the whole ensemble: a few seconds.
-    enough: float = 2e-4  # An rms error of 1.4 %, which the formula's slope takes in.
+    enough: float = 2.5e-5  # An rms error of 0.5 %, which the formula's slope takes in.
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from nmr_hbac.control.parametrization import Parametrization
 from nmr_hbac.control.search import PulseSpec, polish
 from nmr_hbac.control.training import TrainingEnsemble
 from nmr_hbac.exporting.electron import Electron, Line
+from nmr_hbac.exporting.events import Events
 from nmr_hbac.exporting.settings import ELECTRON, READOUT, TRANSFER
 from nmr_hbac.model.sequence import Pulse
 from nmr_hbac.physics.gate_times import GateTimes
@@ -47,13 +48,29 @@ class PopulationMap:
 
 def selective_inversion(electron: Electron, flipped: np.ndarray, gap: float, name: str) -> Pulse:
     """Flips the electron in the levels that are `flipped`, and in no others, whose lines lie `gap` Hz away."""
+    return _flipping(electron, flipped, TRANSFER.periods / gap, name)
+
+
+def turn_of_all_lines(electron: Electron, degrees: float, name: str) -> Events:
+    """Moves the electron's populations as this angle does: a rectangle if one covers all lines, or else by GRAPE."""
+    low, *_, high = sorted(electron.lines * 2, key=lambda line: line.offset)
+    centre = low._replace(offset=(low.offset + high.offset) / 2)
+    if high.offset - low.offset <= ELECTRON.covered * (rate := electron.rate(centre)):
+        return (electron.play(name, electron.tone(centre, rate, degrees)),)
+    flipped = np.full(electron.system.size, math.sin(math.radians(degrees) / 2) ** 2)
+    duration = TRANSFER.turns / min(map(electron.rate, electron.lines))
+    return electron.realizer.events([_flipping(electron, flipped, duration, name)])
+
+
+def _flipping(electron: Electron, flipped: np.ndarray, duration: float, name: str) -> Pulse:
+    """Takes the electron out of its fullest level with a probability that is given for each level of the system."""
     filled = electron.populations == electron.populations.max()
     inputs = np.eye(len(filled))[filled] / math.sqrt(filled.sum())
 
     def objective(ensemble: TrainingEnsemble) -> PopulationMap:
         return PopulationMap(ensemble.bases, inputs, 1.0 * ~filled[None, :, None], (inputs @ flipped)[:, None])
 
-    return _designed(electron, TRANSFER.periods / gap, objective, name)
+    return _designed(electron, duration, objective, name)
 
 
 def readout_transfer(electron: Electron, line: Line, rate: float) -> Pulse | None:

@@ -11,7 +11,7 @@ from nmr_hbac.formats.data_file import load_data
 from nmr_hbac.model.sequence import Repolarize, Sequence, Swap, Wait
 from nmr_hbac.model.spectrometer import Spectrometer
 
-RADICAL = radical({"C": ("13C", "target", "60 MHz")})
+RADICAL = radical({"C": ("13C", "target", "60 MHz")}, T1="500 ms", T2="1 ms")
 
 
 def table(path, column, values):
@@ -22,9 +22,9 @@ def table(path, column, values):
 
 @pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")
 def test_the_electrons_t1_from_echoes(cli, tmp_path):
-    """The two pulses act as a swap, up to a sign. The true T1 is 3 ms, and the design's 5 ms."""
+    """The three pulses swap the spins. The true T1 is 300 ms, and the design's 500 ms."""
     swap = rf_pulse(RADICAL, "13C", "01", "11", 16e-6), Wait(6e-6), line_pulse(RADICAL, "1"), Wait(6e-6)
-    design = folder(tmp_path / "run", RADICAL, Sequence((Wait(2e-3), *swap, swap[0])), bridge("13C"))
+    design = folder(tmp_path / "run", RADICAL, Sequence((Wait(0.2), *swap, swap[0])), bridge("13C"))
     kept, (target, electron), polarizations = np.exp(-2 / 3), (0.0, 1.0), [0.0]
     for _ in range(6):
         target, electron = 1 + (electron - 1) * kept, target
@@ -41,7 +41,7 @@ def test_the_electrons_t1_from_echoes(cli, tmp_path):
         tmp_path / "fit",
         "--json",
     )
-    assert run.json["fitted"]["spins.e.T1"]["value"] == pytest.approx(3e-3, rel=0.05)
+    assert run.json["fitted"]["spins.e.T1"]["value"] == pytest.approx(0.3, rel=0.03)
     assert not run.json["misses"]
     assert [point["round"] for point in run.json["points"]] == list(range(7))
 
