@@ -27,7 +27,10 @@ def export(
         str | None, typer.Option(metavar="TIME", help="Between scans; the reference always relaxes. Default: 5 T1.")
     ] = None,
     scans: Annotated[
-        int | None, typer.Option(metavar="N", help="Of the cooling and its reference. Default: 2; 8 for an echo.")
+        int | None,
+        typer.Option(
+            metavar="N", help="Of the cooling and its reference. Default: 2; 8 for an echo; for counts, by their noise."
+        ),
     ] = None,
     test_scans: Annotated[
         int | None, typer.Option(metavar="N", help="Of each row of a test. Default: 1; 2 without gradients.")
