@@ -164,10 +164,14 @@ class ElectronReadout(Readout):
             start = self.prepared(engine, trials[THERMAL].before)
             changes = system.polarizations(state_after(engine, cooling.sequence) - start) * system.scale
             signal, *probed = self._probed(engine, start, cooling.read, range(len(changes)))
-            return np.array([probed[0] - signal, *(np.array(probed) - signal) * changes])
+            slopes = np.array(probed) - signal
+            return np.array([slopes, slopes * changes])
 
         zero = self.value(reference.signal, self._unit)
-        slope, *shares = (self.value(reference.signal + term, self._unit) - zero for term in simulator.mean(terms))
+        (slope, *others), shares = (
+            [self.value(reference.signal + term, self._unit) - zero for term in row] for row in simulator.mean(terms)
+        )
+        self._crosstalk = {name: other / slope for name, other in zip(list(system.spins)[1:], others, strict=True)}
         change = self.value(results[COOLING].signal, self._unit) - zero
         parts = dict(zip(system.spins, shares, strict=True)) | {CORRELATIONS: change - sum(shares)}
         start, reached, bath = float(reference.final[0]), float(results[COOLING].final[0]), self.electron.polarization
@@ -243,6 +247,7 @@ class ElectronReadout(Readout):
             "target_share": formula.target_share,
             **formula._asdict(),
             "slope_spread": self._spread,
+            "crosstalk": self._crosstalk,
             "reset": reset | {"memory": self._memory if self.resets_nuclei else None},
         }
 
@@ -268,6 +273,11 @@ class ElectronReadout(Readout):
             f"{target} makes {formula.target_share:.1%} of the change from {THERMAL} to {COOLING}, whose parts are: "
             + ", ".join(f"{name} {part:z.4f}" for name, part in formula.parts.items())
             + "."
+            + "".join(
+                f" The formula counts {share:z.1%} of the polarization of {name} as the target's."
+                for name, share in self._crosstalk.items()
+                if abs(share) >= FORMULA.negligible
+            )
         )
         if self._whole:
             yield from paragraph(
