@@ -176,7 +176,11 @@ class ElectronReadout(Readout):
         parts = dict(zip(system.spins, shares, strict=True)) | {CORRELATIONS: change - sum(shares)}
         start, reached, bath = float(reference.final[0]), float(results[COOLING].final[0]), self.electron.polarization
         self.formula: Formula = fitted_formula(start, reached, zero, slope * system.scale, parts, bath)
-        self._memory = self.mixer.memory(self._reset_of(cooling), self.electron.nuclei) if self.resets_nuclei else 0.0
+        self._memory = (
+            self.mixer.memory(self._reset_of(cooling), self.electron.nuclei, simulator.few())
+            if self.resets_nuclei
+            else 0.0
+        )
         self._spread, self._whole = self._slope_spread(simulator, cooling), self._whole_line(simulator, results)
         return list(self._cautions(simulator, results))
 
@@ -229,6 +233,11 @@ class ElectronReadout(Readout):
                 f"The sequence hardly changes {target}, which makes {formula.target_share:.0%} of the predicted change "
                 "in signal. Do not take the sheet's formula for a measurement of so small a polarization."
             )
+        if self._memory > 2 * RESET.memory:
+            yield (
+                f"The reset leaves {self._memory:.0%} of what the last shot did to the nuclei. The readings include "
+                "that, but predictions.csv and the formula's correction do not. A longer --recovery lessens it."
+            )
         cooling = self._trials[COOLING]
         if self.reset:
             thermal = float(simulator.final(replace(cooling, before=cooling.before[len(self.reset) :]).sequence)[0])
@@ -237,6 +246,17 @@ class ElectronReadout(Readout):
                     f"Every shot starts from the reset, and not from equilibrium. So {target} reaches {reached:.4g}, "
                     f"where the sequence alone gives {thermal:.4g}. The predictions include that."
                 )
+
+    def misreading(self, cooled: float, reference: float, reached: float) -> Iterator[str]:
+        """A caution if the formula, applied to the values of repeated shots, misses the predicted polarization."""
+        read = self.formula._replace(reference=reference)(cooled)
+        change, least = abs(reached - self.formula.start), FORMULA.misread * self.electron.polarization
+        if abs(read - reached) > max(2 * FORMULA.error * change, least):
+            yield (
+                f"Applied to repeated shots, the sheet's formula gives {read:.3g}, where one shot from rest brings "
+                f"{self.job.molecule.target} to {reached:.3g}. If that is because the shots do not forget each other, "
+                "as with long-lived nuclear coherences, a longer --recovery helps."
+            )
 
     def record(self) -> dict[str, Any]:
         formula = self.formula

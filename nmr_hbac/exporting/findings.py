@@ -62,6 +62,7 @@ class Findings:
         self.cautions = [*cautions, *self.readout.calibrate(simulator, self.trials, self.results), *self._cautions()]
         if isinstance(self.readout, ElectronReadout):
             self._judge_tests(self.readout)
+            self.cautions += self.readout.misreading(self.values(COOLING)[0], self.values(THERMAL)[0], cooled.final[0])
 
     def _judge_tests(self, readout: ElectronReadout) -> None:
         """Without its pulses, a sense test gives no signal, and a control gives the reference's."""

@@ -248,7 +248,7 @@ def _write(backend: Backend, draft: Path, out: Path, limits_source: str | Path, 
     cooling_first = sorted(trials, key=lambda trial: trial.name != COOLING)
     written = backend.write_shapes(draft, list(dict.fromkeys(play for t in cooling_first for play in t.plays)))
     trials = safety.with_bearable_decoupling(job, [safety.with_pause(job, t.playing(written)) for t in trials])
-    recovery = Recovery(readout, simulator, trials)
+    recovery = Recovery(readout, working if readout.resets_nuclei else simulator, trials)
     recovery.trials = {name: backend.scheduled(trial) for name, trial in recovery.trials.items()}
     trials, cooling = list(recovery.trials.values()), recovery.trials[COOLING]
     _check_limits(job, trials, limits_source)

@@ -128,7 +128,8 @@ class Recovery:
     ) -> list[Scans]:
         """The scans of each row of an experiment that starts on a sample at rest; of a build-up, its first rows.
 
-        The phase cycle cancels whatever coherence one scan leaves to the next, so a crusher stands for it.
+        The phase cycle cancels whatever coherence one scan leaves to the next, so a crusher stands for it. After a
+        reset of the nuclei the scans are soon alike, and the last of a few stands for all later ones.
         """
         simulator, acquire = simulator or self.simulator, trial.acquire
         system, rows = (
@@ -161,7 +162,12 @@ class Recovery:
                 state = first if state is None else scan(state)
                 at_rest, table = read(first), read(state)[None]
                 lasting = at_rest * math.nan
-                if endless or dummies + recorded > 1:
+                if self.readout.resets_nuclei:
+                    for _ in range(RESET.shots):
+                        table = np.vstack([table, read(state := scan(state))])
+                    lasting = table[-1]
+                    table = table[np.minimum(np.arange(dummies + recorded), RESET.shots)]
+                elif endless or dummies + recorded > 1:
                     decay = round_decay(engine, between(row))
                     coarse = {key: RECOVERY.coarser * getattr(decay, key) for key in ("tolerance", "noise")}
                     more = max(dummies + recorded - 1, 1)

@@ -70,7 +70,7 @@ class ConsoleEngine(FastEngine):
 class ElectronEngine(ConsoleEngine, QuickEngine):
     """For the many rows and probes of a package with an electron: five digits of the electron's polarization.
 
-    Its rounds take only states of trace 1, so it cannot serve a `Recovery`, which follows scans by their changes.
+    Its rounds take only states of trace 1, so it cannot follow scans by Arnoldi's method, which passes on changes.
     """
 
     def __init__(self, system: SpinSystem, member: Member, resonators: Mapping[str, Resonator]) -> None:

@@ -91,8 +91,11 @@ class Mixer:
         if not nuclei or relaxes_within(span(electron.refresh)):
             return waiting
         events, missed = self.evened(nuclei, RESET.memory)
-        block = Reset("rf", electron.spaced(electron.refresh, events))
-        if missed:
+        if not missed:
+            # One nucleus's pulses may disturb the next, and coherences may carry order past a pass.
+            blocks = [electron.spaced(electron.refresh, *[events] * (n + 1)) for n in range(RESET.most_blocks)]
+            block = Reset("rf", next((b for b in blocks if self.memory(b, nuclei) <= RESET.memory), blocks[-1]))
+        else:
             if relaxes_within(RESET.short_wait) or not (pulse := scrambler(electron)):
                 return waiting
             events = electron.spaced(electron.realizer.events([pulse]), electron.refresh)

@@ -62,10 +62,12 @@ class ResetSettings:
     correlations: float = 0.05  # After the readout's own block. They are a part of the signal to begin with.
     pulse_error: float = 0.05  # No pass is trusted to leave less, whatever the model says.
     most_passes: int = 24  # For each nucleus. A block that needs more hardly works.
+    most_blocks: int = 3  # All passes are repeated up to so often, if together they leave more than they should.
     spare_passes: int = 1  # Of a scrambling pulse, whose memory is a mean over the line.
     polarized: float = 0.1  # A pass leaves the electron's polarization as memory, unless that is evened out first.
     short_wait: float = 0.05  # A wait that relaxes the nuclei within this is better than a scrambling pulse.
     recovery: float = 10e-6  # Between shots that begin with a reset, where no limit asks for more.
+    shots: int = 3  # Simulated after the first. Each leaves a hundredth of the difference to the next.
     simulated_scans: int = 4096  # Later shots are left out of the mean.
 
 
@@ -78,6 +80,7 @@ class FormulaSettings:
     least_share: float = 0.5  # Below it, a correction would rest on the model more than on the measurement.
     most_correction: float = 2.0  # Likewise.
     negligible: float = 0.002  # Of the electron's polarization. So small an error is not corrected.
+    misread: float = 0.005  # Of the same. Repeated shots that put the formula off by less get no caution.
     uncooled: float = 0.05  # Of the same. A sequence that changes the target by less has no share to speak of.
     weakest: float = 0.01  # Of the electron's full signal. A target that gives less is lost in the noise.
     clear: float = 0.05  # An ENDOR readout that gives less makes way for microwaves.
