@@ -1,6 +1,7 @@
 """A plan on populations over an ensemble, in which gates give way, one by one, to real pulses."""
 
 import copy
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,13 @@ from nmr_hbac.scheduling.gates import PulsedGates
 from nmr_hbac.scheduling.goal import Goal, best_waits
 from nmr_hbac.scheduling.populations import CycleResult, Flow, PopulationModel, run_cycle
 from nmr_hbac.scheduling.schedule import rounded
+
+_TICK = 2e-9
+"""The grid of an ESR pulse programmer. Nuclei precess noticeably in a tick, so a later rounding would cost."""
+
+
+def _on_grid(wait: float) -> float:
+    return float(f"{math.floor(wait / _TICK + 1e-6) * _TICK:.12g}") if wait > 50 * _TICK else wait
 
 
 class Cycle:
@@ -111,5 +119,5 @@ class Cycle:
         repeats, now = self.rounds or 1, np.array(self.ideal.waits)
         busy = repeats * sum(self.time(step) for step in self.ideal.round if not isinstance(step, Wait))
         waits, score = best_waits(value, now, bounds, self.goal, repeats=repeats, busy=busy, iterations=15)
-        self.ideal = self.ideal.with_waits(map(rounded, waits))
+        self.ideal = self.ideal.with_waits(_on_grid(rounded(wait)) for wait in waits)
         return score

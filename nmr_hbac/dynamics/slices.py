@@ -179,7 +179,8 @@ class SlicedPulse:
         self._loosest = tolerance or (_SMALL_TOLERANCE if system.size <= _SMALL else _TOLERANCE)
         self._tolerance = tolerance or min(self._loosest, _RELATIVE_TOLERANCE * self._rate * float(played.steps.sum()))
         self._tolerance *= system.least_signal
-        matrix = _felt_relaxation(system, 0.1 * self._tolerance / float(played.steps.sum()))
+        negligible = min(_TOLERANCE / float(played.steps.sum()), 0.1 * _RELATIVE_TOLERANCE * self._rate)
+        matrix = _felt_relaxation(system, negligible * system.least_signal)
         self._matrix = matrix.data.copy(), matrix.indices.astype(np.uint32), matrix.indptr.astype(np.uint32)
         self._keep = len(played.steps) * system.size**2 * (8 if self._real else 16) < _KEPT_BYTES
         self._slices: dict[int, tuple] = {}
