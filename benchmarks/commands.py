@@ -110,10 +110,32 @@ def _against_two_sort(*names: str) -> Iterator[Row]:
 
 
 def malonyl() -> Iterator[Row]:
-    run, result = _written("design", "malonyl")
-    note = f"{result['line']['whole'] / result['thermal']['e']:.3f} over the whole line"
-    yield Row("design malonyl", result["reached"] / result["thermal"]["e"], "ε_b", 1.52, None, note, run.megabytes)
-    yield _seconds("design malonyl", run, 600)
+    yield from _in_baths("malonyl", 1.57, "reached", "malonyl")
+    yield from _in_baths("malonyl --whole-line", 1.35, "reached", "malonyl", "--whole-line")
+
+
+def endor() -> Iterator[Row]:
+    yield from _in_baths("malonyl-endor", 1.8, "reached", "malonyl-endor", "--rounds", 9)
+    wide = "--spectrometer", MOLECULES / "spectrometers" / "wide-lines.toml"
+    yield from _in_baths("malonyl-endor on wide lines", 1.4, "worst", "malonyl-endor", "--rounds", 9, *wide)
+    run, result = _written("design", MOLECULES / "spread-radical.toml", "--rounds", 9)
+    least = 100 * min(pulse["inversion"] for pulse in result["rf_pulses"])
+    note = f"{result['worst'] / result['thermal']['e']:.3f} ε_b at worst"
+    yield Row("design spread-radical, least inversion", least, "%", 90, None, note, run.megabytes)
+    yield from _within_esr_limits("spread-radical", run)
+
+
+def _in_baths(what: str, goal: float, field: str, *arguments: object) -> Iterator[Row]:
+    run, result = _written("design", *arguments)
+    bath = result["thermal"]["e"]
+    note = f"{result['reached'] / bath:.3f} nominal, {result['line']['whole'] / bath:.3f} over the whole line"
+    yield Row(f"design {what}, {field}", result[field] / bath, "ε_b", goal, None, note, run.megabytes)
+    yield from _within_esr_limits(what, run)
+
+
+def _within_esr_limits(what: str, run: Finished) -> Iterator[Row]:
+    yield _seconds(f"design {what}", run, 600)
+    yield Row(f"design {what}", run.megabytes, "MB", at_most=2000)
 
 
 def crotonic() -> Iterator[Row]:

@@ -30,6 +30,7 @@ SLOW = {
     "liquids": "commands.liquids",
     "spin-one": "commands.spin_one",
     "malonyl": "commands.malonyl",
+    "endor": "commands.endor",
     "crotonic": "commands.crotonic",
     "faults": "diagnosis.faults",
 }

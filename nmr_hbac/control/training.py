@@ -65,6 +65,7 @@ def training_ensemble(
     seed: int = 0,
     few: bool = False,
     mean: bool = False,
+    most: int = SEARCH.most_members,
 ) -> TrainingEnsemble:
     """Narrow spreads are sampled at their ends and centre, and wide ones evenly. `width` shrinks them all.
 
@@ -86,7 +87,7 @@ def training_ensemble(
     needed = max(len(corners) + min(len(inner), 4), 2 * len(axes) + 1 if len(axes) <= 3 else 8)
     needed, multiple = (8, 8) if few else (needed, multiple)
     spanning = math.ceil(math.prod(features[k] + 2 for k in wide) * (1.5 if fields and wide else 1))
-    count = min(max(needed, spanning), SEARCH.most_members)
+    count = min(max(needed, spanning), most)
     count = -(-count // multiple) * multiple
     shares, weights = np.empty((count, len(axes))), np.ones(count)
     shares[:, fields] = np.resize(np.array([inner[0], *corners, *inner[1:4]]), (count, len(fields)))

@@ -169,7 +169,7 @@ def _verified(
     molecule = load_molecule(folder / "molecule.toml")
     experiment = Experiment(molecule, load_sequence(folder / "sequence.toml", molecule))
     result = experiment.simulate(steady=molecule.dimension <= 32)
-    checked = checks(experiment, spectrometer, result.reached, workers)
+    checked = checks(experiment, spectrometer, result, workers)
     return Design(
         simulation=result,
         spectrometer=spectrometer,

@@ -13,6 +13,7 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import ANGLE, FREQUENCY, TIME
+from nmr_hbac.physics.sample import served_share
 from nmr_hbac.scheduling.advice import WORTHWHILE, advantage, snr_verdict
 from nmr_hbac.scheduling.prediction import Prediction
 
@@ -82,6 +83,8 @@ class Design:
             sum(result.final[name] for name in self.goal_fields["cooled"])
             for result in (self.simulation, self.prediction.simulation)
         )
+        # Perfect gates act on the whole line, but no pulse reaches its far wings.
+        best *= served_share(self.molecule, self.spectrometer)
         if "snr" in self.goal_fields:
             ours, best = (
                 ours / self.sequence.duration(self.molecule) ** 0.5,
@@ -168,6 +171,7 @@ class Design:
             return f"This design falls short: {'. Also, '.join(problems)}."
         ratio = self.reached / (self.prediction.bounds["transfer"] or np.nan)
         share = f"{self._share_of_prediction:.0%} of what the best perfect gates give"
+        share += " within the field's reach" * (served_share(self.molecule, self.spectrometer) < 1)
         if snr := self.goal_fields.get("snr"):
             return f"The design reaches {share}. {snr_verdict(snr)}"
         if ratio >= WORTHWHILE:

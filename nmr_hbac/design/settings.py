@@ -66,6 +66,8 @@ class PulseSettings:
     work: float = 1.5e12
     """The most for a whole design at effort 1, which is a few minutes. A large system gets `large_work`."""
     large_work: float = 2e12
+    wings_work: float = 2.0
+    """Times as much where a line's cut reaches past what the field serves: it takes more members, and longer pulses."""
     overhead: float = 1e6
     """What a gradient costs outside the kernel."""
     gradients: int = 4500
@@ -109,6 +111,9 @@ class RefinementSettings:
     """At effort 1, if the work allows them."""
     block: int = 50
     """Iterations between two solutions of the cycle. Over more, the states that enter a pulse go stale."""
+    reach: float = 2.4
+    """How far into a line's wings it goes, in units of the largest field. Even a poor pulse cools there a little."""
+    wings_members: int = 144
     stalled: float = 1e-4
     """It ends when three blocks gain less than this share."""
     most_states: int = 3

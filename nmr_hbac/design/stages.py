@@ -7,6 +7,7 @@ from itertools import permutations
 
 import numpy as np
 
+from nmr_hbac.control.settings import SEARCH
 from nmr_hbac.control.training import training_ensemble
 from nmr_hbac.design.cycle import Cycle
 from nmr_hbac.design.drafts import Draft
@@ -17,7 +18,7 @@ from nmr_hbac.design.refinement import Refinement
 from nmr_hbac.design.settings import PULSES, REFINEMENT
 from nmr_hbac.design.sizing import is_large
 from nmr_hbac.model.sequence import Gate, Sequence, Wait
-from nmr_hbac.physics.sample import felt_axes
+from nmr_hbac.physics.sample import felt_axes, served_share
 from nmr_hbac.scheduling.gates import gate_name
 
 Save = Callable[[Draft], None]
@@ -48,6 +49,7 @@ def find_pulses(planner: Planner, plan: Plan, effort: Effort, save: Save, *, res
     problems = {gate: _problem(planner, plan, cycle, gate, number) for number, gate in enumerate(free, 1)}
     pulses = Pulses(replace(plan, draft=Draft(ideal, earlier | fixed)), problems)
     left = effort.scale * (PULSES.large_work if is_large(planner.system) else PULSES.work)
+    left *= PULSES.wings_work if _has_wings(planner) else 1
     left *= 1 if plan.exact_gates else 1 - REFINEMENT.share
     # The quick gates come first, and leave what they do not need to the others.
     queue = sorted(problems.values(), key=lambda problem: problem.usual_time)
@@ -64,6 +66,10 @@ def find_pulses(planner: Planner, plan: Plan, effort: Effort, save: Save, *, res
         pulses.candidates[gate], pulses.work, left = found, pulses.work + search.work, left - search.work
         save(pulses.draft())
     return pulses
+
+
+def _has_wings(planner: Planner) -> bool:
+    return served_share(planner.system, planner.spectrometer) < 0.98
 
 
 def _problem(planner: Planner, plan: Plan, cycle: Cycle, gate: Gate, number: int) -> PulseProblem:
@@ -90,8 +96,12 @@ def refine(planner: Planner, pulses: Pulses, effort: Effort, save: Save, ripple:
     longest = max((own.parametrization.duration for own in pulses.candidates.values()), default=0.0)
     # Members fill the kernels' lanes, and with an odd number of pulses also a second thread.
     multiple = 1 if is_large(system) else 16 if len(problems) % 2 and system.size <= 16 else 8
-    axes, costly = felt_axes(system, planner.spectrometer, played.channels), any(own.costly for own in problems)
-    ensemble = training_ensemble(system, axes, longest, multiple=multiple, seed=1, mean=costly)
+    axes = felt_axes(system, planner.spectrometer, played.channels, REFINEMENT.reach)
+    most, costly = (
+        REFINEMENT.wings_members if _has_wings(planner) else SEARCH.most_members,
+        any(p.costly for p in problems),
+    )
+    ensemble = training_ensemble(system, axes, longest, multiple=multiple, seed=1, mean=costly, most=most)
     cycle = Cycle(plan.draft.ideal, planner.gates, ensemble, planner.goal, plan.rounds)
     for gate, pulse in planner.fixed_pulses(cycle.ideal).items():
         pauses = (planner.spectrometer.pause(*pair) for pair in permutations([pulse.channels, played.channels]))

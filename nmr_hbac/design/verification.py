@@ -12,7 +12,7 @@ from nmr_hbac.design.tolerances import MISALIGNMENT, RfCheck, Tolerances, rf_che
 from nmr_hbac.dynamics.engine import CoherentPulseEngine, FastEngine
 from nmr_hbac.dynamics.ensemble import extreme_members
 from nmr_hbac.dynamics.qutip_engine import QutipEngine
-from nmr_hbac.dynamics.simulation import Experiment, Simulation
+from nmr_hbac.dynamics.simulation import FEW_POINTS, Experiment, Simulation
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
@@ -39,10 +39,14 @@ def _with_longer_waits(experiment: Experiment, factor: float) -> Experiment:
     return experiment.with_sequence(experiment.sequence.with_waits(factor * time for time in experiment.sequence.waits))
 
 
-def wait_sensitivity(experiment: Experiment, reached: float) -> float:
-    """The share by which the result `reached` changes when every wait is 0.01 % longer."""
-    longer = _with_longer_waits(experiment, 1.0001).simulate(whole_line=False).reached
-    return abs(longer - reached) / abs(reached) if reached else 0.0
+def wait_sensitivity(experiment: Experiment, result: Simulation) -> float:
+    """The share by which the `result` changes when every wait is 0.01 % longer."""
+
+    def reached(own: Experiment) -> float:
+        return own.averaged(line_axes(own.system), most=FEW_POINTS).run.reached
+
+    nominal = reached(experiment) if result.line and result.line.points > FEW_POINTS else result.reached
+    return abs(reached(_with_longer_waits(experiment, 1.0001)) / nominal - 1) if nominal else 0.0
 
 
 def wait_ripple(molecule: Molecule, sequence: Sequence) -> float:
@@ -146,8 +150,8 @@ class Checks(NamedTuple):
     tolerances: Tolerances
 
 
-def checks(experiment: Experiment, spectrometer: Spectrometer, nominal: float, workers: Workers) -> Checks:
-    """For an experiment that reaches `nominal`. A check over many members is cut into a job for each worker."""
+def checks(experiment: Experiment, spectrometer: Spectrometer, result: Simulation, workers: Workers) -> Checks:
+    """For an experiment with this nominal `result`. A check over many members is cut into a job for each worker."""
 
     def jobs(function: Callable, members: list[Member]) -> list[Callable]:
         each = max(1, -(-len(members) // workers.count))
@@ -159,13 +163,13 @@ def checks(experiment: Experiment, spectrometer: Spectrometer, nominal: float, w
     ends = jobs(experiment.reached, _suspects(experiment, spectrometer))
     first, last = (
         partial(confirm_with_qutip, experiment.molecule, sequence),
-        partial(wait_sensitivity, experiment, nominal),
+        partial(wait_sensitivity, experiment, result),
     )
     everything: list[Callable] = [first, *mapping, *ends, last]
     confirmation, *found, sensitivity = map_jobs(operator.call, everything, workers)
     return Checks(
         robustness=RobustnessMap(b1, offsets, np.concatenate(found[: len(mapping)]).reshape(len(b1), -1)),
-        worst=float(np.concatenate([[nominal], *found[len(mapping) :]]).min()),
+        worst=float(np.concatenate([[result.reached], *found[len(mapping) :]]).min()),
         confirmation=confirmation,
         wait_sensitivity=sensitivity,
         one_degree=experiment.reached(tilted_members(system, MISALIGNMENT), tolerance=0.005).tolist() or None,

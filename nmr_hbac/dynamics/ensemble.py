@@ -11,7 +11,7 @@ import numpy as np
 from nmr_hbac.physics.sample import Axis, Member, member_at
 from nmr_hbac.runtime.jobs import map_jobs
 
-_MAX_POINTS = 1024
+MAX_POINTS = 1024
 
 
 def sobol(dimensions: int, count: int) -> np.ndarray:
@@ -60,12 +60,12 @@ def _fejer(count: int) -> np.ndarray:
 @cache
 def _nested_rules(dimensions: int) -> tuple[np.ndarray, dict[int, np.ndarray]]:
     """Points in the unit cube, and for each power of two the weights of a rule on the first so many."""
-    counts = [2**power for power in range(1, _MAX_POINTS.bit_length())]
+    counts = [2**power for power in range(1, MAX_POINTS.bit_length())]
     if dimensions > 1:
-        return sobol(dimensions, _MAX_POINTS), {count: np.full(count, 1 / count) for count in counts}
-    ranks = np.array(sorted(range(1, _MAX_POINTS), key=lambda k: -math.gcd(k, _MAX_POINTS)))
-    weights = {count: _fejer(count)[ranks[: count - 1] * count // _MAX_POINTS - 1] for count in counts}
-    return np.sin(np.pi / 2 * ranks[:, None] / _MAX_POINTS) ** 2, weights
+        return sobol(dimensions, MAX_POINTS), {count: np.full(count, 1 / count) for count in counts}
+    ranks = np.array(sorted(range(1, MAX_POINTS), key=lambda k: -math.gcd(k, MAX_POINTS)))
+    weights = {count: _fejer(count)[ranks[: count - 1] * count // MAX_POINTS - 1] for count in counts}
+    return np.sin(np.pi / 2 * ranks[:, None] / MAX_POINTS) ** 2, weights
 
 
 def average(
@@ -76,13 +76,14 @@ def average(
     longest_pulse: float,
     tolerance: float,
     scale: Callable[[np.ndarray], np.ndarray],
+    most: int = MAX_POINTS,
 ) -> Average:
     """The mean of `value` over the axes, with the points doubled until it holds still against its `scale`.
 
     One axis takes Fejér's rule over its quantiles, whose uneven points cannot fall in step with a beat and which
     reaches into a line's wings. Several axes take Sobol points. The points start closer than 1/`longest_pulse`, the
     width of the finest feature that a pulse can have. Two rules can agree by chance, so the doubling before the last
-    must have been small too.
+    must have been small too. It ends at `most` points.
     """
     if not axes:
         return Average(value(base), 1, 0.0)
@@ -95,7 +96,7 @@ def average(
         return Average(shares @ np.array(values((np.cumsum(shares) - shares / 2)[:, None])), len(shares), 0.0)
 
     fewest = 4 * longest_pulse * max(axis.span for axis in axes)
-    fewest = min(max(fewest, 32 if longest_pulse else 8), _MAX_POINTS)
+    fewest = min(max(fewest, 32 if longest_pulse else 8), MAX_POINTS)
     points, rules = _nested_rules(len(axes))
     sums: dict[int, Any] = dict.fromkeys(rules, 0.0)
     done, coarse, change = 0, None, math.inf
@@ -108,7 +109,7 @@ def average(
         mean, earlier = sums.pop(count), change
         if coarse is not None:
             change = float(np.nanmax(np.abs(mean - coarse) / np.maximum(scale(mean), 1e-300)))
-        if count >= fewest and change < tolerance and earlier < 10 * tolerance:
+        if count >= most or (count >= fewest and change < tolerance and earlier < 10 * tolerance):
             break
         coarse = mean
     return Average(mean, done, change)

@@ -10,7 +10,7 @@ import numpy as np
 import qutip
 
 from nmr_hbac.dynamics.engine import Engine, FastEngine
-from nmr_hbac.dynamics.ensemble import average
+from nmr_hbac.dynamics.ensemble import MAX_POINTS, average
 from nmr_hbac.dynamics.evaluation import Run, evaluate
 from nmr_hbac.dynamics.qutip_engine import QutipEngine
 from nmr_hbac.dynamics.rounds import MAX_SEARCHED_ROUNDS
@@ -31,6 +31,8 @@ ENGINES: dict[str, type[Engine]] = {"fast": FastEngine, "qutip": QutipEngine}
 SETTLED = 0.002
 """A sequence has settled when it is within this share of its steady state."""
 _CONVERGED = 0.005
+FEW_POINTS = 256
+"""Of a line. They suffice for the difference of two results that are both taken on them."""
 _ALL_OF_A_LINE = 0.999
 """A cut that keeps more than this share counts as the whole line."""
 
@@ -148,7 +150,13 @@ class Experiment:
         return evaluate(self.engine(self.system, member, self.sequence.resonators), self.sequence, steady=steady)
 
     def averaged(
-        self, axes: list[Axis], base: Member = NOMINAL, *, steady: bool = False, tolerance: float = 0.001
+        self,
+        axes: list[Axis],
+        base: Member = NOMINAL,
+        *,
+        steady: bool = False,
+        tolerance: float = 0.001,
+        most: int = MAX_POINTS,
     ) -> MeanRun:
         """The mean of `run` over these spreads."""
         size, count, bath = self.system.size, len(self.system.spins), self.system.least_signal / self.system.scale
@@ -165,7 +173,7 @@ class Experiment:
             return np.append(scales, np.full(2 * size**2, np.inf))
 
         mean, points, change = average(
-            axes, packed, base, longest_pulse=self.longest_pulse, tolerance=tolerance, scale=scale
+            axes, packed, base, longest_pulse=self.longest_pulse, tolerance=tolerance, scale=scale, most=most
         )
         rounds, final, limit, state = np.split(mean, np.array([-2 * count, -count, 0]) - 2 * size**2)
         run = Run(rounds.reshape(-1, count), final, limit, state.view(complex).reshape(size, -1))
@@ -211,7 +219,7 @@ class Experiment:
         If `most` rounds do not, they are set, and the answer is False.
         """
         self.sequence = replace(self.sequence, rounds=most)
-        run = self.averaged(line_axes(self.system), steady=True, tolerance=_CONVERGED).run
+        run = self.averaged(line_axes(self.system), steady=True, tolerance=_CONVERGED, most=FEW_POINTS).run
         # The margin covers the coarser mean over the line that is taken here.
         away = np.flatnonzero(~(np.abs(run.rounds[:, 0] - run.steady[0]) <= 0.9 * SETTLED * abs(run.steady[0])))
         rounds = int(away[-1]) + 2 if away.size else 1

@@ -19,7 +19,7 @@ _FURTHEST = 300.0
 # In half-widths: the core of a line, and the wings past which a Lorentzian holds only 5 %.
 _CORE, _WINGS = 3.0, 12.0
 _REACH = 1.4
-"""The offset up to which a pulse can serve a line's wings, in units of the largest field."""
+"""The offset up to which a pulse can serve a line's wings fully, in units of the largest field."""
 _GAUSSIAN = math.sqrt(math.log(2))
 
 
@@ -96,14 +96,25 @@ def line_axes(spins: SpinSet, *, whole: bool = False) -> list[Axis]:
     ]
 
 
-def served_line_axes(spins: SpinSet, spectrometer: Spectrometer) -> list[Axis]:
-    """The lines as far as pulses aim at them: to the cut, but not into wings that the field could not reach."""
-    axes = []
+def _served(spins: SpinSet, spectrometer: Spectrometer, reach: float) -> dict[str, Spin]:
+    """The spins with a line, each with its cut drawn in to `reach` times the largest field, but not into its core."""
+    served = {}
     for name, spin in ((name, spin) for name, spin in spins.spins.items() if spin.half_width > 0):
-        reach = _REACH * spectrometer.channel(spin.isotope).max_rf / spin.half_width
-        cut = min(spin.line_cut, float(np.clip(reach, _CORE, _CORE if spin.line_shape == "gaussian" else _WINGS)))
-        axes.append(_line_axis(name, spin, kept_share(spin.model_copy(update={"line_cut": cut})), cut))
-    return axes
+        widths = reach * spectrometer.channel(spin.isotope).max_rf / spin.half_width
+        cut = float(np.clip(widths, _CORE, _CORE if spin.line_shape == "gaussian" else _WINGS))
+        served[name] = spin.model_copy(update={"line_cut": min(spin.line_cut, cut)})
+    return served
+
+
+def served_line_axes(spins: SpinSet, spectrometer: Spectrometer, reach: float = _REACH) -> list[Axis]:
+    """The lines as far as pulses aim at them: to the cut, but not into wings that the field could not reach."""
+    return [_line_axis(n, s, kept_share(s), s.line_cut) for n, s in _served(spins, spectrometer, reach).items()]
+
+
+def served_share(spins: SpinSet, spectrometer: Spectrometer) -> float:
+    """Of the sample within the lines' cuts, the share that pulses can serve fully."""
+    served = _served(spins, spectrometer, _REACH)
+    return math.prod(kept_share(spin) / kept_share(spins.spins[name]) for name, spin in served.items())
 
 
 def _b1_quantile(channel: Channel) -> Callable[[float], float]:
@@ -161,9 +172,9 @@ def spread_axes(system: SpinSystem, spectrometer: Spectrometer, driven: Collecti
     return axes
 
 
-def felt_axes(system: SpinSystem, spectrometer: Spectrometer, driven: list[str]) -> list[Axis]:
+def felt_axes(system: SpinSystem, spectrometer: Spectrometer, driven: list[str], reach: float = _REACH) -> list[Axis]:
     """Every spread that a pulse on these channels feels."""
-    axes = served_line_axes(system, spectrometer) + spread_axes(system, spectrometer, driven)
+    axes = served_line_axes(system, spectrometer, reach) + spread_axes(system, spectrometer, driven)
     return [axis for axis in axes if axis.isotope in (*driven, "")]
 
 
