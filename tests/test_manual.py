@@ -1,5 +1,6 @@
-"""The manual's examples run as printed, but with designs at a low effort and a narrower ESR line."""
+"""The manual's examples run as printed, but with designs at a low effort and ESR lines of no width."""
 
+import json
 import re
 import shlex
 import shutil
@@ -13,6 +14,8 @@ from sample_folders import write_sample_folders
 import nmr_hbac as hbac
 from nmr_hbac.cli import _build
 from nmr_hbac.formats.manifest import MANIFEST, load_manifest
+from nmr_hbac.formats.molecule_file import molecule_text
+from nmr_hbac.formats.results import PACKAGE_RECORD
 
 pytestmark = pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")
 
@@ -36,7 +39,7 @@ def follow(page, cli, before=lambda command: None):
     for kind, block in blocks(page):
         if kind != "sh":
             name, content = block.split("\n", 1)
-            Path(name.removeprefix("# ")).write_text(content.replace('"28 ns"', '"2 us"'), encoding="utf-8")
+            Path(name.removeprefix("# ")).write_text(content.replace('T2star = "28 ns"', ""), encoding="utf-8")
             continue
         for _, *arguments in map(shlex.split, block.splitlines()):
             before(arguments[0])
@@ -46,8 +49,14 @@ def follow(page, cli, before=lambda command: None):
 
 def test_the_esr_tutorial_runs_from_top_to_bottom(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    # A file in the working folder takes the place of the library's.
+    narrow = hbac.load_molecule("malonyl-endor").with_values({"spins.e.T2star": None})
+    Path("malonyl-endor").write_text(molecule_text(narrow), encoding="utf-8")
     follow("esr.md", cli)
-    assert Path("run1/xepr/hbac.shp").is_file()
+    for folder, method in (("run1/xepr", "microwave"), ("endor/xepr", "endor"), ("nv/awg", "optical")):
+        readout = json.loads(Path(folder, PACKAGE_RECORD).read_text(encoding="utf-8"))["readout"]
+        assert (readout["method"], readout["target_share"] > 0.9) == (method, True)
+    assert not json.loads(Path("endor/result.json").read_text(encoding="utf-8"))["success"]
 
 
 def test_the_tutorial_goes_from_raw_folders_to_a_corrected_design(cli, tmp_path, monkeypatch):
