@@ -4,6 +4,7 @@ On each channel the parameters are Fourier coefficients, weighted towards the sp
 envelope · z/√(1 + |z|²), so the limit on the modulus holds in every slice without a constraint.
 """
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 
@@ -24,21 +25,35 @@ from nmr_hbac.runtime.compiled import compiled
 
 
 @compiled
-def _saturate(free: np.ndarray, base: np.ndarray, height: np.ndarray, fields: np.ndarray) -> None:
-    for row in range(fields.shape[0]):
-        for k in range(fields.shape[1]):
-            z = free[row, k] = free[row, k] + base[row, k]
-            fields[row, k] = z * (height[row, k] / math.sqrt(1 + z.real**2 + z.imag**2))
+def _gain(z: complex, sine: bool) -> tuple[float, float]:
+    """The factor that takes z into the unit circle, and its derivative by |z|, over |z|."""
+    square = z.real**2 + z.imag**2
+    if not sine:
+        gain = 1 / math.sqrt(1 + square)
+        return gain, -(gain**3)
+    size = math.sqrt(square) + 1e-7
+    gain = math.sin(size) / size
+    return gain, (math.cos(size) - gain) / size**2
 
 
 @compiled
-def _through_saturation(gradient: np.ndarray, free: np.ndarray, height: np.ndarray, result: np.ndarray) -> None:
+def _saturate(free: np.ndarray, base: np.ndarray, height: np.ndarray, sine: bool, fields: np.ndarray) -> None:
+    for row in range(fields.shape[0]):
+        for k in range(fields.shape[1]):
+            z = free[row, k] = free[row, k] + base[row, k]
+            fields[row, k] = z * (height[row, k] * _gain(z, sine)[0])
+
+
+@compiled
+def _through_saturation(
+    gradient: np.ndarray, free: np.ndarray, height: np.ndarray, sine: bool, result: np.ndarray
+) -> None:
     for row in range(gradient.shape[0]):
         for k in range(gradient.shape[1]):
             z, slope = free[row, k], gradient[row, k]
-            squeeze = 1 / (1 + z.real**2 + z.imag**2)
-            along = (z.real * slope.real + z.imag * slope.imag) * squeeze
-            result[row, k] = (slope - z * along) * (height[row, k] * math.sqrt(squeeze))
+            gain, change = _gain(z, sine)
+            along = change * (z.real * slope.real + z.imag * slope.imag)
+            result[row, k] = (slope * gain + z * along) * height[row, k]
 
 
 class Parametrization:
@@ -97,6 +112,7 @@ class Parametrization:
         # A unit of any parameter turns a spin by about a radian.
         self._weights = (weights / (2 * np.pi * self.duration * self.limits[:, None])).ravel()[self._modes] + 0j
         self._base = np.zeros((len(channels), self.slices), dtype=complex)
+        self._sine = False
         self.size = 2 * len(self._modes)
 
     def _lines(self, isotope: str, names: Sequence[str]) -> np.ndarray:
@@ -167,16 +183,29 @@ class Parametrization:
         self._base = self._unsaturated(np.array([resample(row, self.slices) for row in rows]))
         return np.zeros(self.size)
 
+    def at_the_limit(self, parameters: np.ndarray) -> "Parametrization | None":
+        """For a pulse that is mostly at the RF limit, a copy that gives it at zero parameters, and converges faster.
+
+        There z has grown large, so that a step hardly turns the field. The copy takes envelope · z sin|z|/|z|, which
+        reaches the limit at |z| = π/2.
+        """
+        shapes = self.fields(parameters)[0] / np.where(self._height > 0, self._height, 1)
+        if self._sine or np.median(np.abs(shapes), axis=1).max() < WAVEFORM.saturated:
+            return None
+        other = copy.copy(self)
+        other._sine, other._base = True, np.arcsin(np.minimum(np.abs(shapes), 1)) * np.exp(1j * np.angle(shapes))
+        return other
+
     def fields(self, parameters: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """The fields (channel, slice) in Hz, and the function that takes a gradient by them back to the parameters."""
         spectrum = np.zeros((len(self.isotopes), self._length), dtype=complex)
         spectrum.ravel()[self._modes] = self._weights * parameters.view(complex)
         free, fields = np.fft.ifft(spectrum, norm="forward"), np.empty_like(self._base)
-        _saturate(free, self._base, self._height, fields)
+        _saturate(free, self._base, self._height, self._sine, fields)
 
         def pull_back(gradient: np.ndarray) -> np.ndarray:
             slopes = np.zeros(free.shape, dtype=complex)
-            _through_saturation(gradient, free, self._height, slopes)
+            _through_saturation(gradient, free, self._height, self._sine, slopes)
             return (np.fft.fft(slopes).ravel()[self._modes] * self._weights).view(float)
 
         return fields, pull_back

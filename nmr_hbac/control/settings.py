@@ -15,6 +15,7 @@ class WaveformSettings:
     slices_per_cycle: int = 6  # Of the field's nutation and of the furthest line's offset, to resolve both.
     band: float = 0.45  # On each side of a line, as a share of the RF limit: Fourier modes further out do little.
     weakest_mode: float = 0.03  # Modes of less weight would only lengthen the optimizer's vectors.
+    saturated: float = 0.95  # A pulse is at the RF limit if half of a channel's slices pass this share of it.
     power_cost: float = 5e-4  # The loss for full power throughout, so that among equally good pulses the gentler wins.
 
 

@@ -104,6 +104,11 @@ class Candidate:
     def pulse(self, name: str) -> Pulse:
         return self.parametrization.pulse(self.point, name)
 
+    def loosened(self) -> "Candidate":
+        """The same pulse, with parameters that still move it if it is at the RF limit."""
+        other = self.parametrization.at_the_limit(self.point)
+        return Candidate(other, np.zeros(other.size), self.substeps) if other else self
+
     def transfers(self, gates: PulsedGates, ensemble: TrainingEnsemble) -> np.ndarray:
         """Each member's transfer matrix (to, from) between eigenstates. Relaxation in a large system is estimated."""
         own, system, bases, levels = self.parametrization, gates.system, ensemble.bases, np.eye(gates.system.size)[None]

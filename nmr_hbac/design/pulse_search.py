@@ -143,7 +143,7 @@ class PulseSearch:
 
     def _improved(self, contenders: list[Contender], work: float) -> list[Contender]:
         """Equal work for each, so that the threads end together."""
-        candidates = [one.candidate for one in contenders]
+        candidates = [one.candidate.loosened() for one in contenders]
         counts = [max(20, int(work / len(candidates) / self._price(candidate))) for candidate in candidates]
         self._spent += work
         pairs = zip(self._run(candidates, counts, [None] * len(counts)), contenders, strict=True)

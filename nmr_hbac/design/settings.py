@@ -113,6 +113,8 @@ class RefinementSettings:
     """Iterations between two solutions of the cycle. Over more, the states that enter a pulse go stale."""
     reach: float = 2.4
     """How far into a line's wings it goes, in units of the largest field. Even a poor pulse cools there a little."""
+    wings_share: float = 0.5
+    """Where there are such wings, its `share`, and the most members."""
     wings_members: int = 144
     stalled: float = 1e-4
     """It ends when three blocks gain less than this share."""

@@ -50,7 +50,7 @@ def find_pulses(planner: Planner, plan: Plan, effort: Effort, save: Save, *, res
     pulses = Pulses(replace(plan, draft=Draft(ideal, earlier | fixed)), problems)
     left = effort.scale * (PULSES.large_work if is_large(planner.system) else PULSES.work)
     left *= PULSES.wings_work if _has_wings(planner) else 1
-    left *= 1 if plan.exact_gates else 1 - REFINEMENT.share
+    left *= 1 if plan.exact_gates else 1 - _refinement_share(planner)
     # The quick gates come first, and leave what they do not need to the others.
     queue = sorted(problems.values(), key=lambda problem: problem.usual_time)
 
@@ -70,6 +70,10 @@ def find_pulses(planner: Planner, plan: Plan, effort: Effort, save: Save, *, res
 
 def _has_wings(planner: Planner) -> bool:
     return served_share(planner.system, planner.spectrometer) < 0.98
+
+
+def _refinement_share(planner: Planner) -> float:
+    return REFINEMENT.wings_share if _has_wings(planner) else REFINEMENT.share
 
 
 def _problem(planner: Planner, plan: Plan, cycle: Cycle, gate: Gate, number: int) -> PulseProblem:
@@ -107,6 +111,7 @@ def refine(planner: Planner, pulses: Pulses, effort: Effort, save: Save, ripple:
         pauses = (planner.spectrometer.pause(*pair) for pair in permutations([pulse.channels, played.channels]))
         cycle.transfers[gate], cycle.durations[gate] = cycle.exact_transfer(pulse), pulse.duration + sum(pauses)
     bounds = _within_duty_cycles(plan.wait_bounds, played, planner)
+    pulses.candidates = {gate: candidate.loosened() for gate, candidate in pulses.candidates.items()}
     refinement = Refinement(cycle, pulses.candidates, bounds, effort.progress)
     if plan.exact_gates or not problems:
         cycle.retime(bounds)
@@ -118,7 +123,7 @@ def refine(planner: Planner, pulses: Pulses, effort: Effort, save: Save, ripple:
 
     # Where the pulses cost the cycle little, there is little to refine.
     costs = (max(own.cost, PULSES.small_cost) for own in sorted(problems, key=lambda own: own.usual_time))
-    share = min(3 * sum(costs), REFINEMENT.share)
+    share = min(3 * sum(costs), _refinement_share(planner))
     work = pulses.work * share / (1 - share)
     refinement.run(work, report, effort.scale)
     for _ in range(0 if is_large(system) else 3):
