@@ -37,3 +37,17 @@ def test_members_for_the_mean_have_about_the_variance_of_an_even_spread(options)
     spread = Spectrometer().channel("13C").b1_spread
     assert np.abs(errors).max(axis=0) == pytest.approx(spread)
     assert members.weights @ errors**2 == pytest.approx(spread**2 / 3, rel=0.4)
+
+
+def test_a_pulse_at_the_limit_goes_on_unchanged_within_it_and_with_its_gradient():
+    random, first = np.random.default_rng(0), Parametrization(SYSTEM, Spectrometer(), CHANNELS, 0.01)
+    point = first.random(random, 3)
+    assert first.at_the_limit(point) is None
+    second = first.at_the_limit(100 * point)
+    assert second.fields(np.zeros(second.size))[0] == pytest.approx(first.fields(100 * point)[0], rel=1e-6)
+
+    (values, pull_back), way = second.fields(point), random.normal(size=second.size)
+    assert (np.abs(values).max(axis=1) <= second.limits).all()
+    weights = random.normal(size=values.shape) + 1j * random.normal(size=values.shape)
+    slope = np.vdot(weights, second.fields(point + 1e-5 * way)[0] - second.fields(point - 1e-5 * way)[0]).real / 2e-5
+    assert pull_back(weights) @ way == pytest.approx(slope, rel=1e-5)
