@@ -66,7 +66,7 @@ class PulseSettings:
     work: float = 1.5e12
     """The most for a whole design at effort 1, which is a few minutes. A large system gets `large_work`."""
     large_work: float = 2e12
-    wings_work: float = 2.0
+    wings_work: float = 1.5
     """Times as much where a line's cut reaches past what the field serves: it takes more members, and longer pulses."""
     overhead: float = 1e6
     """What a gradient costs outside the kernel."""
@@ -113,7 +113,7 @@ class RefinementSettings:
     """Iterations between two solutions of the cycle. Over more, the states that enter a pulse go stale."""
     reach: float = 2.4
     """How far into a line's wings it goes, in units of the largest field. Even a poor pulse cools there a little."""
-    wings_share: float = 0.5
+    wings_share: float = 0.55
     """Where there are such wings, its `share`, and the most members."""
     wings_members: int = 144
     stalled: float = 1e-4
