@@ -56,7 +56,10 @@ def test_the_esr_tutorial_runs_from_top_to_bottom(cli, tmp_path, monkeypatch):
     for folder, method in (("run1/xepr", "microwave"), ("endor/xepr", "endor"), ("nv/awg", "optical")):
         readout = json.loads(Path(folder, PACKAGE_RECORD).read_text(encoding="utf-8"))["readout"]
         assert (readout["method"], readout["target_share"] > 0.9) == (method, True)
-    assert not json.loads(Path("endor/result.json").read_text(encoding="utf-8"))["success"]
+    # A tilt moves the radical's nuclear lines, but the centre's electron line.
+    for folder, by_lines in (("endor", True), ("nv", False)):
+        result = json.loads(Path(folder, "result.json").read_text(encoding="utf-8"))
+        assert (result["success"], "measure the ENDOR lines" in result["verdict"]) == (False, by_lines)
 
 
 def test_the_tutorial_goes_from_raw_folders_to_a_corrected_design(cli, tmp_path, monkeypatch):

@@ -122,7 +122,7 @@ class Design:
 
     @property
     def _bench_problems(self) -> list[str]:
-        found, (angle, line), orientation = [], self.tolerances, self.molecule.orientation
+        found, (angle, line, lines_suffice), orientation = [], self.tolerances, self.molecule.orientation
         for check in (check for check in self.rf_pulses if check.inversion < _ENOUGH_INVERSION):
             found.append(
                 f"{check.name} inverts its line by only {check.inversion:.0%} at worst; a line of "
@@ -133,7 +133,7 @@ class Design:
             by_lines = (
                 f"measure the ENDOR lines on the mounted crystal to {FREQUENCY.format(line, 2)} and enter them as "
                 "each nucleus's `endor`, or "
-                if line and not all(self.molecule.spins[name].endor for name in self._rf_nuclei)
+                if line and lines_suffice
                 else ""
             )
             if kept < ENOUGH_OF_NOMINAL:

@@ -10,7 +10,7 @@ from nmr_hbac.dynamics.ensemble import extreme_members
 from nmr_hbac.dynamics.fields import fields, unitary
 from nmr_hbac.dynamics.simulation import Experiment
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.physics.endor import endor_lines, line_bands
+from nmr_hbac.physics.endor import as_measured, endor_lines, line_bands
 from nmr_hbac.physics.frames import drive_frame
 from nmr_hbac.physics.sample import Member, served_line_axes, spread_axes, tilted_members, turned_coil
 from nmr_hbac.runtime.jobs import map_jobs
@@ -68,6 +68,8 @@ class Tolerances(NamedTuple):
     """Of the crystal, in radians. It is sought up to `MISALIGNMENT`."""
     endor_line: float | None
     """Of the nuclei's frequencies, in Hz."""
+    lines_suffice: bool = False
+    """Whether it would withstand the whole misalignment if its ENDOR lines were measured."""
 
 
 def tolerances(experiment: Experiment) -> Tolerances:
@@ -77,10 +79,16 @@ def tolerances(experiment: Experiment) -> Tolerances:
     def shifted(hertz: float) -> list[Member]:
         return [Member(offsets=dict.fromkeys(names, way * hertz)) for way in (1, -1)]
 
+    measured = [as_measured(system, member) for member in tilted_members(system, MISALIGNMENT)] if pulses else []
     return Tolerances(
         _withstood(experiment, lambda angle: tilted_members(system, angle), MISALIGNMENT),
         _withstood(experiment, shifted, _LINE_ERROR) if pulses else None,
+        bool(measured) and _least(experiment, measured) >= ENOUGH_OF_NOMINAL * experiment.run().reached,
     )
+
+
+def _least(experiment: Experiment, members: list[Member]) -> float:
+    return min(map_jobs(lambda member: experiment.run(member).reached, members))
 
 
 def _withstood(experiment: Experiment, members: Callable[[float], list[Member]], largest: float) -> float | None:
@@ -90,6 +98,6 @@ def _withstood(experiment: Experiment, members: Callable[[float], list[Member]],
     enough, failing, passing = ENOUGH_OF_NOMINAL * experiment.run().reached, -1, _STEPS
     while passing - failing > 1:
         middle = (failing + passing) // 2
-        results = map_jobs(lambda member: experiment.run(member).reached, members(largest / _STEP**middle))
-        failing, passing = (failing, middle) if min(results) >= enough else (middle, passing)
+        withstood = _least(experiment, members(largest / _STEP**middle)) >= enough
+        failing, passing = (failing, middle) if withstood else (middle, passing)
     return largest / _STEP**passing

@@ -1,6 +1,7 @@
 """The ENDOR lines of a system: what RF can flip, one nucleus at a time."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +58,15 @@ def endor_lines(system: SpinSystem) -> list[EndorLine]:
                 name = f"rf {system.sites[site]} {level}{level + 1} e{manifold}"
                 lines.append(EndorLine(isotope, site, level, manifold, lower, upper, *figures, name))
     return lines
+
+
+def as_measured(system: SpinSystem, member: Member) -> Member:
+    """A member with other couplings, as if its ENDOR lines had been measured where the system has them."""
+    molecule, lines = member.molecule or system.origin, endor_lines(system)
+    spins = dict(molecule.spins)
+    for name, site in ((name, system.sites.index(name)) for name in spins):
+        spins[name] = spins[name].model_copy(update={"endor": tuple(x.frequency for x in lines if x.site == site)})
+    return replace(member, molecule=molecule.model_copy(update={"spins": spins}))
 
 
 class Band(NamedTuple):

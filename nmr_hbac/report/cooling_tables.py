@@ -163,7 +163,7 @@ def result_sections(design: "Design") -> list[Section]:
         rows.append(["standard error, from error bars", f"{design.band[-1]:.2e}"])
     if design.one_degree:
         rows.append(["with the crystal 1° off", f"{min(design.one_degree):.4e} to {max(design.one_degree):.4e}"])
-    angle, line = design.tolerances
+    angle, line, _ = design.tolerances
     if angle:
         rows.append(["crystal may be off by", ANGLE.format(angle, 2) + " or more" * (angle >= math.radians(1))])
     if line:

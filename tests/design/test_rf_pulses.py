@@ -103,7 +103,7 @@ def test_measured_lines_save_a_design_that_a_degree_would_ruin(tmp_path):
     def kept(changes):
         return hbac.simulate(crystal.with_values(changes), blind.sequence).reached / blind.reached
 
-    angle, line = blind.tolerances
+    angle, line, _ = blind.tolerances
     for key, nominal, size in (("orientation.theta", np.pi / 4, angle), ("spins.C.shift", 0, line)):
         near, far = (min(kept({key: nominal + way * times * size}) for way in (1, -1)) for times in (1, 2))
         assert near > 0.85 > far
