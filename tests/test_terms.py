@@ -343,11 +343,13 @@ def with_coupling(data, **keys):
 
 
 ISOTROPIC = product("xxi") + product("yyi") + product("zzi")
+# A term does not move the thermal state, as a hyperfine coupling in the file would. So that state is stated.
+STATED = changed(changed(RADICAL, "C", polarization=0), "e", polarization=8e-4)
 # The molecule with a value in its file, the same with less of it, and the terms that make up the difference.
 SAME_AS_IN_THE_FILE = {
     "J": (TRIPLE, with_coupling(TRIPLE, J=20), TURN * 50 * ISOTROPIC, []),
     "T2": (TRIPLE, changed(TRIPLE, "C2", T2=1.0), None, [np.sqrt(2 * (10 - 1)) * product("izi")]),
-    "B": (RADICAL, with_coupling(RADICAL, B=0), -TURN * 9e6 * product("xz"), []),
+    "B": (STATED, with_coupling(STATED, B=0), -TURN * 9e6 * product("xz"), []),
 }
 
 

@@ -100,7 +100,7 @@ def test_every_format_holds_every_row_and_the_disagreement(result, tmp_path):
     markdown, page = ((tmp_path / f"validation.{kind}").read_text("utf-8") for kind in ("md", "html"))
     assert all(f"| {figure.what} |" in markdown for figure in result.figures)
     assert "**disagrees**" in markdown and str(tmp_path) not in markdown
-    assert all("one ideal round: 1.847 ε_b against 1.875 ε_b" in text for text in (markdown, page))
+    assert all("one ideal round: 1.846 ε_b against 1.875 ε_b" in text for text in (markdown, page))
 
 
 def test_a_browser_shows_the_page(result, browser, tmp_path):

@@ -70,7 +70,7 @@ def test_the_checks_do_not_depend_on_how_they_are_cut(small_design):
         count = 4
 
     experiment = Experiment(small_design.molecule, small_design.sequence)
-    cut = checks(experiment, small_design.spectrometer, small_design.reached, InFour())
+    cut = checks(experiment, small_design.spectrometer, small_design.simulation, InFour())
     assert cut.worst == pytest.approx(small_design.worst, rel=1e-6)
     assert cut.robustness.reached == pytest.approx(small_design.robustness.reached, rel=1e-6)
     low = simulate(small_design.molecule, small_design.sequence, b1=cut.robustness.b1[0]).reached
