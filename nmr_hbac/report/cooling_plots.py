@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from nmr_hbac.dynamics.simulation import Simulation
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.report.cooling_tables import gain_label, gain_unit
+from nmr_hbac.report.cooling_tables import covered, gain_label, gain_unit
 from nmr_hbac.report.style import COLORS, Plot, literal, new_figure
 
 _MOST_POINTS = 2000
@@ -49,7 +49,7 @@ def rounds_plot(
     draw_levels(axes, molecule, bounds or {})
 
     axes.set(xlabel="round", ylabel=literal(gain_label(molecule)), xlim=(0, max(count, 1) * 1.03 + 0.2))
-    axes.set_title(literal(molecule.name), fontsize="medium")
+    axes.set_title(literal(molecule.name) + covered(simulation), fontsize="medium")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     axes.update_datalim([(0, 0)])
     axes.autoscale_view(scalex=False)

@@ -34,7 +34,7 @@ def gain_label(molecule: Molecule) -> str:
     return f"polarization / thermal of {molecule.target} ({thermal:.3g})" if thermal else "polarization"
 
 
-def _covered(result: "Simulation") -> str:
+def covered(result: "Simulation") -> str:
     """For a title: the part of the T2* line that its figures are for."""
     words = {"cut": ", within the line's cut", "whole": ", over the whole line"}
     return words[result.line.covers] if result.line else ""
@@ -79,8 +79,8 @@ def simulation_text(result: "Simulation", band: np.ndarray | None, best_wait: fl
     if best_wait is not None:
         summary.append(["best wait", TIME.format(best_wait)])
     rows = [[str(k + 1), *cells] for k, *cells in zip(shown, *columns.values(), strict=True)]
-    rounds = Section(f"{molecule}{_covered(result)}", ["round", *columns], rows)
-    return [rounds, Section(f"\nTarget {target}{_covered(result)}", ["", ""], summary), assumptions(molecule)]
+    rounds = Section(f"{molecule}{covered(result)}", ["round", *columns], rows)
+    return [rounds, Section(f"\nTarget {target}{covered(result)}", ["", ""], summary), assumptions(molecule)]
 
 
 def _framed(molecule: Molecule, sections: list[Section], conclusion: str) -> Text:
@@ -152,7 +152,7 @@ def budget_section(design: "Design") -> Section:
     for cause, loss in design.budget.items():
         left -= loss
         rows.append([cause, f"{-loss / molecule.limit + 0.0:+.1%}", *_amounts(molecule, left)])
-    return Section(f"Loss budget{_covered(design.simulation)}", ["", "share of ε∞", "left", "gain"], rows)
+    return Section(f"Loss budget{covered(design.simulation)}", ["", "share of ε∞", "left", "gain"], rows)
 
 
 def result_sections(design: "Design") -> list[Section]:
@@ -168,7 +168,7 @@ def result_sections(design: "Design") -> list[Section]:
         rows.append(["crystal may be off by", ANGLE.format(angle, 2) + " or more" * (angle >= math.radians(1))])
     if line:
         rows.append(["ENDOR lines may be off by", FREQUENCY.format(line, 2)])
-    return [Section(f"Target {molecule.target}{_covered(design.simulation)}", ["", ""], rows), *_goal_sections(design)]
+    return [Section(f"Target {molecule.target}{covered(design.simulation)}", ["", ""], rows), *_goal_sections(design)]
 
 
 def pulses_section(design: "Design") -> Section:

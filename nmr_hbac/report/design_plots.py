@@ -7,7 +7,7 @@ from matplotlib.patches import Rectangle
 from nmr_hbac.design.outcome import Design
 from nmr_hbac.model.units import FREQUENCY
 from nmr_hbac.physics.conventions import conventions
-from nmr_hbac.report.cooling_tables import gain_label, gain_unit
+from nmr_hbac.report.cooling_tables import covered, gain_label, gain_unit
 from nmr_hbac.report.style import COLORS, Plot, clipped, literal, unit_for
 
 _MOST_LABELLED_CELLS = 81
@@ -48,7 +48,7 @@ def budget_plot(design: Design) -> Plot:
     axes.tick_params(axis="y", length=0)
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, fontsize=9, borderaxespad=0)
-    figure.suptitle(literal(clipped(molecule.name)), fontsize="medium")
+    figure.suptitle(literal(clipped(molecule.name)) + covered(design.simulation), fontsize="medium")
     return Plot(figure, ("step", "loss", "left"), rows)
 
 
