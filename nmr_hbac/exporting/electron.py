@@ -11,7 +11,7 @@ import numpy as np
 from nmr_hbac.exporting.events import Delay, Event, Events, Play, Tone
 from nmr_hbac.exporting.realize import Realizer
 from nmr_hbac.exporting.safety import COOLING_PAUSE, emissions
-from nmr_hbac.exporting.settings import RECOVERY, SELECTIVE
+from nmr_hbac.exporting.settings import LINE_PULSES, RECOVERY
 from nmr_hbac.model.sequence import Repolarize
 from nmr_hbac.physics.observation import is_microwave
 from nmr_hbac.physics.transitions import transition_table
@@ -41,7 +41,7 @@ class Electron:
         """The sites of the register's nuclei."""
         self.resonator = self.channel.resonator or self.job.sequence.resonators.get(self.isotope)
         table = transition_table(system, self.isotope)
-        table = table.where(np.abs(table.moment) >= SELECTIVE.strong_line * np.abs(table.moment).max())
+        table = table.where(np.abs(table.moment) >= LINE_PULSES.strong_line * np.abs(table.moment).max())
         self.lines = list(map(Line, *(part.tolist() for part in (*table[:3], np.abs(table.moment)))))
         self.resolution = max(max(spin.half_width / 2, 1 / spin.t2) for spin in self.spins)
         """No pulse tells lines apart that lie closer, in Hz."""
@@ -63,7 +63,7 @@ class Electron:
         """Brings the electron back whatever its state: its pump and the settling time, or a wait of 5 T1."""
         if pumps := [spin.pump for spin in self.spins if spin.pump]:
             left = max(1 - min(pump.efficiency for pump in pumps), 1e-9)
-            runs = min(math.ceil(-RECOVERY.time_constants / math.log(left)), SELECTIVE.most_pumps)
+            runs = min(math.ceil(-RECOVERY.time_constants / math.log(left)), LINE_PULSES.most_pumps)
             settling = self.job.spectrometer.optics.settling * any(pump.method == "optical" for pump in pumps)
             return (*self.realizer.events([Repolarize()]) * runs, *self.wait(settling))
         times = [spin.T1 for spin in self.spins if math.inf > spin.T1]
@@ -86,7 +86,7 @@ class Electron:
     def rate(self, line: Line, gaps: Collection[float] = ()) -> float:
         """The fastest at which the channel turns a line, and spares the nearest that is resolved among `gaps`."""
         nearest = min((gap for gap in gaps if gap > self.resolution), default=math.inf)
-        sparing = max(nearest / _NULL, SELECTIVE.length_margin / (2 * self.channel.longest_pulse))
+        sparing = max(nearest / _NULL, LINE_PULSES.length_margin / (2 * self.channel.longest_pulse))
         return min(self.job.hard_field(self.isotope) * self._response(line), sparing)
 
     def _response(self, line: Line) -> float:

@@ -28,7 +28,7 @@ class ReadoutSettings:
 
 
 @dataclass(frozen=True)
-class SelectiveSettings:
+class LinePulseSettings:
     """The pulses on an electron's lines."""
 
     strong_line: float = 0.3  # Of the strongest moment. A weaker line adds under 3 % to an echo.
@@ -188,5 +188,5 @@ class ReadBackSettings:
 
 PULSES, READOUT, LADDER = PulseSettings(), ReadoutSettings(), LadderSettings()
 TESTS, RECOVERY, READ_BACK = ShortTestSettings(), RecoverySettings(), ReadBackSettings()
-SELECTIVE, TRANSFER, RESET = SelectiveSettings(), TransferSettings(), ResetSettings()
+LINE_PULSES, TRANSFER, RESET = LinePulseSettings(), TransferSettings(), ResetSettings()
 FORMULA, SELECTIVE, OPTICAL = FormulaSettings(), SelectiveTestSettings(), OpticalSettings()

@@ -14,7 +14,7 @@ from nmr_hbac.control.search import PulseSpec, polish
 from nmr_hbac.control.training import TrainingEnsemble
 from nmr_hbac.exporting.electron import Electron, Line
 from nmr_hbac.exporting.events import Events
-from nmr_hbac.exporting.settings import READOUT, SELECTIVE, TRANSFER
+from nmr_hbac.exporting.settings import LINE_PULSES, READOUT, TRANSFER
 from nmr_hbac.model.sequence import Pulse
 from nmr_hbac.physics.gate_times import GateTimes
 from nmr_hbac.physics.sample import Member, felt_axes
@@ -55,7 +55,7 @@ def turn_of_all_lines(electron: Electron, degrees: float, name: str) -> Events:
     """Moves the electron's populations as this angle does: a rectangle if one covers all lines, or else by GRAPE."""
     low, *_, high = sorted(electron.lines * 2, key=lambda line: line.offset)
     centre = low._replace(offset=(low.offset + high.offset) / 2)
-    if high.offset - low.offset <= SELECTIVE.covered * (rate := electron.rate(centre)):
+    if high.offset - low.offset <= LINE_PULSES.covered * (rate := electron.rate(centre)):
         return (electron.play(name, electron.tone(centre, rate, degrees)),)
     flipped = np.full(electron.system.size, math.sin(math.radians(degrees) / 2) ** 2)
     duration = TRANSFER.turns / min(map(electron.rate, electron.lines))
@@ -157,7 +157,7 @@ def _designed(
     system, isotope, channel = electron.system, electron.isotope, electron.channel
     channels = {isotope: channel.model_copy(update={"resonator": electron.resonator})}
     spectrometer = electron.job.spectrometer.model_copy(update={"channels": channels})
-    duration = min(float(f"{duration:.2g}"), channel.longest_pulse / SELECTIVE.length_margin)
+    duration = min(float(f"{duration:.2g}"), channel.longest_pulse / LINE_PULSES.length_margin)
     waveforms = Parametrization(system, spectrometer, [isotope], duration)
     spec = PulseSpec(waveforms, felt_axes(system, spectrometer, [isotope]), objective)
     with serial_blas(system.size < 64):
