@@ -16,6 +16,7 @@ from nmr_hbac.model.units import Shift
 from nmr_hbac.physics.hamiltonian import drift_and_drives
 from nmr_hbac.physics.operators import adjoint, narrowed, total_operator
 from nmr_hbac.physics.relaxation import lattice_jumps, relaxation_rates, users_jumps
+from nmr_hbac.physics.space import Space
 from nmr_hbac.physics.symmetry import equivalent_sites
 from nmr_hbac.physics.system import SpinChannel, SpinSystem
 
@@ -34,6 +35,7 @@ def spin_system(molecule: Molecule, carriers: Mapping[str, float] | None = None)
     return SpinSystem(
         name=molecule.name,
         spins=molecule.spins,
+        space=Space.of_sites(molecule.dims),
         drift=drift,
         heights=np.array(molecule.line_heights(carriers)),
         channels={key: _channel(molecule, key, carriers[key], drives.get(key)) for key in molecule.isotopes},

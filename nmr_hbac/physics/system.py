@@ -22,6 +22,7 @@ from nmr_hbac.model.spins import Spin
 from nmr_hbac.model.terms import is_covariant
 from nmr_hbac.physics.operators import adjoint, commutator, diagonal_in, narrowed, sealed, total_operator
 from nmr_hbac.physics.relaxation import Rates
+from nmr_hbac.physics.space import Space
 
 _PLAIN_DRIVE = 3e-3
 """Tensors change a drive's elements a little. Up to this share, well within a spread of B1, GRAPE leaves it out."""
@@ -70,6 +71,7 @@ class SpinSystem(SpinSet):
 
     name: str
     spins: Mapping[str, Spin]
+    space: Space
     drift: np.ndarray
     heights: np.ndarray
     """Each site's ν in the drift's term −ν Z. The drift's derivative by a site's shift is −`z[site]`."""

@@ -23,6 +23,10 @@ class Propagation:
     substeps: int = 1
     relaxing: bool = False
     """If so, a state is a flattened scaled density matrix, which starts diagonal in the eigenbasis; else a vector."""
+    span: int = 1
+    """The drift acts once in so many steps. Between spins too far apart in shift for that, it keeps only Z Z."""
+    resting: frozenset[int] = frozenset()
+    """Sites of driven isotopes that the fields are taken to leave along z."""
 
 
 class Kernel(Protocol):
