@@ -5,18 +5,21 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.resonator import Resonator
 from nmr_hbac.model.sequence import Pulse
 from nmr_hbac.model.waveform import MAX_SLICES
-from nmr_hbac.physics.operators import adjoint
+from nmr_hbac.physics.operators import adjoint, blocks
 from nmr_hbac.physics.sample import NOMINAL, Member
 from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.physics.transitions import transition_table
+from nmr_hbac.runtime.jobs import map_jobs
 
 _SAMPLES_PER_CYCLE = 25
 _SILENT = 1e-4
+_BATCH_ENTRIES = 2**19
 
 
 @dataclass(frozen=True)
@@ -26,26 +29,40 @@ class Fields:
     steps: np.ndarray
     channels: dict[str, np.ndarray]
 
-    def hamiltonians(self, system: SpinSystem, member: Member, part: slice) -> tuple[np.ndarray, np.ndarray]:
-        """Each slice's Hamiltonian in Hz as R H R†: the matrices H, and the angles of the diagonal R = exp(−i angle).
+    def hamiltonians(self, system: SpinSystem, member: Member, part: slice, levels: np.ndarray) -> np.ndarray:
+        """Each slice's Hamiltonian in Hz is R H R†, with R of its `angles`. These are the H, among these `levels`."""
+        block = np.ix_(levels, levels)
+        terms = [system.drift[block] + np.diag(member.level_shifts(system)[levels])]
+        weights = [np.ones(len(self.steps[part]))]
+        for isotope, values in self.channels.items():
+            channel, field = system.channels[isotope], member.b1.get(isotope, 1.0) * values[part]
+            if isotope in system.covariant:
+                terms.append(channel.x[block])
+                weights.append(member.b1.get(isotope, 1.0) * np.abs(values[part]))
+            else:
+                terms += [channel.x[block], channel.y[block]]
+                weights += [field.real, field.imag]
+        return np.tensordot(np.transpose(weights), terms, 1)
+
+    def angles(self, system: SpinSystem, part: slice) -> np.ndarray:
+        """Of the diagonal R = exp(−i angle) in each slice: (slice, level).
 
         R carries the RF phase of each channel that commutes with the drift, so that a real system's H stays real.
         """
-        count = len(self.steps[part])
-        matrices = np.tile(system.drift + np.diag(member.level_shifts(system)), (count, 1, 1))
-        angles = np.zeros((count, system.size))
+        angles = np.zeros((len(self.steps[part]), system.size))
         for isotope, values in self.channels.items():
-            channel, scale = system.channels[isotope], member.b1.get(isotope, 1.0)
             if isotope in system.covariant:
-                matrices = matrices + scale * np.abs(values[part])[:, None, None] * channel.x
-                angles += np.outer(np.angle(values[part]), channel.z)
-            else:
-                matrices = matrices + channel.drive(scale * values[part])
-        return matrices, angles
+                angles += np.outer(np.angle(values[part]), system.channels[isotope].z)
+        return angles
 
     def batches(self, system: SpinSystem) -> list[slice]:
-        length = max(1, 2**22 // system.size**2)
+        length = max(1, _BATCH_ENTRIES // system.size**2)
         return [slice(start, start + length) for start in range(0, len(self.steps), length)]
+
+
+def joined_levels(system: SpinSystem, isotopes: Iterable[str]) -> np.ndarray:
+    """True for the pairs of levels that the drift, or a field on these channels, connects directly."""
+    return np.any([system.drift, *(system.channels[isotope].x for isotope in isotopes)], axis=0)
 
 
 def fields(system: SpinSystem, pulse: Pulse, resonators: Mapping[str, Resonator]) -> Fields:
@@ -106,14 +123,21 @@ def convolve(signal: np.ndarray, taps: np.ndarray) -> np.ndarray:
 
 def unitary(system: SpinSystem, played: Fields, member: Member = NOMINAL) -> np.ndarray:
     """The exact propagator of a pulse without relaxation, in the product basis."""
-    total = np.eye(system.size, dtype=complex)
-    for part in played.batches(system):
-        matrices, angles = played.hamiltonians(system, member, part)
-        energies, vectors = np.linalg.eigh(matrices)
-        vectors = np.exp(-1j * angles)[:, :, None] * vectors
-        factors = vectors * np.exp(-2j * np.pi * energies * played.steps[part, None])[:, None, :] @ adjoint(vectors)
-        while len(factors) > 1:
-            paired = len(factors) // 2 * 2
-            factors = np.concatenate([factors[1:paired:2] @ factors[:paired:2], factors[paired:]])
-        total = factors[0] @ total
+    total, apart = np.eye(system.size, dtype=complex), blocks(sparse.csr_array(joined_levels(system, played.channels)))
+
+    def of_batch(part: slice) -> np.ndarray:
+        result, angles = np.zeros_like(total), played.angles(system, part)
+        for levels in apart:
+            energies, vectors = np.linalg.eigh(played.hamiltonians(system, member, part, levels))
+            vectors = np.exp(-1j * angles[:, levels, None]) * vectors
+            turns = np.exp(-2j * np.pi * energies * played.steps[part, None])
+            factors = vectors * turns[:, None, :] @ adjoint(vectors)
+            while len(factors) > 1:
+                paired = len(factors) // 2 * 2
+                factors = np.concatenate([factors[1:paired:2] @ factors[:paired:2], factors[paired:]])
+            result[np.ix_(levels, levels)] = factors[0]
+        return result
+
+    for factor in map_jobs(of_batch, played.batches(system)):
+        total = factor @ total
     return total

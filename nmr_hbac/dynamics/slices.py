@@ -3,22 +3,26 @@
 The number of points rises until a probe state no longer changes. A Hermitian ρ travels as the real matrix Re ρ + Im ρ.
 The fast kernel takes real systems that commute with the RF phase: with its phase turned away a slice's Hamiltonian is
 real too, so a piece costs four real matrix products. The general kernel takes the rest, with complex unitaries.
+Both work block by block, where the Hamiltonian, the relaxation and the state leave sets of levels apart.
 """
 
 import itertools
 import math
+from collections.abc import Iterator
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from nmr_hbac.dynamics.fields import Fields
+from nmr_hbac.dynamics.fields import Fields, joined_levels
 from nmr_hbac.dynamics.rounds import as_state
 from nmr_hbac.errors import InputError
-from nmr_hbac.physics.operators import sealed
+from nmr_hbac.physics.operators import blocks, sealed
 from nmr_hbac.physics.sample import Member
 from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.runtime.compiled import compiled
+from nmr_hbac.runtime.jobs import map_jobs
 
 # Of one pulse. Errors add up over the rounds, so small systems, which can afford it, get a margin.
 _TOLERANCE = 1e-6
@@ -27,55 +31,69 @@ _SMALL_TOLERANCE, _SMALL = 2e-7, 16
 _RELATIVE_TOLERANCE = 1e-4
 # The rounding error of one piece, or of one radian of precession.
 _ROUNDING = 1e-14
+_NEGLIGIBLE = 1e-15
 _KEPT_BYTES = 400e6
+_BATCHES_AT_ONCE = 4
 _MAX_PIECES = 5e7
 
 
 @compiled
-def _turn(source: np.ndarray, angles: np.ndarray, target: np.ndarray, cos: np.ndarray, sin: np.ndarray) -> None:
-    """R ρ R† for the diagonal R = exp(−i angles)."""
-    size = len(angles)
+def _turn(source: np.ndarray, cos: np.ndarray, sin: np.ndarray, target: np.ndarray) -> None:
+    """R ρ R† for the diagonal R = cos − i sin."""
+    size = len(source)
     for i in range(size):
-        cos[i], sin[i] = math.cos(angles[i]), math.sin(angles[i])
-    for start in range(0, size, 8):
-        for i in range(size):
-            for j in range(start, min(start + 8, size)):
-                real, imaginary = cos[i] * cos[j] + sin[i] * sin[j], sin[i] * cos[j] - cos[i] * sin[j]
-                target[i, j] = real * source[i, j] - imaginary * source[j, i]
+        for j in range(size):
+            target[i, j] = source[j, i]
+    for i in range(size):
+        own_cos, own_sin = cos[i], sin[i]
+        for j in range(size):
+            real, imaginary = own_cos * cos[j] + own_sin * sin[j], own_sin * cos[j] - own_cos * sin[j]
+            target[i, j] = real * source[i, j] - imaginary * target[i, j]
 
 
 @compiled
 def _relax(state: np.ndarray, matrix: tuple, time: float, terms: int, old: np.ndarray, new: np.ndarray) -> None:
-    values, columns, rows = matrix
-    for i in range(len(state)):
-        old[i] = state[i]
-    for order in range(1, terms + 1):
+    """So many terms of the series of exp(matrix × time), by Horner's rule."""
+    diagonal, values, rows, columns = matrix
+    for order in range(terms, 0, -1):
+        source, target = state if order == terms else old, state if order == 1 else old
         for i in range(len(state)):
-            total = 0.0
-            for entry in range(rows[i], rows[i + 1]):
-                total += values[entry] * old[columns[entry]]
-            new[i] = total * time / order
-            state[i] += new[i]
-        old, new = new, old
+            new[i] = diagonal[i] * source[i]
+        for entry in range(len(values)):
+            new[rows[entry]] += values[entry] * source[columns[entry]]
+        share = time / order
+        for i in range(len(state)):
+            new[i] = state[i] + share * new[i]
+        for i in range(len(state)):
+            target[i] = new[i]
 
 
 @compiled
 def _product(left: np.ndarray, right: np.ndarray, result: np.ndarray) -> None:
     """BLAS takes a lock in each call, which for three qubits makes two threads slower than one."""
-    if len(left) != 8:
+    size = len(left)
+    if size > 8:
         np.dot(left, right, result)
-        return
-    for i in range(8):
-        for j in range(8):
-            total = 0.0
-            for k in range(8):
-                total += left[i, k] * right[k, j]
-            result[i, j] = total
+    elif size == 8:
+        for i in range(8):
+            for j in range(8):
+                total = 0.0
+                for k in range(8):
+                    total += left[i, k] * right[k, j]
+                result[i, j] = total
+    else:
+        for i in range(size):
+            for j in range(size):
+                total = 0.0
+                for k in range(size):
+                    total += left[i, k] * right[k, j]
+                result[i, j] = total
 
 
 @compiled
 def _play_real(
     state: np.ndarray,
+    sizes: np.ndarray,
     slices: tuple,
     steps: np.ndarray,
     gaps: np.ndarray,
@@ -83,35 +101,49 @@ def _play_real(
     matrix: tuple,
     terms: int,
 ) -> None:
+    """The `state`, and the eigenvectors of each slice, are blocks of these `sizes`, one after the other."""
     energies, vectors, angles = slices
-    size = len(state)
-    one, other = np.empty((size, size)), np.empty((size, size))
-    turn, cos, sin = np.empty(size), np.empty(size), np.empty(size)
-    flat, one_flat, other_flat = state.reshape(size * size), one.reshape(size * size), other.reshape(size * size)
-    for index in range(len(steps) + 1):
+    count, levels = angles.shape
+    first, second = np.empty_like(state), np.empty_like(state)
+    cos, sin = np.empty(levels), np.empty(levels)
+    for index in range(count + 1):
         # The dissipator commutes with the turn, so one application serves the end of a slice and the next one's start.
-        edge = (steps[index - 1] if index else 0.0) + (steps[index] if index < len(steps) else 0.0)
-        _relax(flat, matrix, weights[0] * edge, terms, one_flat, other_flat)
-        for i in range(size):
-            turn[i] = (angles[index - 1, i] if index else 0.0) - (angles[index, i] if index < len(steps) else 0.0)
-        _turn(state, turn, other, cos, sin)
-        for i in range(size * size):
-            flat[i] = other_flat[i]
-        for piece in range(len(gaps) if index < len(steps) else 0):
+        edge = (steps[index - 1] if index else 0.0) + (steps[index] if index < count else 0.0)
+        _relax(state, matrix, weights[0] * edge, terms, first, second)
+        for i in range(levels):
+            angle = (angles[index - 1, i] if index else 0.0) - (angles[index, i] if index < count else 0.0)
+            cos[i], sin[i] = math.cos(angle), math.sin(angle)
+        level = at = 0
+        for size in sizes:
+            shape, end = (size, size), at + size * size
+            _turn(state[at:end].reshape(shape), cos[level:], sin[level:], first[at:end].reshape(shape))
+            level, at = level + size, end
+        for i in range(len(state)):
+            state[i] = first[i]
+        for piece in range(len(gaps) if index < count else 0):
             if piece:
-                _relax(flat, matrix, weights[piece] * steps[index], terms, one_flat, other_flat)
-            _product(vectors[index].T, state, one)
-            _product(one, vectors[index], state)
-            for i in range(size):
-                turn[i] = 2 * math.pi * energies[index, i] * gaps[piece] * steps[index]
-            _turn(state, turn, other, cos, sin)
-            _product(vectors[index], other, one)
-            _product(one, vectors[index].T, state)
+                _relax(state, matrix, weights[piece] * steps[index], terms, first, second)
+            if not piece or gaps[piece] != gaps[piece - 1]:
+                for i in range(levels):
+                    angle = 2 * math.pi * energies[index, i] * gaps[piece] * steps[index]
+                    cos[i], sin[i] = math.cos(angle), math.sin(angle)
+            level = at = 0
+            for size in sizes:
+                shape, end = (size, size), at + size * size
+                own, basis = state[at:end].reshape(shape), vectors[index, at:end].reshape(shape)
+                one, other = first[at:end].reshape(shape), second[at:end].reshape(shape)
+                _product(basis.T, own, one)
+                _product(one, basis, own)
+                _turn(own, cos[level:], sin[level:], other)
+                _product(basis, other, one)
+                _product(one, basis.T, own)
+                level, at = level + size, end
 
 
 @compiled
 def _play_general(
     state: np.ndarray,
+    sizes: np.ndarray,
     slices: tuple,
     steps: np.ndarray,
     gaps: np.ndarray,
@@ -120,18 +152,23 @@ def _play_general(
     terms: int,
 ) -> None:
     energies, vectors, angles = slices
-    flat = state.reshape(state.size)
-    one, other = np.empty_like(flat), np.empty_like(flat)
+    one, other = np.empty_like(state), np.empty_like(state)
     for index in range(len(steps)):
-        columns = np.exp(-1j * angles[index]).reshape(-1, 1) * vectors[index]
-        rows = np.ascontiguousarray(columns.conj().T)
+        phases = np.exp(-1j * angles[index])
         for piece in range(len(gaps)):
             earlier = steps[index - 1] if index and not piece else 0.0
-            _relax(flat, matrix, weights[piece] * (earlier + steps[index]), terms, one, other)
-            turn = (columns * np.exp(-2j * math.pi * energies[index] * gaps[piece] * steps[index])) @ rows
-            turned = turn @ (state + 0j) @ turn.conj().T
-            state[:] = turned.real - turned.imag.T
-    _relax(flat, matrix, weights[0] * steps[-1], terms, one, other)
+            _relax(state, matrix, weights[piece] * (earlier + steps[index]), terms, one, other)
+            turns = np.exp(-2j * math.pi * energies[index] * gaps[piece] * steps[index])
+            level = at = 0
+            for size in sizes:
+                shape, end = (size, size), at + size * size
+                own = state[at:end].reshape(shape)
+                columns = phases[level : level + size].reshape(-1, 1) * vectors[index, at:end].reshape(shape)
+                turn = (columns * turns[level : level + size]) @ columns.conj().T
+                turned = turn @ (own + 0j) @ turn.conj().T
+                own[:] = turned.real - turned.imag.T
+                level, at = level + size, end
+    _relax(state, matrix, weights[0] * steps[-1], terms, one, other)
 
 
 @cache
@@ -166,60 +203,126 @@ def _felt_relaxation(system: SpinSystem, negligible: float) -> sparse.csr_array:
     return system.cache["felt relaxation", negligible]
 
 
+class _Blocks(NamedTuple):
+    """Sets of levels between which a state gains no coherence. Only the matrix elements within them are carried."""
+
+    levels: list[np.ndarray]
+    elements: np.ndarray
+    """Their places in the flattened matrix, block after block."""
+    within: np.ndarray
+    """True at these places."""
+    relaxation: tuple[np.ndarray, ...]
+    """Among the elements: its diagonal, and the values, rows and columns of the rest."""
+
+
+def _blocks_of(joined: np.ndarray, relaxation: sparse.csr_array) -> _Blocks:
+    """The smallest that hold the `joined` pairs of levels, and all coherences that relaxation makes of those."""
+    size = len(joined)
+    while True:
+        levels = blocks(sparse.csr_array(joined))
+        elements = np.concatenate([(size * own[:, None] + own).ravel() for own in levels])
+        within = np.isin(np.arange(size**2), elements)
+        joined = (within | (abs(relaxation) @ within > 0)).reshape(size, size)
+        if joined.sum() == len(elements):
+            break
+    part = relaxation[elements][:, elements]
+    rest = part.tocoo()
+    # Diagonal by diagonal, no addition waits for the one before it.
+    order = np.lexsort((rest.row, rest.col - rest.row))
+    order = order[rest.row[order] != rest.col[order]]
+    entries = rest.data[order], rest.row[order].astype(np.uint32), rest.col[order].astype(np.uint32)
+    return _Blocks(levels, elements, joined, (part.diagonal(), *entries))
+
+
 class SlicedPulse:
-    """The map of one pulse for one member of the sample. A `tolerance` replaces the usual, stricter one."""
+    """The map of one pulse for one member of the sample. A `tolerance` replaces the usual, stricter one.
+
+    It diagonalizes the slices once and keeps them, if they fit in memory and it is not to be applied just `once`.
+    """
 
     def __init__(
-        self, system: SpinSystem, played: Fields, member: Member, level: int | None = None, *, tolerance: float = 0.0
+        self,
+        system: SpinSystem,
+        played: Fields,
+        member: Member,
+        level: int | None = None,
+        *,
+        tolerance: float = 0.0,
+        once: bool = False,
     ) -> None:
-        self._system, self._played, self._member = system, played, member
+        self._system, self._played, self._member, self._once = system, played, member, once
         self._real = system.is_real and set(played.channels) <= system.covariant
-        dissipator = abs(system.dissipator)
-        self._rate = float(max(2 * dissipator.diagonal().max(), dissipator.sum(axis=1).max()))
+        if "fastest relaxation" not in system.cache:
+            dissipator = abs(system.dissipator)
+            system.cache["fastest relaxation"] = max(2 * dissipator.diagonal().max(), dissipator.sum(axis=1).max())
+        self._rate = float(system.cache["fastest relaxation"])
         self._loosest = tolerance or (_SMALL_TOLERANCE if system.size <= _SMALL else _TOLERANCE)
         self._tolerance = tolerance or min(self._loosest, _RELATIVE_TOLERANCE * self._rate * float(played.steps.sum()))
         self._tolerance *= system.least_signal
         negligible = min(_TOLERANCE / float(played.steps.sum()), 0.1 * _RELATIVE_TOLERANCE * self._rate)
-        matrix = _felt_relaxation(system, negligible * system.least_signal)
-        self._matrix = matrix.data.copy(), matrix.indices.astype(np.uint32), matrix.indptr.astype(np.uint32)
-        self._keep = len(played.steps) * system.size**2 * (8 if self._real else 16) < _KEPT_BYTES
-        self._slices: dict[int, tuple] = {}
+        self._negligible = negligible * system.least_signal
+        self._blocks = self._holding(joined_levels(system, played.channels))
+        self._kept: list[tuple] = []
         self.level = level or self._converged_level()
 
     def __call__(self, state: np.ndarray) -> np.ndarray:
-        return as_state(self._propagate(state.real + state.imag, self.level).ravel())
+        return as_state(self._propagate(state.real + state.imag, self.level))
+
+    def _holding(self, joined: np.ndarray) -> _Blocks:
+        cache, key = self._system.cache, ("blocks", self._negligible, np.packbits(joined).tobytes())
+        if key not in cache:
+            cache[key] = _blocks_of(joined, _felt_relaxation(self._system, self._negligible))
+        return cache[key]
 
     def _propagate(self, real: np.ndarray, level: int) -> np.ndarray:
-        """Re ρ + Im ρ after the pulse, from that before it."""
+        """Re ρ + Im ρ after the pulse, flattened, from that before it. Blocks grow to hold the state's coherences."""
+        if (beyond := (np.abs(real) > _NEGLIGIBLE) & ~self._blocks.within).any():
+            self._blocks, self._kept = self._holding(self._blocks.within | beyond), []
         gaps, weights = _rule(level)
-        steps = self._played.steps
+        steps, (levels, elements, _, relaxation) = self._played.steps, self._blocks
         # The series for relaxation is cut by its longest application. That at a slice's edge has twice its weight.
         small, terms = self._rate * steps.max() * max(weights.max(), 2 * weights[0]), 1
         while small ** (terms + 1) / math.factorial(terms + 1) * len(steps) * len(gaps) > self._tolerance / 3:
             terms += 1
-        play, state = _play_real if self._real else _play_general, np.array(real, order="C")
-        for part in self._played.batches(self._system):
-            play(state, self._diagonalized(part), steps[part], gaps, weights, self._matrix, terms)
-        return state
+        play, state = _play_real if self._real else _play_general, real.ravel()[elements]
+        sizes, result = np.array([len(own) for own in levels]), np.zeros(real.size)
+        for part, slices in zip(self._played.batches(self._system), self._slices(), strict=True):
+            play(state, sizes, slices, steps[part], gaps, weights, relaxation, terms)
+        result[elements] = state
+        return result
+
+    def _slices(self) -> Iterator[tuple]:
+        """For each batch of slices, their energies, eigenvectors and angles."""
+        batches, entries = self._played.batches(self._system), len(self._played.steps) * len(self._blocks.elements)
+        if not self._kept and not self._once and entries * (8 if self._real else 16) < _KEPT_BYTES:
+            self._kept = map_jobs(self._diagonalized, batches)
+        yield from self._kept
+        for first in range(len(self._kept), len(batches), _BATCHES_AT_ONCE):
+            yield from map_jobs(self._diagonalized, batches[first : first + _BATCHES_AT_ONCE])
 
     def _diagonalized(self, part: slice) -> tuple:
-        slices = self._slices.get(part.start)
-        if slices is None:
-            matrices, angles = self._played.hamiltonians(self._system, self._member, part)
-            energies, vectors = np.linalg.eigh(matrices)
-            slices = energies, np.ascontiguousarray(vectors), angles
-            if self._keep:
-                self._slices[part.start] = slices
-        return slices
+        system, played, levels = self._system, self._played, self._blocks.levels
+        found = [np.linalg.eigh(played.hamiltonians(system, self._member, part, own)) for own in levels]
+        vectors = np.hstack([own.eigenvectors.reshape(len(own.eigenvectors), -1) for own in found])
+        angles = np.ascontiguousarray(played.angles(system, part)[:, np.concatenate(levels)])
+        return np.hstack([own.eigenvalues for own in found]), np.ascontiguousarray(vectors), angles
 
     def _converged_level(self) -> int:
-        size, steps = self._system.size, self._played.steps
-        random = np.random.default_rng(0)
+        size, random = self._system.size, np.random.default_rng(0)
         probe = np.diag(random.normal(size=size)) + random.normal(size=(size, size)) / size
-        probe -= np.eye(size) * probe.trace() / size
+        # The probe has every coherence that other pulses could make, but this pulse may never meet them.
+        own, wide = self._blocks, self._holding(joined_levels(self._system, self._system.channels))
+        probe = probe * wide.within - np.eye(size) * probe.trace() / size
         probe = np.eye(size) / size + probe / np.linalg.norm(probe) / math.sqrt(size)
-        energies = self._diagonalized(next(iter(self._played.batches(self._system))))[0]
-        radians = 2 * math.pi * float(np.abs(energies).max() * steps.sum())
+        self._blocks = wide
+        level = self._level_for(probe)
+        if len(own.elements) < len(wide.elements):
+            self._blocks, self._kept = own, []
+        return level
+
+    def _level_for(self, probe: np.ndarray) -> int:
+        steps = self._played.steps
+        radians = 2 * math.pi * float(np.abs(next(self._slices())[0]).max() * steps.sum())
         results: dict[int, np.ndarray] = {}
         for level in itertools.count(1):
             if len(steps) * 2 ** (level - 2) > _MAX_PIECES:
