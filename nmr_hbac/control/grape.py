@@ -10,8 +10,8 @@ from nmr_hbac.control.kernels.qubits import QubitKernel
 from nmr_hbac.control.lbfgs import Evaluation
 from nmr_hbac.control.objectives import Objective
 from nmr_hbac.control.parametrization import Parametrization
+from nmr_hbac.control.resolution import COARSEST, Resolution, coarsest, most_shaken
 from nmr_hbac.control.settings import KERNEL, WAVEFORM
-from nmr_hbac.control.substeps import fewest_substeps
 from nmr_hbac.control.training import TrainingEnsemble
 from nmr_hbac.dynamics.fields import convolve
 from nmr_hbac.runtime.progress import Progress
@@ -22,7 +22,8 @@ KERNELS: tuple[type[Kernel], ...] = (QubitKernel, DenseKernel)  # The fastest fi
 class ControlProblem:
     """The weighted mean of an objective's losses over an ensemble, plus a cost of power, as a function of parameters.
 
-    A slice takes at least `substeps` time steps. `work` counts a gradient's vector operations. Threads cannot share it.
+    Its `resolution` is at least as fine as the one given. `work` counts a gradient's vector operations. Threads cannot
+    share it.
     """
 
     def __init__(
@@ -31,20 +32,21 @@ class ControlProblem:
         ensemble: TrainingEnsemble,
         objective: Objective,
         progress: Progress | None = None,
-        substeps: int = 1,
+        resolution: Resolution = COARSEST,
     ) -> None:
         self.parametrization, self.ensemble, self.objective = parametrization, ensemble, objective
         self.progress, self.weights, limits = progress or Progress(), ensemble.weights, parametrization.limits
         self._power = WAVEFORM.power_cost / (parametrization.slices * len(limits) * limits[:, None] ** 2) + 0j
         self._shares = self.weights[:, None, None] + 0j
-        self._prepare(max(substeps, fewest_substeps(parametrization, ensemble, relaxing=objective.relaxing)))
+        self._prepare(resolution)
 
     def _start(self) -> np.ndarray:
         start = self.objective.start
         return np.broadcast_to(start, (len(self.weights), *start.shape[1:]))
 
-    def _prepare(self, substeps: int) -> None:
-        pulse, self.substeps = self.parametrization, substeps
+    def _prepare(self, asked: Resolution) -> None:
+        pulse, relaxing = self.parametrization, self.objective.relaxing
+        substeps, span, resting = self.resolution = coarsest(pulse, self.ensemble, asked, relaxing=relaxing)
         # A resonator changes the field within a slice, so then the kernel takes every step as a slice of its own.
         self._parts = substeps if pulse.resonators else 1
         slices, time, isotopes = pulse.slices * self._parts, pulse.slice_time / self._parts, tuple(pulse.isotopes)
@@ -53,7 +55,8 @@ class ControlProblem:
             for isotope, resonator in pulse.resonators.items()
         }
         within = substeps // self._parts
-        task = Propagation(self.ensemble, isotopes, time / within, slices * within, within, self.objective.relaxing)
+        timing = time / within, slices * within, within
+        task = Propagation(self.ensemble, isotopes, *timing, relaxing, int(span), resting or frozenset())
         self.kernel = next(kind for kind in KERNELS if kind.supports(task))(task, self._start())
         self.work = self.kernel.work
 
@@ -64,7 +67,7 @@ class ControlProblem:
         if same:
             self.kernel.restart(self._start())
         else:
-            self._prepare(self.substeps)
+            self._prepare(self.resolution)
 
     def _felt(self, waveforms: Sequence[np.ndarray]) -> np.ndarray:
         """The fields (waveform, channel, slice) behind the resonators."""
@@ -115,11 +118,20 @@ class ControlProblem:
             results.append((losses[index] + cost, pull_back(gradients[index] + 2 * power)))
         return results
 
-    def refine_time_step(self, parameters: np.ndarray, tolerance: Callable[[float], float]) -> bool:
-        """Take more steps in a slice if the splitting error is beyond `tolerance(loss)`; say whether it was."""
-        fine = ControlProblem(self.parametrization, self.ensemble, self.objective, substeps=3 * self.substeps)
-        coarse, exact = self.loss(parameters), fine.loss(parameters)
-        if abs(exact - coarse) <= tolerance(min(exact, coarse)) or self.substeps >= KERNEL.most_substeps:
+    def refine_resolution(self, parameters: np.ndarray, tolerance: Callable[[float], float]) -> bool:
+        """Go to a finer resolution if the error of this one is beyond `tolerance(loss)`; say whether it was."""
+
+        def loss_at(resolution: Resolution) -> float:
+            return ControlProblem(self.parametrization, self.ensemble, self.objective, None, resolution).loss(parameters)
+
+        now = self.resolution
+        all_turned = now._replace(resting=frozenset())
+        coarse, exact = self.loss(parameters), loss_at(all_turned.finer(3))
+        if (error := abs(exact - coarse)) <= tolerance(min(exact, coarse)) or now.substeps >= KERNEL.most_substeps:
             return False
-        self._prepare(self.substeps + (self.substeps + 1) // 2)
+        if now.resting and abs(loss_at(now.finer(3)) - exact) > error / 2:
+            shaken = most_shaken(self.parametrization, self.parametrization.fields(parameters)[0], now.resting)
+            self._prepare(now._replace(resting=now.resting - shaken))
+        else:
+            self._prepare(now.finer(1.5))
         return True

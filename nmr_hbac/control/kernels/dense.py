@@ -1,14 +1,32 @@
 """The general kernel, in NumPy: it diagonalizes the drive of each slice, and assumes nothing of the matrices."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import expm
 
-from nmr_hbac.control.kernels.encodings import couplings_of, half_drift
+from nmr_hbac.control.kernels.couplings import without_offsets
 from nmr_hbac.control.kernels.interface import Propagation
-from nmr_hbac.physics.operators import adjoint
+from nmr_hbac.physics.operators import adjoint, blocks, commutator, sealed
 from nmr_hbac.physics.sample import Member
 from nmr_hbac.physics.system import SpinSystem
+
+
+def _couplings(system: SpinSystem, isotopes: tuple[str, ...]) -> np.ndarray:
+    return without_offsets(system, (site for isotope in isotopes for site in system.channels[isotope].sites))
+
+
+@lru_cache(maxsize=8)
+def _half_drift(system: SpinSystem, isotopes: tuple[str, ...], step: float, relaxing: bool) -> sparse.csr_array:
+    """The propagator of half a step without fields or offsets, for flattened density matrices or for vectors."""
+    couplings = _couplings(system, isotopes)
+    generator = commutator(couplings) + system.relaxation if relaxing else sparse.csr_array(-2j * math.pi * couplings)
+    parts = blocks(generator)
+    places = np.argsort(np.concatenate(parts))
+    matrix = sparse.block_diag([expm(generator[part][:, part].toarray() * step / 2) for part in parts], format="csr")
+    return sealed(matrix[places][:, places])
 
 
 class _Trajectory:
@@ -16,12 +34,12 @@ class _Trajectory:
 
     def __init__(self, propagation: Propagation, system: SpinSystem, member: Member, fields: np.ndarray) -> None:
         isotopes, self.step, self.relaxing = propagation.isotopes, propagation.time_step, propagation.relaxing
-        self.substeps, self.half = propagation.substeps, half_drift(system, isotopes, self.step, self.relaxing)
+        self.substeps, self.half = propagation.substeps, _half_drift(system, isotopes, self.step, self.relaxing)
         # A field f adds Re(f) X + Im(f) Y, which is the Hermitian part of conj(f) (X + iY).
         channels = [(member.b1.get(isotope, 1.0), system.channels[isotope]) for isotope in isotopes]
         self.raising = np.array([b1 * (channel.x + 1j * channel.y) for b1, channel in channels])
         drives = np.tensordot(fields.conj(), self.raising, (0, 0)) / 2
-        offsets = system.drift - couplings_of(system, isotopes) + np.diag(member.level_shifts(system))
+        offsets = system.drift - _couplings(system, isotopes) + np.diag(member.level_shifts(system))
         self.energies, self.bases = np.linalg.eigh(offsets + drives + adjoint(drives))
         self.rotations = self.bases * np.exp(-2j * math.pi * self.step * self.energies)[:, None] @ adjoint(self.bases)
 
@@ -53,7 +71,7 @@ class _Trajectory:
 
 
 class DenseKernel:
-    """The `Kernel` for whatever no faster one supports."""
+    """The `Kernel` for whatever no faster one supports. It drifts in every step, and turns every driven spin."""
 
     def __init__(self, propagation: Propagation, start: np.ndarray) -> None:
         self._propagation, self._start, size = propagation, start, propagation.ensemble.systems[0].size
