@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import qutip
 from measuring import BY_SPINS, Row, best_time
+from nmr_hbac.control.kernels.encodings import encoding
 from qutip_qtrl import pulseoptim
 from scipy.optimize import minimize
 
 from nmr_hbac import Spectrometer, load_molecule
-from nmr_hbac.control.kernels.encodings import encoding
 from nmr_hbac.control.kernels.interface import Propagation
 from nmr_hbac.control.kernels.qubits import QubitKernel
 from nmr_hbac.control.lbfgs import Minimizer

@@ -122,7 +122,9 @@ class ControlProblem:
         """Go to a finer resolution if the error of this one is beyond `tolerance(loss)`; say whether it was."""
 
         def loss_at(resolution: Resolution) -> float:
-            return ControlProblem(self.parametrization, self.ensemble, self.objective, None, resolution).loss(parameters)
+            return ControlProblem(self.parametrization, self.ensemble, self.objective, None, resolution).loss(
+                parameters
+            )
 
         now = self.resolution
         all_turned = now._replace(resting=frozenset())

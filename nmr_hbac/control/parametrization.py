@@ -98,7 +98,7 @@ class Parametrization:
         self._length = fft.next_fast_len(self.slices)
         # A line above the carrier is driven by a falling phase, that is by a negative frequency.
         frequencies = -fft.fftfreq(self._length, self.slice_time)
-        register = [name for name, spin in system.spins.items() if spin.role != "spectator"]
+        self.spins = register = [name for name, spin in system.spins.items() if spin.role != "spectator"]
         lines = [np.unique(self._lines(isotope, register).round(3)) for isotope in isotopes]
         self._distances = np.array([np.abs(frequencies[:, None] - own).min(axis=1, initial=1e300) for own in lines])
         widths = [

@@ -72,7 +72,7 @@ def _weakly_mixed(system: SpinSystem) -> frozenset[int]:
     return frozenset(sites)
 
 
-def _far_sites(pulse: Parametrization) -> frozenset[int]:
+def far_sites(pulse: Parametrization) -> frozenset[int]:
     """The sites that lie further from the spins that the pulse aims at than its field reaches."""
     system, near = pulse.system, set[int]()
     for isotope, limit in zip(pulse.isotopes, pulse.limits, strict=True):
@@ -97,7 +97,7 @@ def _aliases(pulse: Parametrization, turned: list[int], time: float) -> bool:
 def coarsest(pulse: Parametrization, ensemble: TrainingEnsemble, asked: Resolution, *, relaxing: bool) -> Resolution:
     """At least as fine as `asked`, and enough for the rotations, the couplings and, if `relaxing`, the decay."""
     system, isotopes, slice_time = pulse.system, tuple(pulse.isotopes), pulse.slice_time
-    resting = _far_sites(pulse) if asked.resting is None else _far_sites(pulse) & asked.resting
+    resting = far_sites(pulse) if asked.resting is None else far_sites(pulse) & asked.resting
     turned = [site for isotope in isotopes for site in system.channels[isotope].sites if site not in resting]
     spread = max(max(map(abs, member.offsets.values()), default=0) for member in ensemble.members)
     rf = pulse.limits.max() * max(max(member.b1.values(), default=1.0) for member in ensemble.members)

@@ -14,6 +14,7 @@ from nmr_hbac.control.grape import ControlProblem
 from nmr_hbac.control.lbfgs import Minimizer, descend_together
 from nmr_hbac.control.objectives import Objective
 from nmr_hbac.control.parametrization import Parametrization
+from nmr_hbac.control.resolution import COARSEST, Resolution
 from nmr_hbac.control.settings import SEARCH
 from nmr_hbac.control.training import TrainingEnsemble, nominal_ensemble, training_ensemble
 from nmr_hbac.physics.sample import Axis
@@ -28,15 +29,15 @@ class PulseSpec:
     parametrization: Parametrization
     axes: list[Axis]
     objective_for: Callable[[TrainingEnsemble], Objective]
-    copies: int = 1
-    """Of the nominal member, for objectives that sample."""
 
-    def problem(self, width: float, progress: Progress | None = None, substeps: int = 1) -> ControlProblem:
+    def problem(
+        self, width: float, progress: Progress | None = None, resolution: Resolution = COARSEST
+    ) -> ControlProblem:
         """On an ensemble that covers this share of the spreads. A `width` of 0 gives the nominal system."""
-        system, members = self.parametrization.system, nominal_ensemble(self.parametrization.system, self.copies)
+        system, members = self.parametrization.system, nominal_ensemble(self.parametrization.system)
         if width and self.axes:
             members = training_ensemble(system, self.axes, self.parametrization.duration, width=width)
-        return ControlProblem(self.parametrization, members, self.objective_for(members), progress, substeps)
+        return ControlProblem(self.parametrization, members, self.objective_for(members), progress, resolution)
 
     def start(self, seed: int, number: int, nutations: tuple[float, ...] = SEARCH.start_nutations) -> np.ndarray:
         """Random parameters. Successive numbers take the strengths of `nutations` in turn."""
@@ -60,10 +61,10 @@ def polish(
     enough: float = 0.0,
     report: Callable[[float], None] | None = None,
 ) -> None:
-    """Descend, and refine the time step as the loss falls, until it is `enough` or stops falling."""
+    """Descend, and refine the resolution as the loss falls, until it is `enough` or stops falling."""
     last, finished = minimizer.iterations + iterations, False
     while minimizer.iterations < last:
-        refined = problem.refine_time_step(minimizer.point, lambda loss: 0.1 * max(abs(loss), enough, 1e-5))
+        refined = problem.refine_resolution(minimizer.point, lambda loss: 0.1 * max(abs(loss), enough, 1e-5))
         before = problem.loss(minimizer.point)
         if report:
             report(before)

@@ -12,11 +12,11 @@ from scipy.optimize import linear_sum_assignment
 from nmr_hbac.control.grape import ControlProblem
 from nmr_hbac.control.objectives import RelaxingTransfer, Transfer
 from nmr_hbac.control.parametrization import Parametrization
+from nmr_hbac.control.resolution import COARSEST, Resolution, far_sites
 from nmr_hbac.control.search import PulseSpec
 from nmr_hbac.control.training import TrainingEnsemble, training_ensemble
 from nmr_hbac.design.cycle import Cycle
 from nmr_hbac.design.settings import PULSES
-from nmr_hbac.design.sizing import is_large
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.sequence import Gate, Pulse, describe
 from nmr_hbac.model.spectrometer import Spectrometer
@@ -63,42 +63,36 @@ def regret(sensitivity: np.ndarray) -> np.ndarray:
     return np.maximum(costs, 0)
 
 
-def costs_of(system: SpinSystem, isotopes: list[str], sensitivity: np.ndarray) -> np.ndarray:
-    """The regret of each move, among those that these channels can make. Large systems count the register alone."""
-    links = np.any([transition_table(system, key).driven().as_matrix(system.size) for key in isotopes], axis=0)
-    if is_large(system):
-        size = math.prod(system.register_dims)
-        shape = (size, system.size // size) * 2
-        sensitivity = sensitivity.reshape(shape).trace(axis1=1, axis2=3)
-        links = np.reshape(links, shape).any(axis=(1, 3))
-    costs = np.zeros_like(sensitivity)
-    for block in blocks(sparse.csr_array(links)):
-        costs[np.ix_(block, block)] = regret(sensitivity[np.ix_(block, block)])
-    return costs
+def joined_levels(pulse: Parametrization) -> list[np.ndarray]:
+    """The sets of levels that a pulse moves population within. It keeps a group's total spin, and a far spin's Z."""
+    system, far = pulse.system, far_sites(pulse)
+    links = np.zeros((system.size, system.size))
+    for isotope in pulse.isotopes:
+        table, sites = transition_table(system, isotope), system.channels[isotope].sites
+        links += table.driven(sorted(set(sites) - far) if far.intersection(sites) else None).as_matrix(system.size)
+    return blocks(sparse.csr_array(links))
 
 
-def transfer_objective(costs: np.ndarray, ensemble: TrainingEnsemble) -> Transfer:
-    """`costs` are (to, from), alike for all members or with a leading axis over them.
+def transfer_objective(costs: np.ndarray, sets: list[np.ndarray], ensemble: TrainingEnsemble) -> Transfer:
+    """For the `costs` (to, from) of the moves within these `sets` of levels.
 
-    Where they cover the register alone, each register state enters once, with the spectators in a superposition whose
-    phases are random and differ between members.
+    Sets do not mix, so one state vector carries a level of each.
     """
-    bases, costs = ensemble.bases, costs.reshape(-1, *costs.shape[-2:]).swapaxes(1, 2)
-    size, spectators = costs.shape[-1], bases.shape[-1] // costs.shape[-1]
-    start = ensemble.kets
-    if spectators > 1:
-        phases = np.exp(2j * np.pi * np.random.default_rng(0).random((len(ensemble.weights), size, spectators, 1)))
-        start = (start.reshape(len(start), size, spectators, -1) * phases).sum(axis=2) / math.sqrt(spectators)
-    return Transfer(start, bases, np.repeat(costs, spectators, axis=2))
+    chosen = np.zeros((max(map(len, sets)), len(costs)))
+    by_column = np.zeros_like(chosen)
+    for levels in sets:
+        chosen[np.arange(len(levels)), levels] = 1
+        by_column[: len(levels), levels] = costs[np.ix_(levels, levels)].T
+    return Transfer(chosen @ ensemble.kets, ensemble.bases, by_column[None])
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A pulse that is being optimized: its parameters `point`, and the kernel's steps in each of its slices."""
+    """A pulse that is being optimized: its parameters `point`, and how finely the kernel has to follow it."""
 
     parametrization: Parametrization
     point: np.ndarray
-    substeps: int = 1
+    resolution: Resolution = COARSEST
 
     def pulse(self, name: str) -> Pulse:
         return self.parametrization.pulse(self.point, name)
@@ -106,19 +100,19 @@ class Candidate:
     def loosened(self) -> "Candidate":
         """The same pulse, with parameters that still move it if it is at the RF limit."""
         other = self.parametrization.at_the_limit(self.point)
-        return Candidate(other, np.zeros(other.size), self.substeps) if other else self
+        return Candidate(other, np.zeros(other.size), self.resolution) if other else self
 
-    def transfers(self, gates: PulsedGates, ensemble: TrainingEnsemble) -> np.ndarray:
-        """Each member's transfer matrix (to, from) between eigenstates. Relaxation in a large system is estimated."""
-        own, system, bases, levels = self.parametrization, gates.system, ensemble.bases, np.eye(gates.system.size)[None]
-        probe = Transfer(ensemble.kets, bases, levels) if is_large(system) else RelaxingTransfer(bases, levels, levels)
-        problem = ControlProblem(own, ensemble.felt_by(own.isotopes), probe, substeps=self.substeps)
-        matrices = ensemble.populations(problem.final(self.point))
-        if probe.relaxing:
-            # A steady state would amplify the little that the kernel loses of the trace.
-            return (matrices + (1 - matrices.sum(axis=2, keepdims=True)) / system.size).swapaxes(1, 2)
-        loss = gates.loss(system.sites_of(*system.with_isotope(*own.isotopes)), own.duration / 2, excited=True)
-        return loss @ matrices.swapaxes(1, 2) @ loss
+    def transfers(self, ensemble: TrainingEnsemble) -> np.ndarray:
+        """Each member's transfer matrix (to, from) between eigenstates, with relaxation."""
+        own, felt = self.parametrization, ensemble.felt_by(self.parametrization.isotopes)
+        size, rows = own.system.size, []
+        batches = math.ceil(16 * len(ensemble.weights) * size**3 / PULSES.probe_bytes)
+        for levels in np.array_split(np.eye(size)[None], min(batches, size), axis=1):
+            probe = ControlProblem(own, felt, RelaxingTransfer(ensemble.bases, levels, levels), None, self.resolution)
+            rows.append(ensemble.populations(probe.final(self.point)))
+        matrices = np.concatenate(rows, axis=1)
+        # A steady state would amplify the little that the kernel loses of the trace.
+        return (matrices + (1 - matrices.sum(axis=2, keepdims=True)) / size).swapaxes(1, 2)
 
 
 @dataclass(frozen=True)
@@ -151,7 +145,7 @@ class PulseProblem:
     @property
     def costly(self) -> bool:
         """Whether the gate costs so much that its pulse serves the sample's mean, and not the ends of the spreads."""
-        return self.cost > PULSES.costly and not is_large(self.gates.system)
+        return self.cost > PULSES.costly
 
     def ensemble(self, parametrization: Parametrization, width: float = 1.0) -> TrainingEnsemble:
         """The few members that starts are raced on."""
@@ -164,15 +158,14 @@ class PulseProblem:
         Near the steady state a gate moves little, so that doing nothing scores almost as well. Starts are therefore
         guided: by costs that count every harmful move alike, or by a pull towards the planned permutation.
         """
-        system, order = self.gates.system, self.gate.permutation(self.gates.system)
-        costs = costs_of(system, self.isotopes, self.sensitivity)
-        planned = np.eye(len(order))[order] if len(costs) < system.size else self.gates.estimate(self.gate).ideal
+        sets, costs = joined_levels(parametrization), np.zeros_like(self.sensitivity)
+        for levels in sets:
+            costs[np.ix_(levels, levels)] = regret(self.sensitivity[np.ix_(levels, levels)])
         if guide is not None and guide % 2:
-            costs = costs + PULSES.pull * costs.mean() * (planned < 0.2)
+            costs = costs + PULSES.pull * costs.mean() * (self.gates.estimate(self.gate).ideal < 0.2)
         elif guide is not None:
             costs = costs.mean() * costs / (costs + max(costs.diagonal().max(), 1e-3 * costs.max()))
-        copies = 2 if len(costs) < system.size else 1
-        return PulseSpec(parametrization, self.axes, partial(transfer_objective, costs), copies)
+        return PulseSpec(parametrization, self.axes, partial(transfer_objective, costs, sets))
 
     def parametrization(self, duration: float, *, rough: bool = False) -> Parametrization:
         """For a pulse of about this duration. It is `rough`, if that is asked for, only where that saves slices."""

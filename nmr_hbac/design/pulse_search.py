@@ -70,10 +70,10 @@ def _advance(job: _Job) -> Contender:
     each = max(iterations // 2, 1) if len(widths) > 1 else iterations
     if not problem.cycle:
         for width in widths:
-            control, run = spec.problem(width, progress, candidate.substeps), Minimizer(candidate.point)
+            control, run = spec.problem(width, progress, candidate.resolution), Minimizer(candidate.point)
             polish(control, run, each, enough=PULSES.rough_error / 10)
-            candidate = replace(candidate, point=run.point, substeps=control.substeps)
-        shares = problem.shares(candidate.transfers(problem.gates, control.ensemble))
+            candidate = replace(candidate, point=run.point, resolution=control.resolution)
+        shares = problem.shares(candidate.transfers(control.ensemble))
         return Contender(float(control.weights @ shares) / problem.planned, candidate)
     candidates, blocks = {problem.gate: candidate}, math.ceil(each / PULSES.block)
     for width in widths:

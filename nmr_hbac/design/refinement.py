@@ -13,11 +13,10 @@ import numpy as np
 
 from nmr_hbac.control.grape import ControlProblem
 from nmr_hbac.control.lbfgs import Minimizer
-from nmr_hbac.control.objectives import Objective, RelaxingTransfer
+from nmr_hbac.control.objectives import RelaxingTransfer
 from nmr_hbac.design.cycle import Cycle
-from nmr_hbac.design.pulse_problem import Candidate, costs_of, transfer_objective
+from nmr_hbac.design.pulse_problem import Candidate
 from nmr_hbac.design.settings import PULSES, REFINEMENT
-from nmr_hbac.design.sizing import is_large
 from nmr_hbac.model.sequence import Crush, Gate, Step
 from nmr_hbac.physics.sample import line_axes
 from nmr_hbac.runtime.jobs import SERIAL, THREADS, map_jobs
@@ -68,49 +67,47 @@ class Refinement:
         def advance(gate: Gate) -> float:
             problem, minimizer = self._problems[gate], self._minimizers[gate]
             if check_time_step:
-                problem.refine_time_step(minimizer.point, lambda loss: max(3e-4, 0.02 * loss))
+                problem.refine_resolution(minimizer.point, lambda loss: max(3e-4, 0.02 * loss))
             count = int(np.clip(each / works[gate], 6, 3 * iterations))
             minimizer.run(problem, count)
-            self._adopt(gate, replace(self._candidates[gate], point=minimizer.point, substeps=problem.substeps))
+            self._adopt(gate, replace(self._candidates[gate], point=minimizer.point, resolution=problem.resolution))
             return 1.15 * count * works[gate]
 
-        side_by_side = len(works) % 2 == 0 and len(self._ensemble.weights) <= 16 and not is_large(self._system)
+        side_by_side = len(works) % 2 == 0 and len(self._ensemble.weights) <= 16
         return sum(map_jobs(advance, works, THREADS if side_by_side else SERIAL))
 
     def _adopt(self, gate: Gate, candidate: Candidate) -> None:
         """Put this pulse into the cycle."""
         self._candidates[gate], self._cycle.durations[gate] = candidate, candidate.parametrization.duration
-        self._cycle.transfers[gate] = candidate.transfers(self._cycle.gates, self._ensemble)
+        self._cycle.transfers[gate] = candidate.transfers(self._ensemble)
 
     def _update_objectives(self) -> None:
         """Point each pulse at the cycle as it now stands, with a cost for coherence that the next pulse would read."""
         problems, ensemble = self._problems, self._ensemble
+        objectives = {gate: self._objective(gate) for gate in self._candidates}
         for gate, own in self._candidates.items():
-            objective = self._objective(gate)
+            objective = objectives[gate]
             if gate in problems:
                 problems[gate].set_objective(objective)
             else:
                 felt = ensemble.felt_by(own.parametrization.isotopes)
-                problems[gate] = ControlProblem(own.parametrization, felt, objective, self._progress, own.substeps)
-        relaxing = {gate: p.objective for gate, p in problems.items() if isinstance(p.objective, RelaxingTransfer)}
-        survivals, entering = {gate: self._survivals(gate) for gate in relaxing}, {}
-        for gate in (gate for gate in relaxing if any(gate in shares for shares in survivals.values())):
-            costates = problems[gate].costates_before(self._candidates[gate].point, relaxing[gate].observables)
+                problems[gate] = ControlProblem(own.parametrization, felt, objective, self._progress, own.resolution)
+        survivals, entering = {gate: self._survivals(gate) for gate in objectives}, {}
+        for gate in (gate for gate in objectives if any(gate in shares for shares in survivals.values())):
+            costates = problems[gate].costates_before(self._candidates[gate].point, objectives[gate].observables)
             entering[gate] = ensemble.in_eigenbasis(costates[:, 0])
-        for gate in (gate for gate in relaxing if survivals[gate]):
+        for gate in (gate for gate in objectives if survivals[gate]):
             ripple = np.stack([entering[later] * left for later, left in survivals[gate].items()], axis=1)
             pooled = ensemble.weights if line_axes(self._system) else None
-            problems[gate].set_objective(replace(relaxing[gate], ripple=ripple / self.ripple_scale**0.5, pooled=pooled))
+            problems[gate].set_objective(
+                replace(objectives[gate], ripple=ripple / self.ripple_scale**0.5, pooled=pooled)
+            )
 
-    def _objective(self, gate: Gate) -> Objective:
+    def _objective(self, gate: Gate) -> RelaxingTransfer:
         """The cycle's result to first order in this gate's map."""
         value, flow = self._cycle.flow_at(gate)
         costate = (flow.costate - flow.costate.mean(axis=1, keepdims=True)) / abs(value)
         sensitivity = flow._replace(costate=costate).sensitivity
-        if is_large(self._system):
-            isotopes = self._candidates[gate].parametrization.isotopes
-            costs = np.array([costs_of(self._system, isotopes, own) for own in sensitivity])
-            return transfer_objective(costs, self._ensemble)
         # A pulse that is played on many states needs only their principal components.
         left, sizes, right = np.linalg.svd(sensitivity)
         rank = min(int((sizes > REFINEMENT.minor * sizes[:, :1]).sum(axis=1).max()), REFINEMENT.most_states)

@@ -68,10 +68,11 @@ class PulseSettings:
     """The search for each gate's first pulse."""
 
     work: float = 1.5e12
-    """The most for a whole design at effort 1, which is a few minutes. A large system gets `large_work`."""
-    large_work: float = 2e12
+    """The most for a whole design at effort 1, which is a few minutes."""
     wings_work: float = 1.5
     """Times as much where a line's cut reaches past what the field serves: it takes more members, and longer pulses."""
+    probe_bytes: float = 2e7
+    """Of the density matrices that give a pulse's transfer matrices. More are played in batches."""
     overhead: float = 1e6
     """What a gradient costs outside the kernel."""
     gradients: int = 4500

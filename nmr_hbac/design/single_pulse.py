@@ -11,6 +11,7 @@ import numpy as np
 from nmr_hbac.control.lbfgs import Minimizer
 from nmr_hbac.control.objectives import FullGate, Objective, permutation_transfer, state_transfer
 from nmr_hbac.control.parametrization import Parametrization
+from nmr_hbac.control.resolution import COARSEST
 from nmr_hbac.control.search import PulseSpec, polish, race_starts
 from nmr_hbac.design.drafts import write_inputs
 from nmr_hbac.design.pulse_problem import channels_for
@@ -217,7 +218,7 @@ def _optimize(
             used, problem = runs[0].iterations, None
             for width in spec.widths[-1:] if robust_start else spec.widths:
                 runs = [Minimizer(runs[0].point)] if spec.axes else runs
-                problem = spec.problem(width, status, problem.substeps if problem else 1)
+                problem = spec.problem(width, status, problem.resolution if problem else COARSEST)
                 share = total - used if width == spec.widths[-1] else total // (2 * len(spec.widths))
                 first = runs[0].iterations
                 polish(

@@ -16,7 +16,6 @@ from nmr_hbac.design.pulse_problem import Candidate, PulseProblem, channels_for
 from nmr_hbac.design.pulse_search import Effort, PulseSearch
 from nmr_hbac.design.refinement import Refinement
 from nmr_hbac.design.settings import PULSES, REFINEMENT
-from nmr_hbac.design.sizing import is_large
 from nmr_hbac.model.sequence import Gate, Sequence, Wait
 from nmr_hbac.physics.sample import felt_axes, served_share
 from nmr_hbac.scheduling.gates import gate_name
@@ -48,7 +47,7 @@ def find_pulses(planner: Planner, plan: Plan, effort: Effort, save: Save, *, res
     free = [gate for gate in ideal.gates if gate not in fixed]
     problems = {gate: _problem(planner, plan, cycle, gate, number) for number, gate in enumerate(free, 1)}
     pulses = Pulses(replace(plan, draft=Draft(ideal, earlier | fixed)), problems)
-    left = effort.scale * (PULSES.large_work if is_large(planner.system) else PULSES.work)
+    left = effort.scale * PULSES.work
     left *= PULSES.wings_work if _has_wings(planner) else 1
     left *= 1 if plan.exact_gates else 1 - _refinement_share(planner)
     # The quick gates come first, and leave what they do not need to the others.
@@ -88,7 +87,7 @@ def _problem(planner: Planner, plan: Plan, cycle: Cycle, gate: Gate, number: int
     problem = PulseProblem(
         gates, planner.spectrometer, gate, name, isotopes, usual_time, sensitivity, shares, 1 - planned, planned
     )
-    if plan.exact_gates or is_large(system):
+    if plan.exact_gates:
         return problem
     score = abs(cycle.over(cycle.ensemble).retime(plan.wait_bounds))
     return replace(problem, planned=score, cycle=cycle, wait_bounds=plan.wait_bounds)
@@ -99,7 +98,7 @@ def refine(planner: Planner, pulses: Pulses, effort: Effort, save: Save, ripple:
     system, plan, played, problems = planner.system, pulses.plan, pulses.draft().sequence, pulses.problems.values()
     longest = max((own.parametrization.duration for own in pulses.candidates.values()), default=0.0)
     # Members fill the kernels' lanes, and with an odd number of pulses also a second thread.
-    multiple = 1 if is_large(system) else 16 if len(problems) % 2 and system.size <= 16 else 8
+    multiple = 16 if len(problems) % 2 and system.size <= 16 else 8
     axes = felt_axes(system, planner.spectrometer, played.channels, REFINEMENT.reach)
     most, costly = (
         REFINEMENT.wings_members if _has_wings(planner) else SEARCH.most_members,
@@ -126,7 +125,7 @@ def refine(planner: Planner, pulses: Pulses, effort: Effort, save: Save, ripple:
     share = min(3 * sum(costs), _refinement_share(planner))
     work = pulses.work * share / (1 - share)
     refinement.run(work, report, effort.scale)
-    for _ in range(0 if is_large(system) else 3):
+    for _ in range(3):
         if ripple(replace(pulses.draft(cycle.ideal).sequence, rounds=plan.rounds or 200)) < REFINEMENT.allowed_ripple:
             break
         refinement.ripple_scale /= 5

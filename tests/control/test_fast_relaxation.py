@@ -11,6 +11,7 @@ from nmr_hbac.control.grape import ControlProblem
 from nmr_hbac.control.kernels import qubits
 from nmr_hbac.control.objectives import RelaxingTransfer
 from nmr_hbac.control.parametrization import Parametrization
+from nmr_hbac.control.resolution import Resolution
 from nmr_hbac.control.training import nominal_ensemble
 from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.errors import InputError
@@ -64,7 +65,9 @@ def setting(spins, isotopes, duration, *, slices=None, substeps=1, columns=1):
         nominal_ensemble(system),
     )
     aim = RelaxingTransfer(members.bases, *random.normal(size=(2, 1, columns, system.size)))
-    return ControlProblem(parametrization, members, aim, substeps=substeps), parametrization.random(random, 4)
+    return ControlProblem(parametrization, members, aim, None, Resolution(substeps, 1)), parametrization.random(
+        random, 4
+    )
 
 
 def exact_final(problem, point):

@@ -17,6 +17,7 @@ from nmr_hbac.control.kernels.qubits import QubitKernel
 from nmr_hbac.control.lbfgs import Minimizer, descend_together
 from nmr_hbac.control.objectives import FullGate, RelaxingTransfer, permutation_transfer, state_transfer
 from nmr_hbac.control.parametrization import Parametrization
+from nmr_hbac.control.resolution import Resolution
 from nmr_hbac.control.search import race_starts
 from nmr_hbac.control.training import TrainingEnsemble, nominal_ensemble
 from nmr_hbac.dynamics.fields import convolve
@@ -86,7 +87,7 @@ def problem_for(case, kind, substeps=1):
         "gate": FullGate(unitary_group.rvs(size, random_state=4)[None]),
         "relaxing": RelaxingTransfer(ensemble.bases, *random.random((2, 1, 2, size)), ripple=one[None, None]),
     }[kind]
-    return ControlProblem(pulse, ensemble, objective, substeps=substeps)
+    return ControlProblem(pulse, ensemble, objective, None, Resolution(substeps, 1))
 
 
 def exact_final(case, problem, point):
@@ -94,7 +95,7 @@ def exact_final(case, problem, point):
     spins, pulse, ensemble, _ = setting(case)
     member, size, fields, time = ensemble.members[1], spins.dimension, pulse.fields(point)[0], pulse.slice_time
     for resonator in pulse.resonators.values():
-        fields, time = np.repeat(fields, problem.substeps, axis=1), time / problem.substeps
+        fields, time = np.repeat(fields, problem.resolution.substeps, axis=1), time / problem.resolution.substeps
         fields = convolve(fields[0], resonator.taps(pulse.system.channels["e"].frequency, time))[None, : fields.size]
     drift = hbac.hamiltonian(spins).full() - 2 * np.pi * sum(
         hertz * total(spins, [name], "z") for name, hertz in member.offsets.items()
@@ -185,7 +186,9 @@ def relaxing_problem(spins, isotopes, substeps=1):
     system = spin_system(spins)
     pulse, ensemble = Parametrization(system, hbac.Spectrometer(), isotopes, 2e-3), nominal_ensemble(system)
     levels = np.eye(system.size)[None]
-    problem = ControlProblem(pulse, ensemble, RelaxingTransfer(ensemble.bases, levels, levels), substeps=substeps)
+    problem = ControlProblem(
+        pulse, ensemble, RelaxingTransfer(ensemble.bases, levels, levels), None, Resolution(substeps, 1)
+    )
     return problem, pulse.random(np.random.default_rng(0), 2)
 
 
@@ -199,13 +202,13 @@ def relaxing_problem(spins, isotopes, substeps=1):
 )
 def test_the_time_step_resolves_strong_terms(terms):
     (chosen, point), (fine, _) = (relaxing_problem(PAIR.with_terms(**terms), ["13C", "1H"], n) for n in (1, 200))
-    assert relaxing_problem(PAIR, ["13C", "1H"])[0].substeps == 1 < chosen.substeps < 50
+    assert relaxing_problem(PAIR, ["13C", "1H"])[0].resolution.substeps == 1 < chosen.resolution.substeps < 50
     assert chosen.final(point) == pytest.approx(fine.final(point), abs=0.02)
 
 
 def test_only_jumps_of_driven_spins_shorten_the_time_step():
     spins = PAIR.with_terms(collapse_operators=[1e5 * total(PAIR, ["H"], "+")])
-    assert relaxing_problem(spins, ["13C"])[0].substeps == 1
+    assert relaxing_problem(spins, ["13C"])[0].resolution.substeps == 1
     with pytest.raises(hbac.InputError, match="collapse_operators: a spin relaxes in"):
         relaxing_problem(spins, ["1H"])
 

@@ -8,6 +8,7 @@ from nmr_hbac.control.grape import ControlProblem
 from nmr_hbac.control.lbfgs import Minimizer
 from nmr_hbac.control.objectives import FullGate, RelaxingTransfer, permutation_transfer, state_transfer
 from nmr_hbac.control.parametrization import Parametrization
+from nmr_hbac.control.resolution import EVERY_STEP
 from nmr_hbac.control.training import training_ensemble
 from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.formats.molecule_file import load_molecule
@@ -29,6 +30,10 @@ CASES = {
     "undriven spin 1": (load_molecule(REFERENCE / "deuterium.toml"), Spectrometer(), ["1H", "13C"], 2e-3),
     "resonator": (load_molecule("malonyl"), RESONATOR, ["e"], 1e-7),
 }
+
+
+def fine(substeps):
+    return EVERY_STEP._replace(substeps=substeps)
 
 
 def setting(case):
@@ -55,7 +60,7 @@ def objective(kind, size, bases):
 @pytest.mark.parametrize("case", CASES)
 def test_gradient_matches_finite_differences(case, kind):
     system, parametrization, members, point = setting(case)
-    problem = ControlProblem(parametrization, members, objective(kind, system.size, members.bases), substeps=2)
+    problem = ControlProblem(parametrization, members, objective(kind, system.size, members.bases), None, fine(2))
     gradient = problem(point)[1]
     for direction in np.random.default_rng(5).normal(size=(3, len(point))) * 1e-5:
         measured = (problem(point + direction)[0] - problem(point - direction)[0]) / 2
@@ -74,18 +79,18 @@ def test_kernel_converges_to_the_product_of_exponentials(case):
         drive = np.tensordot(field.real, x, 1) + np.tensordot(field.imag, y, 1)
         exact = expm(-1j * parametrization.slice_time * (drift + 2 * np.pi * drive)) @ exact
     problems = (
-        ControlProblem(parametrization, members, FullGate(exact[None]), substeps=substeps) for substeps in (2, 8)
+        ControlProblem(parametrization, members, FullGate(exact[None]), None, fine(substeps)) for substeps in (2, 8)
     )
-    coarse, fine = (np.abs(problem.final(point)[1].T - exact).max() for problem in problems)
-    assert fine < 1e-3
-    assert coarse / fine == pytest.approx(16, rel=0.1)
+    coarse, close = (np.abs(problem.final(point)[1].T - exact).max() for problem in problems)
+    assert close < 1e-3
+    assert coarse / close == pytest.approx(16, rel=0.1)
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_relaxing_kernel_agrees_with_the_lindblad_engine(case):
     system, parametrization, members, point = setting(case)
     aim = objective("relaxing", system.size, members.bases)
-    final = ControlProblem(parametrization, members, aim, substeps=16).final(point)[1, 0]
+    final = ControlProblem(parametrization, members, aim, None, fine(16)).final(point)[1, 0]
     play = FastEngine(system, members.members[1], parametrization.resonators).run(
         [parametrization.pulse(point, "test")]
     )

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 from support import random_pulse
 
-from nmr_hbac.control.kernels.encodings import encoding
+from nmr_hbac.control.kernels.programs import program
 from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.dynamics.qutip_engine import QutipEngine
 from nmr_hbac.dynamics.simulation import Experiment
@@ -17,11 +17,16 @@ from nmr_hbac.physics.frames import drive_frame
 
 
 def shared_matrices(holder):
+    holder = dict(enumerate(holder)) if isinstance(holder, list) else holder
     table = holder._asdict() if isinstance(holder, tuple) else holder if isinstance(holder, dict) else vars(holder)
     for value in table.values():
         if sparse.issparse(value):
             yield value
-        elif isinstance(value, dict) or type(value).__name__ in ("Generator", "DriveFrame"):
+        elif (
+            isinstance(value, dict)
+            or (isinstance(value, list) and all(map(sparse.issparse, value)))
+            or type(value).__name__ in ("Generator", "DriveFrame")
+        ):
             yield from shared_matrices(value)
 
 
@@ -41,7 +46,9 @@ def test_every_cached_matrix_is_sorted_and_read_only():
     system = spin_system(load_molecule("malonyl-endor"))
     FastEngine(system).run([Wait(1e-6)])
     drive_frame(system, "1H", 43e6)
-    matrices = [*shared_matrices(system), *shared_matrices(encoding(system, ("e",), 1e-9, 10, True))]
+    basis = program(system, ("e",), (1e-9, 10, 1, 1), frozenset(), True).basis
+    basis.decode(np.ones((1, basis.size)))
+    matrices = [*shared_matrices(system), *shared_matrices(basis)]
     assert len(matrices) >= 7
     for matrix in matrices:
         assert sparse.csr_array((matrix.data, matrix.indices, matrix.indptr)).has_canonical_format

@@ -10,7 +10,7 @@ import pytest
 from numba.core.caching import IndexDataCacheFile
 
 from nmr_hbac.control import lbfgs, parametrization
-from nmr_hbac.control.kernels import densities, vectors
+from nmr_hbac.control.kernels import loops
 from nmr_hbac.dynamics import slices
 from nmr_hbac.runtime import compiled
 
@@ -71,17 +71,16 @@ def test_a_change_to_any_source_is_compiled_afresh(package):
     assert [package.run(), package.run()] == [(7, False), (7, True)]
 
 
-@pytest.mark.parametrize("module", [vectors, densities])
 @pytest.mark.parametrize("source", ["control.kernels.rotations", "control.kernels.lanes", "runtime.compiled"])
-def test_our_kernels_depend_on_what_is_compiled_into_them(monkeypatch, module, source):
-    stamp, read = module.forward._cache._cache_file._source_stamp, compiled._source
-    assert compiled._digest_of_sources(module.__name__) == stamp
+def test_our_kernels_depend_on_what_is_compiled_into_them(monkeypatch, source):
+    stamp, read = loops.forward._cache._cache_file._source_stamp, compiled._source
+    assert compiled._digest_of_sources(loops.__name__) == stamp
     edited = {f"nmr_hbac.{source}": b"# edited"}
     monkeypatch.setattr(compiled, "_source", lambda name: (read(name)[0] + edited.get(name, b""), read(name)[1]))
-    assert compiled._digest_of_sources(module.__name__) != stamp
+    assert compiled._digest_of_sources(loops.__name__) != stamp
 
 
-@pytest.mark.parametrize("function", [lbfgs._direction, parametrization._saturate, slices._play_real, vectors.backward])
+@pytest.mark.parametrize("function", [lbfgs._direction, parametrization._saturate, slices._play_real, loops.backward])
 def test_our_kernels_have_the_cache(function):
     assert isinstance(function._cache, compiled._Cache)
 

@@ -134,7 +134,7 @@ def backward(setting: Any, costates: np.ndarray, checkpoints: np.ndarray, gradie
     clock, turns, drift = Clock(*setting[2]), Turns(*setting[3]), Drift(*setting[4])
     size, stretches, spins = costates.shape[1], checkpoints.shape[1], len(turns.spins)
     # The odd distance keeps the two out of each other's sets of the cache.
-    state, costate, pairs = size, 2 * size + 2, (turns.pair_offsets, turns.pair_values)
+    state, costate, pairs = size, 2 * size + 1, (turns.pair_offsets, turns.pair_values)
     for chunk in range(len(costates)):
         copy(costates, size * chunk, work, costate, size)
         for number in range(clock.rotations, -1, -1):

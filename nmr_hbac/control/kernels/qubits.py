@@ -64,7 +64,9 @@ class _Block:
         self._by_lane, self._by_chunk = buffer.reshape(-1, size)[: self._lanes], buffer.swapaxes(1, 2)
         # Numba finds the types of plain tuples far more quickly than those of named ones.
         self._tables = tuple(map(tuple, (self._program.clock, self._program.turns, self._program.drift)))
-        self._rooms = np.cumsum([RECORD * len(rates) * propagation.span, self._program.matrix_room, 3 * size + 2]).tolist()
+        self._rooms = np.cumsum(
+            [RECORD * len(rates) * propagation.span, self._program.matrix_room, 3 * size + 1]
+        ).tolist()
         self.put(start, costates=False)
 
     def put(self, states: np.ndarray, *, costates: bool) -> None:
