@@ -40,6 +40,7 @@ class KernelSettings:
     alias_reach: float = 5.0  # A field shakes a spin that lies this many times the RF limit away by a fifth.
     weak_mixing: float = 0.03  # A spin may rest if its couplings are below this share of its distance from like ones.
     dense_size: int = 64  # Up to this many numbers in a state, one dense product encodes it faster than sparse ones.
+    cached_size: int = 400  # Numbers in a lane up to which a state and its costate stay in the first-level cache.
     call_entries: int = 3000  # A sparse product's call costs as much as so many entries.
     step_work: float = 200  # Vector operations for one spin's rotation in one step of a gradient.
     job_work: float = 1.5e6  # Vector operations that repay waking another thread.

@@ -90,7 +90,7 @@ class Split(NamedTuple):
 
 
 def split(hamiltonian: np.ndarray, dims: tuple[int, ...]) -> Split:
-    """A term on one factor joins the pair that it commutes with least, as a nucleus's Larmor term joins its electron."""
+    """A term on one factor joins the pair that it commutes with least, as a Larmor term joins a hyperfine one."""
     smallest = _ROUNDING * np.abs(hamiltonian).max()
     rest = hamiltonian - np.eye(len(hamiltonian)) * hamiltonian.trace().real / len(hamiltonian)
     found: dict[tuple[int, ...], np.ndarray] = {}

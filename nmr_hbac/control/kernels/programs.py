@@ -43,11 +43,16 @@ def _work(passes: Iterable[_Blocks]) -> float:
     return sum(30 + (8 + len(own.bases)) * (own.generators.size + own.offsets.size) for own in passes)
 
 
+def _stacked(stack: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """These places in each of the states that begin at `stack`."""
+    return np.add.outer(stack, np.sort(places, axis=None)).ravel()
+
+
 def _table(rows: list, columns: int, kind: type = np.intp) -> np.ndarray:
     return np.array(rows, dtype=kind).reshape(-1, columns)
 
 
-def _turns(basis: Basis, channels: dict[int, int]) -> tuple[Turns, int, float]:
+def _turns(basis: Basis, channels: dict[int, int], stack: np.ndarray) -> tuple[Turns, int, float]:
     """For these factors on these channels. Also the vectors that their matrices fill, and a gradient's work on one."""
     spins, passes, indices, ends, terms, weights, pairs, values = [], [], [], [(0, 0)], [], [], [], []  # type: ignore[var-annotated]
     used, work, basic = 0, 0.0, basis.basic_size
@@ -62,7 +67,7 @@ def _turns(basis: Basis, channels: dict[int, int]) -> tuple[Turns, int, float]:
                 ends.append((places[size] + k, len(terms)))
             if not (alike := [offsets[own] for own in multiplets if len(own) == size]):
                 continue
-            own, starts = alike[0] - alike[0][0], np.sort(np.add.outer([one[0] for one in alike], bases), axis=None)
+            own, starts = alike[0] - alike[0][0], _stacked(stack, np.add.outer([one[0] for one in alike], bases))
             above = np.argwhere(np.triu(generators(size).any(axis=0))) if size > LARGEST_UNROLLED else np.zeros((0, 2))
             at, end = len(indices), len(indices) + size + len(starts)
             passes.append((size, 1, at, places[size], at + size, end, len(pairs), len(pairs) + len(above)))
@@ -98,7 +103,6 @@ class _Generators:
         if relaxing:
             self.basis = Operators(space.factors, [k not in channels and self._keeps_z(k) for k in self._all])
             self.decay = sealed(self.basis.real_map(system.relaxation))
-        self.turns, self.matrix_room, self.turning_work = _turns(self.basis, channels)
         self._split = split(self.couplings, space.dims)
         self.clash = self._split.clash
 
@@ -152,7 +156,7 @@ def _largest_rate(generator: sparse.csr_array) -> float:
 
 
 class Program:
-    """For `steps` steps that last `step` each, with one drift in each `span` of them.
+    """For `steps` steps that last `step` each, with one drift in each `span` of them. A lane holds `depth` states.
 
     `turned` lists the factors that the fields rotate, and `work` counts a gradient's vector operations.
     """
@@ -164,6 +168,7 @@ class Program:
         timing: tuple[float, int, int, int],
         resting: frozenset[int],
         relaxing: bool,
+        depth: int = 1,
     ) -> None:
         step, steps, substeps, span = timing
         driven = {site: row for row, isotope in enumerate(isotopes) for site in system.channels[isotope].sites}
@@ -171,19 +176,22 @@ class Program:
         channels = {k: driven[site] for k, site in enumerate(first_sites) if site in driven and site not in resting}
         self.turned, time = tuple(channels), step * span
         own = _generators(system, tuple(channels.items()), secular_pairs(system, self.turned, resting, time), relaxing)
-        self.basis, self.turns, self.matrix_room = own.basis, own.turns, own.matrix_room
+        self.basis, stack = own.basis, own.basis.size * np.arange(depth)
+        self.turns, self.matrix_room, turning = _turns(self.basis, channels, stack)
 
         # Factors are cheaper apart. But a spin that flips between two drifts averages its couplings away.
         passes, slow = own.apart
         fast = _largest_rate(slow) * time > KERNEL.drift_decay
         if fast or own.clash * (2 * math.pi * time) ** 2 > KERNEL.splitting_error:
             passes, slow = own.whole, sparse.csr_array(slow.shape)
+        passes = [one._replace(bases=_stacked(stack, one.bases)) for one in passes]
+        slow = sparse.csr_array(sparse.block_diag([slow] * depth))
         rates = slow.diagonal() if slow.nnz else np.zeros(0)
         links = thinned(slow - sparse.diags_array(slow.diagonal()), KERNEL.dropped / (step * steps)).tocsc().tocoo()
         drifting, relaxing_work = _work(passes), 2 * len(rates) + 5 * links.nnz
         every = 1
         if span > 1:
-            cheap = math.ceil(relaxing_work / KERNEL.relaxation_share / (drifting + own.turning_work / 3))
+            cheap = math.ceil(relaxing_work / KERNEL.relaxation_share / (drifting + turning / 3))
             safe = KERNEL.sampled_decay / max(_largest_rate(slow) * time, 1e-300)
             every = max(1, int(min(cheap, safe, KERNEL.most_drifts_per_decay)))
 
@@ -200,7 +208,7 @@ class Program:
             links=np.array([links.row, links.col], dtype=np.intp),
             shares=times * links.data,
         )
-        self.work = rotations * (own.turning_work + 3 * (drifting + relaxing_work / every))
+        self.work = rotations * (turning + 3 * (drifting + relaxing_work / every))
         self.work += KERNEL.step_work * steps * len(channels)
 
 

@@ -30,21 +30,30 @@ def _aligned(*shape: int) -> np.ndarray:
     return raw[first : first + count].reshape(shape)
 
 
-class _Block:
-    """For one waveform, the states of the members that share a system. Each column of each member takes a lane.
+def _depth(members: int, columns: int, size: int) -> int:
+    """The columns in a lane that take least work, as far as they fit in the fastest cache."""
+    fitting = [n for n in range(1, columns + 1) if n == 1 or (not columns % n and n * size <= KERNEL.cached_size)]
+    return min(fitting, key=lambda n: math.ceil(members * columns / n / WIDTH) * (n * size + KERNEL.cached_size / 8))
 
+
+class _Block:
+    """For one waveform, the states of the members that share a system.
+
+    A lane holds one column of one member or, of small states, several: they then share their rotations' matrices.
     Its arrays are (chunk, number, lane), and each of its `parts`, a range of chunks, is a job for a thread.
     """
 
     def __init__(self, propagation: Propagation, system: SpinSystem, start: np.ndarray) -> None:
         ensemble, step = propagation.ensemble, propagation.time_step
         timing = step, propagation.steps, propagation.substeps, propagation.span
-        self._program = program(system, propagation.isotopes, timing, propagation.resting, propagation.relaxing)
+        make = partial(program, system, propagation.isotopes, timing, propagation.resting, propagation.relaxing)
         indices = [index for index, own in enumerate(ensemble.systems) if own is system]
         self._members = np.array(indices) if len(indices) < len(start) else slice(None)
-        self._lanes, size = len(indices) * start.shape[1], self._program.basis.size
+        depth = _depth(len(indices), start.shape[1], make(1).basis.size)
+        self._program, each = make(depth), start.shape[1] // depth
+        self._lanes, size = len(indices) * each, depth * self._program.basis.size
         chunks = -(-self._lanes // WIDTH)
-        self.work = math.ceil(self._lanes / _LINE) * self._program.work
+        self.work = math.ceil(2 * self._lanes / _LINE) / 2 * self._program.work
         jobs = min(2 ** int(math.log2(max(1, self.work / KERNEL.job_work))), chunks, KERNEL.most_jobs)
         self.parts = [slice(*ends) for ends in itertools.pairwise(np.linspace(0, chunks, jobs + 1).round().astype(int))]
         members, rates = [ensemble.members[k] for k in indices], []
@@ -52,7 +61,7 @@ class _Block:
             name, isotope = system.sites[site], system.spins[system.sites[site]].isotope
             rates.append([(m.b1.get(isotope, 1.0), -system.heights[site] - m.offsets.get(name, 0.0)) for m in members])
         angles = np.zeros((chunks * WIDTH, len(rates), 2))
-        angles[: self._lanes] = np.repeat(math.pi * step * np.array(rates).swapaxes(0, 1), start.shape[1], axis=0)
+        angles[: self._lanes] = np.repeat(math.pi * step * np.array(rates).swapaxes(0, 1), each, axis=0)
         self._angles = _aligned(chunks, 2 * len(rates), WIDTH)
         self._angles[:] = angles.reshape(chunks, WIDTH, -1).swapaxes(1, 2)
         self._start, self._final, self._costate = (_aligned(chunks, size, WIDTH) for _ in range(3))
@@ -71,13 +80,15 @@ class _Block:
 
     def put(self, states: np.ndarray, *, costates: bool) -> None:
         """Take its members' start, or their last costates, from those of the ensemble."""
-        self._by_lane[:] = self._program.basis.encode(states[self._members].reshape(self._lanes, -1))
+        numbers = self._program.basis.encode(states[self._members].reshape(-1, states.shape[2]))
+        self._by_lane[:] = numbers.reshape(self._lanes, -1)
         (self._costate if costates else self._start)[:] = self._by_chunk
 
     def give(self, states: np.ndarray, *, costates: bool) -> None:
         """Write its members' final states, or their first costates, into those of the ensemble."""
         self._by_chunk[:] = self._costate if costates else self._final
-        states[self._members] = self._program.basis.decode(self._by_lane).reshape(-1, *states.shape[1:])
+        basis = self._program.basis
+        states[self._members] = basis.decode(self._by_lane.reshape(-1, basis.size)).reshape(-1, *states.shape[1:])
 
     def _setting(self, fields: np.ndarray, part: slice) -> tuple:
         """What both compiled loops take first. Each thread has its own scratch space."""
