@@ -6,7 +6,7 @@ envelope · z/√(1 + |z|²), so the limit on the modulus holds in every slice w
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 from scipy import fft
@@ -25,41 +25,78 @@ from nmr_hbac.runtime.compiled import compiled
 
 
 @compiled
-def _gain(z: complex, sine: bool) -> tuple[float, float]:
-    """The factor that takes z into the unit circle, and its derivative by |z|, over |z|."""
-    square = z.real**2 + z.imag**2
-    if not sine:
-        gain = 1 / math.sqrt(1 + square)
-        return gain, -(gain**3)
-    size = math.sqrt(square) + 1e-7
-    gain = math.sin(size) / size
-    return gain, (math.cos(size) - gain) / size**2
+def _scatter(parameters: np.ndarray, modes: np.ndarray, weights: np.ndarray, spectrum: np.ndarray) -> None:
+    """Each weighted pair of parameters to its mode of the spectra (channel, mode), which are otherwise zero."""
+    flat = spectrum.reshape(-1)
+    for k in range(len(flat)):
+        flat[k] = 0
+    for k in range(len(modes)):
+        flat[modes[k]] = complex(weights[k] * parameters[2 * k], weights[k] * parameters[2 * k + 1])
 
 
 @compiled
-def _saturate(free: np.ndarray, base: np.ndarray, height: np.ndarray, sine: bool, fields: np.ndarray) -> None:
+def _gather(spectrum: np.ndarray, modes: np.ndarray, weights: np.ndarray, gradient: np.ndarray) -> None:
+    """The transpose of `_scatter`."""
+    flat = spectrum.reshape(-1)
+    for k in range(len(modes)):
+        gradient[2 * k], gradient[2 * k + 1] = weights[k] * flat[modes[k]].real, weights[k] * flat[modes[k]].imag
+
+
+@compiled
+def _saturate(
+    free: np.ndarray, base: np.ndarray, height: np.ndarray, sine: bool, fields: np.ndarray, gains: np.ndarray
+) -> None:
+    """Add the base to `free`, and take each sum z into the circle of radius `height`.
+
+    `gains` gets the factor on z, and that factor's derivative by |z|, over |z|.
+    """
     for row in range(fields.shape[0]):
         for k in range(fields.shape[1]):
-            z = free[row, k] = free[row, k] + base[row, k]
-            fields[row, k] = z * (height[row, k] * _gain(z, sine)[0])
+            free[row, k] += base[row, k]
+        if sine:
+            for k in range(fields.shape[1]):
+                size = math.sqrt(free[row, k].real ** 2 + free[row, k].imag ** 2) + 1e-7
+                gain = math.sin(size) / size
+                gains[0, row, k] = height[row, k] * gain
+                gains[1, row, k] = height[row, k] * (math.cos(size) - gain) / (size * size)
+        else:
+            for k in range(fields.shape[1]):
+                gain = 1 / math.sqrt(1 + free[row, k].real ** 2 + free[row, k].imag ** 2)
+                gains[0, row, k] = height[row, k] * gain
+                gains[1, row, k] = -height[row, k] * gain * gain * gain
+        for k in range(fields.shape[1]):
+            fields[row, k] = complex(gains[0, row, k] * free[row, k].real, gains[0, row, k] * free[row, k].imag)
 
 
 @compiled
-def _through_saturation(
-    gradient: np.ndarray, free: np.ndarray, height: np.ndarray, sine: bool, result: np.ndarray
-) -> None:
+def _through_saturation(gradient: np.ndarray, free: np.ndarray, gains: np.ndarray, result: np.ndarray) -> None:
+    """The gradient by `free`, which may be longer than the pulse."""
     for row in range(gradient.shape[0]):
         for k in range(gradient.shape[1]):
-            z, slope = free[row, k], gradient[row, k]
-            gain, change = _gain(z, sine)
-            along = change * (z.real * slope.real + z.imag * slope.imag)
-            result[row, k] = (slope * gain + z * along) * height[row, k]
+            z, slope, gain = free[row, k], gradient[row, k], gains[0, row, k]
+            along = gains[1, row, k] * (z.real * slope.real + z.imag * slope.imag)
+            result[row, k] = complex(gain * slope.real + along * z.real, gain * slope.imag + along * z.imag)
+        for k in range(gradient.shape[1], result.shape[1]):
+            result[row, k] = 0
+
+
+def _distances(frequencies: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    """From each frequency to the nearest of these rising lines."""
+    ends = np.concatenate([[-1e300], lines, [1e300]])
+    above = np.searchsorted(ends, frequencies)
+    return np.minimum(ends[above] - frequencies, frequencies - ends[above - 1])
+
+
+def _weights(distances: np.ndarray, bands: np.ndarray) -> np.ndarray:
+    """Of the modes at these distances from a line."""
+    return 1 / np.hypot(1, np.minimum(distances / bands, 1e6) ** 3)
 
 
 class Parametrization:
     """The waveforms of one pulse, as a function of `size` real numbers. `limits` has each channel's RF limit in Hz.
 
     Its duration is near the one given, on the console's raster. A `rough` one has a weaker field, and so fewer slices.
+    The modes lie around the lines of `spins`, which the slices resolve. By default those are the register.
     """
 
     def __init__(
@@ -71,8 +108,12 @@ class Parametrization:
         slices: int | None = None,
         *,
         rough: bool = False,
+        spins: Collection[str] | None = None,
     ) -> None:
         self.system, self.isotopes, self._spectrometer, self._rough = system, list(isotopes), spectrometer, rough
+        self.spins = list(system.register if spins is None else spins)
+        if unknown := [name for name in self.spins if name not in system.spins]:
+            raise InputError(f"spins: there is no spin {unknown[0]!r}. Choose from {', '.join(system.spins)}.")
         self.slices, self.duration = self._slicing(duration, slices)
         self.slice_time = self.duration / self.slices
         channels = [spectrometer.channel(isotope) for isotope in isotopes]
@@ -98,26 +139,43 @@ class Parametrization:
         self._length = fft.next_fast_len(self.slices)
         # A line above the carrier is driven by a falling phase, that is by a negative frequency.
         frequencies = -fft.fftfreq(self._length, self.slice_time)
-        self.spins = register = [name for name, spin in system.spins.items() if spin.role != "spectator"]
-        lines = [np.unique(self._lines(isotope, register).round(3)) for isotope in isotopes]
-        self._distances = np.array([np.abs(frequencies[:, None] - own).min(axis=1, initial=1e300) for own in lines])
-        widths = [
-            channel.offset_spread
-            + max(s.half_width * min(s.line_cut, 5) for s in system.spins.values() if s.isotope == i)
-            for i, channel in zip(isotopes, channels, strict=True)
-        ]
-        bands = np.maximum(np.maximum(WAVEFORM.band * self.limits, 3 / self.duration), 2.4 * np.array(widths))[:, None]
-        weights = 1 / np.hypot(1, np.minimum(self._distances / bands, 1e6) ** 3)
+        self._distances = np.array([_distances(frequencies, self._lines(i, self.spins)) for i in isotopes])
+        weights = _weights(self._distances, self._bands(self.duration)[:, None])
         self._modes = np.flatnonzero(weights > WAVEFORM.weakest_mode)
         # A unit of any parameter turns a spin by about a radian.
-        self._weights = (weights / (2 * np.pi * self.duration * self.limits[:, None])).ravel()[self._modes] + 0j
+        self._weights = (weights / (2 * np.pi * self.duration * self.limits[:, None])).ravel()[self._modes]
         self._base = np.zeros((len(channels), self.slices), dtype=complex)
         self._sine = False
         self.size = 2 * len(self._modes)
 
     def _lines(self, isotope: str, names: Sequence[str]) -> np.ndarray:
-        """The height above the carrier, in Hz, of each line of these spins that a channel can drive."""
-        return transition_table(self.system, isotope).driven(self.system.sites_of(*names)).offset
+        """The rising heights above the carrier, in Hz, of the lines of these spins that a channel can drive."""
+        return np.unique(transition_table(self.system, isotope).driven(self.system.sites_of(*names)).offset.round(3))
+
+    def _bands(self, duration: float) -> np.ndarray:
+        """How far to each side of a line a channel's modes keep their weight, in Hz."""
+        widths = [
+            self._spectrometer.channel(isotope).offset_spread
+            + max(s.half_width * min(s.line_cut, 5) for s in self.system.spins.values() if s.isotope == isotope)
+            for isotope in self.isotopes
+        ]
+        return np.maximum(np.maximum(WAVEFORM.band * self._useful_rf(duration), 3 / duration), 2.4 * np.array(widths))
+
+    def _images(self, duration: float, rates: np.ndarray) -> np.ndarray:
+        """At each of these slice rates, the largest share of a band's field that reaches a line of the other spins.
+
+        Slices of constant field repeat a mode f at each f + k · rate, where it is weaker by |f / (f + k · rate)|.
+        """
+        others, largest = [name for name in self.system.spins if name not in self.spins], np.zeros(len(rates))
+        for isotope, band in zip(self.isotopes, self._bands(duration), strict=True):
+            lines = self._lines(isotope, others)[:, None]
+            multiples = np.round(lines / rates)
+            modes = lines - multiples * rates
+            # A band at the carrier has images too, from its edges.
+            shares = np.where(multiples, np.hypot(modes, band) / np.maximum(np.abs(lines), rates / 2), 0)
+            shares *= _weights(_distances(modes, self._lines(isotope, self.spins)), band)
+            largest = np.maximum(largest, shares.max(axis=0, initial=0.0))
+        return largest
 
     def _useful_rf(self, duration: float) -> np.ndarray:
         """The field that each channel may use. They share their slices, so each may use what the neediest does."""
@@ -144,7 +202,7 @@ class Parametrization:
         field = self._useful_rf(duration).max()
         rate, finest = max(32 / duration, WAVEFORM.slices_per_cycle * field), max(shortest, duration / most)
         for isotope in self.isotopes:
-            reach = float(np.abs(self._lines(isotope, self.system.register)).max(initial=0.0))
+            reach = float(np.abs(self._lines(isotope, self.spins)).max(initial=0.0))
             rate = max(rate, WAVEFORM.slices_per_cycle * reach)
             if reach * finest > 0.45:
                 raise InputError(
@@ -153,10 +211,13 @@ class Parametrization:
                     "max_slices, lower min_slice, or keep two `levels` of a high-spin electron."
                 )
         ticks = max(math.floor(1 / rate / raster), math.ceil(finest / raster - 1e-9))
-        # Where the duration is on the raster and has a divisor nearby, it is kept exactly.
         total = duration / raster
-        near = (t for t in range(ticks, max(int(0.7 * ticks), ticks - 2000), -1) if t * raster >= finest)
-        ticks = next((t for t in near if abs(total / t - round(total / t)) < 1e-6), ticks)
+        near = np.arange(ticks, max(min(int(0.7 * ticks), ticks - 1), ticks - 2000), -1)
+        near = near[(near * raster >= finest) | (near == ticks)]
+        # Those that divide the duration keep it exactly, and come first. The first whose images spare other spins wins.
+        near = near[np.argsort(np.abs(total / near - np.round(total / near)) >= 1e-6, kind="stable")]
+        images = self._images(duration, 1 / (near * raster))
+        ticks = int(near[np.argmax(images <= max(WAVEFORM.weakest_image, 2 * images.min()))])
         slices = max(1, math.floor(total / ticks + 1e-6))
         return slices, float(f"{slices * ticks * raster:.12g}")
 
@@ -164,8 +225,9 @@ class Parametrization:
         """A start near the lines, whose typical field would make this many turns during the pulse."""
         near = 1 / np.hypot(1, (self._distances.ravel()[self._modes] * self.duration / (2 * nutations)) ** 2)
         channel = self._modes // self._length
-        sizes = np.minimum(nutations, 0.4 * self.limits * self.duration) / np.sqrt(np.bincount(channel, near**2))
-        return generator.normal(size=self.size) * np.repeat(near * sizes[channel], 2) * 2 * np.pi / math.sqrt(2)
+        sizes = np.minimum(nutations, 0.4 * self.limits * self.duration)[channel]
+        sizes = sizes / np.sqrt(np.bincount(channel, near**2))[channel]
+        return generator.normal(size=self.size) * np.repeat(near * sizes, 2) * 2 * np.pi / math.sqrt(2)
 
     def _unsaturated(self, fields: np.ndarray) -> np.ndarray:
         shapes = np.where(self._envelope > 0, fields / self.limits[:, None] / np.maximum(self._envelope, 1e-9), 0)
@@ -198,15 +260,23 @@ class Parametrization:
 
     def fields(self, parameters: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """The fields (channel, slice) in Hz, and the function that takes a gradient by them back to the parameters."""
-        spectrum = np.zeros((len(self.isotopes), self._length), dtype=complex)
-        spectrum.ravel()[self._modes] = self._weights * parameters.view(complex)
-        free, fields = np.fft.ifft(spectrum, norm="forward"), np.empty_like(self._base)
-        _saturate(free, self._base, self._height, self._sine, fields)
+        if parameters.shape != (self.size,):
+            raise ValueError(f"This pulse has {self.size} parameters, not {parameters.shape}.")
+        shape = self._base.shape
+        free, fields, gains = (
+            np.empty((shape[0], self._length), complex),
+            np.empty(shape, complex),
+            np.empty((2, *shape)),
+        )
+        _scatter(parameters, self._modes, self._weights, free)
+        free = fft.ifft(free, norm="forward", overwrite_x=True)
+        _saturate(free, self._base, self._height, self._sine, fields, gains)
 
         def pull_back(gradient: np.ndarray) -> np.ndarray:
-            slopes = np.zeros(free.shape, dtype=complex)
-            _through_saturation(gradient, free, self._height, self._sine, slopes)
-            return (np.fft.fft(slopes).ravel()[self._modes] * self._weights).view(float)
+            slopes, result = np.empty(free.shape, complex), np.empty(self.size)
+            _through_saturation(gradient, free, gains, slopes)
+            _gather(fft.fft(slopes, overwrite_x=True), self._modes, self._weights, result)
+            return result
 
         return fields, pull_back
 

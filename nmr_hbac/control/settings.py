@@ -15,6 +15,7 @@ class WaveformSettings:
     slices_per_cycle: int = 6  # Of the field's nutation and of the furthest line's offset, to resolve both.
     band: float = 0.45  # On each side of a line, as a share of the RF limit: Fourier modes further out do little.
     weakest_mode: float = 0.03  # Modes of less weight would only lengthen the optimizer's vectors.
+    weakest_image: float = 3e-3  # Of a band's field, at a spectator's line. It turns that spin by a few degrees.
     saturated: float = 0.95  # A pulse is at the RF limit if half of a channel's slices pass this share of it.
     power_cost: float = 5e-4  # The loss for full power throughout, so that among equally good pulses the gentler wins.
 
@@ -59,7 +60,12 @@ class SearchSettings:
     most_widths: int = 12  # They share the iterations.
     members_per_feature: float = 1.3  # A pulse's response has features 1/duration wide, and offsets must stand closer.
     most_members: int = 96  # A gradient's cost grows with them.
-    curvature_pairs: int = 160  # Of L-BFGS. They are cheap beside a gradient, and the loss is badly conditioned.
+    curvature_pairs: tuple[int, int] = (160, 640)  # Of L-BFGS. The loss is badly conditioned, so it pays to keep many.
+    curvature_bytes: float = 8e6  # Between those counts, as many as fit in this: each iteration reads them twice.
+    scale_pairs: int = 6  # L-BFGS scales by a running mean over about so many pairs, since one alone is erratic.
+    bolder: float = 1.03  # That scale grows so much after a whole step that lowers the loss,
+    less_bold: float = 0.85  # and shrinks so after one that does not. Then one in six fails, which proved cheapest.
+    boldness: tuple[float, float] = (0.1, 8.0)  # Its bounds, so that a run of either kind is soon forgotten.
     line_search_trials: int = 14  # Each shortens the step by up to ten times, so that more would reach rounding.
 
 

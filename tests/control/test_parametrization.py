@@ -1,3 +1,6 @@
+import pickle
+from functools import partial
+
 import numpy as np
 import pytest
 from support import REFERENCE
@@ -5,7 +8,9 @@ from support import REFERENCE
 from nmr_hbac.control.parametrization import Parametrization
 from nmr_hbac.control.training import training_ensemble
 from nmr_hbac.dynamics.fields import fields, unitary
+from nmr_hbac.errors import InputError
 from nmr_hbac.formats.molecule_file import load_molecule
+from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.physics.assembly import centred_system
 from nmr_hbac.physics.sample import spread_axes
@@ -51,3 +56,55 @@ def test_a_pulse_at_the_limit_goes_on_unchanged_within_it_and_with_its_gradient(
     weights = random.normal(size=values.shape) + 1j * random.normal(size=values.shape)
     slope = np.vdot(weights, second.fields(point + 1e-5 * way)[0] - second.fields(point - 1e-5 * way)[0]).real / 2e-5
     assert pull_back(weights) @ way == pytest.approx(slope, rel=1e-5)
+
+
+@pytest.mark.parametrize("slices", [64, 67])
+def test_the_pull_back_is_the_gradient_also_where_the_transform_is_longer_than_the_pulse(slices):
+    random = np.random.default_rng(0)
+    pulse = pickle.loads(pickle.dumps(Parametrization(SYSTEM, Spectrometer(), CHANNELS, 0.01, slices)))
+    point = pulse.random(random, 8)
+    values, pull_back = pulse.fields(point)
+    weights = random.normal(size=values.shape) + 1j * random.normal(size=values.shape)
+    steps = 1e-5 * np.eye(pulse.size)
+    slopes = [np.vdot(weights, pulse.fields(point + h)[0] - pulse.fields(point - h)[0]).real / 2e-5 for h in steps]
+    assert pull_back(weights) == pytest.approx(slopes, abs=1e-5)
+
+
+def carbons(far):
+    """Two carbons around the carrier, and a spectator this many Hz above it."""
+    spins = {"A": ("target", -1000), "B": ("reset", 1000), "S": ("spectator", far)}
+    tables = {
+        name: {"isotope": "13C", "role": role, "shift": f"{shift} Hz", "T1": "5 s", "T2": "1 s"}
+        for name, (role, shift) in spins.items()
+    }
+    couplings = [{"spins": ["A", "B"], "J": "50 Hz"}]
+    molecule = {"field": "700 MHz", "temperature": "298 K", "spins": tables, "couplings": couplings}
+    return centred_system(Molecule.from_dict(molecule))
+
+
+def test_the_modes_and_the_slices_serve_the_chosen_spins():
+    make = partial(Parametrization, carbons(9000), Spectrometer(), ["13C"], 0.05)
+    assert make().slice_time > 1 / 9000 and make(spins={"A", "S"}).slice_time <= 1 / (6 * 9000)
+    for name, line in (("A", -1000), ("B", 1000), ("S", 9000)):
+        pulse = make(spins=[name])
+        spectrum = np.fft.fft(pulse.fields(pulse.random(np.random.default_rng(0), 2))[0][0])
+        assert -np.fft.fftfreq(pulse.slices, pulse.slice_time)[np.abs(spectrum).argmax()] == pytest.approx(
+            line, abs=150
+        )
+    with pytest.raises(InputError, match="no spin 'Q'"):
+        make(spins=["Q"])
+
+
+@pytest.mark.parametrize("multiple", [1, -2])
+def test_no_image_of_a_band_turns_a_spectator(multiple):
+    usual = Parametrization(carbons(0), Spectrometer(), ["13C"], 0.05)
+    system = carbons(1000 + multiple / usual.slice_time)
+
+    def flipped(slices):
+        pulse = Parametrization(system, Spectrometer(), ["13C"], 0.05, slices)
+        played = unitary(system, fields(system, pulse.pulse(pulse.random(np.random.default_rng(0), 3), "test"), {}))
+        level = system.digits[system.sites_of("S")[0]]
+        return np.mean(np.sum(np.abs(played) ** 2 * np.not_equal.outer(level, level), axis=0))
+
+    assert flipped(usual.slices) > 0.01
+    assert flipped(None) < 1e-4
