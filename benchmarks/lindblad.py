@@ -14,7 +14,6 @@ from measuring import BY_SPINS, Row
 import nmr_hbac as hbac
 from nmr_hbac.model.sequence import Crush, Pulse, Wait
 from nmr_hbac.physics.assembly import spin_system
-from nmr_hbac.physics.operators import site_operator
 
 _GATES = {3: {"swap:C2,H": 8e-3, "compress:C1,C2,H": 13e-3}, 5: {"swap:C3,H": 16e-3, "compress:C2,C3,H": 30e-3}}
 _WAIT, _ROUNDS, _TRIAL_ROUNDS = 3.0, 20, 2
@@ -115,7 +114,7 @@ class _Peer:
         maps[Wait(_WAIT)] = partial(_applied, _exponential(self.free, _WAIT).full())
         maps[Crush()] = partial(np.multiply, system.crush_mask)
         state = mixed + self.scale * (system.density_matrix(system.start("thermal")).full() - mixed)
-        z, found = site_operator(self.molecule.dims, 0, "z").full(), []
+        z, found = np.diag(self.molecule.site_z()[0]), []
         for _ in range(rounds):
             for step in self.sequence.round:
                 state = maps[step](state)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from nmr_hbac.control.lbfgs import Minimizer
-from nmr_hbac.control.objectives import FullGate, Objective, permutation_transfer, state_transfer
+from nmr_hbac.control.objectives import FullGate, Objective, Transfer, permutation_transfer
 from nmr_hbac.control.parametrization import Parametrization
 from nmr_hbac.control.resolution import COARSEST
 from nmr_hbac.control.search import PulseSpec, polish, race_starts
@@ -31,8 +31,10 @@ from nmr_hbac.model.sequence import Gate, Pulse, Sequence, describe
 from nmr_hbac.model.units import TIME
 from nmr_hbac.physics.assembly import centred_system, spin_system
 from nmr_hbac.physics.gate_times import GateTimes, involved_sites
-from nmr_hbac.physics.operators import adjoint, narrowed
+from nmr_hbac.physics.operators import adjoint
+from nmr_hbac.physics.permutations import SignedOrder
 from nmr_hbac.physics.sample import NOMINAL, Member, line_axes, spread_axes
+from nmr_hbac.physics.space import Space
 from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.runtime.jobs import map_jobs
 from nmr_hbac.runtime.progress import Progress, ProgressCallback
@@ -90,16 +92,30 @@ def parse_gate(text: str, molecule: Molecule) -> Gate:
     return gate
 
 
-def _objective(kind: str, order: np.ndarray, systems: list[SpinSystem]) -> Objective:
-    """For a permutation of the register, on each of these systems."""
-    system, order = systems[0], systems[0].whole_order(order)
+def _objective(kind: str, gate: Gate, systems: list[SpinSystem]) -> Objective:
+    """On each of these systems. Whatever their space, it has the value that it has on product states."""
+    system, moves = systems[0], systems[0].level_order(gate)
     bases = np.array([own.basis for own in (systems if len(set(systems)) > 1 else systems[:1])])
+    if kind == "populations" and system.groups:
+        return _product_state_transfer(system.space, moves)
     if kind == "populations":
-        return permutation_transfer(bases, order)
+        return permutation_transfer(bases, moves.order)
     if kind == "gate":
-        return FullGate(bases @ adjoint(bases)[:, order])
-    thermal = system.start_populations("thermal")
-    return state_transfer(*(narrowed(system.diagonal_state(populations)) for populations in (thermal, thermal[order])))
+        weights = system.space.copies * system.size / system.dimension
+        return FullGate(bases @ (moves.signs[:, None] * adjoint(bases)[:, moves.order]) * weights)
+    excess, each = system.thermal_excess, system.thermal_excess / system.space.copies
+    cost = 1 / system.size - np.outer(excess, each[moves.order]) / (excess @ each)
+    return Transfer(bases.swapaxes(1, 2), bases, cost[None])
+
+
+def _product_state_transfer(space: Space, moves: SignedOrder) -> Transfer:
+    """A product state has a part in each block of total spin, and lands only if all of them arrive in phase."""
+    members = space.examples[:, None] == np.unique(space.examples)
+    shares = space.mixed @ members
+    states = members * np.sqrt(space.mixed[:, None] / shares)
+    # The levels themselves, with equal costs, add the constant 1.
+    cost = np.hstack([-np.diag(shares), np.full((len(shares), space.size), 1 / len(shares))])
+    return Transfer(states.T[None], np.hstack([moves.applied(states), np.eye(space.size)])[None], cost[None])
 
 
 @guarding_inputs()
@@ -158,9 +174,7 @@ def design_pulse(
         )
     parametrization = Parametrization(system, spectrometer, isotopes, duration, slices)
     spreads = spread_axes(system, spectrometer, isotopes)
-    spec = PulseSpec(
-        parametrization, line_axes(system) + spreads, lambda own: _objective(objective, order, own.systems)
-    )
+    spec = PulseSpec(parametrization, line_axes(system) + spreads, lambda own: _objective(objective, gate, own.systems))
     status = Progress(progress)
     points = [parametrization.continue_from(earlier)] if earlier else [spec.start(seed, k) for k in range(starts)]
     with output_folder(Path(out), PULSE, force=force) as folder:
@@ -175,7 +189,7 @@ def design_pulse(
         def scores(member: Member) -> list[float]:
             own = member.system(system)
             propagator = unitary(own, played, member)
-            objectives = (_objective(kind, order, [own]) for kind in ("populations", objective))
+            objectives = (_objective(kind, gate, [own]) for kind in ("populations", objective))
             return [1 - float(one.score(one.start @ propagator.T)[0][0]) for one in objectives]
 
         found = map_jobs(scores, [NOMINAL, *extreme_members(spreads, 24 if system.size <= 32 else 4)])

@@ -20,6 +20,7 @@ from nmr_hbac.physics.frames import FrameSystem, drive_frame, slow_frame, smooth
 from nmr_hbac.physics.maps import Map
 from nmr_hbac.physics.operators import adjoint, commutator
 from nmr_hbac.physics.pairs import gate_basis
+from nmr_hbac.physics.permutations import SignedOrder
 from nmr_hbac.physics.sample import NOMINAL, Member
 from nmr_hbac.physics.system import SpinSystem
 
@@ -141,18 +142,22 @@ class Engine:
 
     @_build.register
     def _gate(self, step: Gate) -> Map:
-        system, order = self.system, step.permutation(self.system)
+        system, moves = self.system, self.system.level_order(step)
         if not step.pairs:
-            return maps.permutation(system, order)
+            return maps.permutation(system, moves)
         basis = gate_basis(system, step.pairs)
-        return maps.conjugation(basis @ adjoint(basis)[system.whole_order(order)])
+        return maps.conjugation(basis @ moves.applied(adjoint(basis)))
 
     @_build.register
     def _sort(self, step: Sort) -> Map:
+        if self.system.register_space.groups:
+            raise ValueError("sort needs the register's product states, which `system_for` gives")
+
         def sort(state: np.ndarray) -> np.ndarray:
             register = self.system.populations(state).reshape(math.prod(self.system.register_dims), -1).sum(axis=1)
             # Rounding keeps noise from deciding between equal populations.
-            return maps.permutation(self.system, np.argsort(-register.round(14), kind="stable"))(state)
+            moves = SignedOrder(np.argsort(-register.round(14), kind="stable"), np.ones(len(register)))
+            return maps.permutation(self.system, moves.extended(self.system.size))(state)
 
         return sort
 
@@ -167,7 +172,7 @@ class Engine:
     @_build.register
     def _saturate(self, step: Saturate) -> Map:
         system, mix = self.system, maps.mixer(self.system, step.spins)
-        offsets = (mix @ np.diag(self.offsets).ravel())[:: system.size + 1]
+        offsets = (np.diag(self.offsets).ravel() @ mix)[:: system.size + 1]
         hold = self.segment(step.spins, lambda: mix @ system.liouvillian @ mix, step.duration, offsets)
         return Chain([lambda state: (mix @ state.ravel()).reshape(state.shape), hold])
 
@@ -181,11 +186,19 @@ class Engine:
                     f"{step.name} drives {isotope}, but a nucleus with a hyperfine coupling, and no other spin, takes "
                     "an absolute `frequency` and a pulse of its own. Correct the drive."
                 )
-        return self._in_own_frame(step, step.frequency) if step.frequency else self.shaped(step, self._fields(step))
+        if step.frequency:
+            return self._in_own_frame(step, step.frequency)
+        return self._within_blocks(self.shaped(step, self._fields(step)))
+
+    def _within_blocks(self, play: Map) -> Map:
+        """Without the rounding that a pulse leaves between blocks of total spin, which nothing would damp."""
+        space = self.system.space
+        return Chain([play, partial(np.multiply, space.within_blocks)]) if space.groups else play
 
     @_build.register
     def _overlap(self, step: _Overlap) -> Map:
-        return self.shaped(step, overlaid([(start, self._fields(pulse)) for start, pulse in step.pulses]))
+        played = overlaid([(start, self._fields(pulse)) for start, pulse in step.pulses])
+        return self._within_blocks(self.shaped(step, played))
 
     def _in_own_frame(self, pulse: Pulse, frequency: float) -> Map:
         """Into the frame of the pulse's frequency, through the pulse, and out again."""

@@ -57,7 +57,7 @@ class QutipEngine(Engine):
         # QuTiP stacks a matrix by columns.
         order = np.arange(system.size**2).reshape(system.size, system.size).T.ravel()
         matrix = sparse.csr_matrix((system.liouvillian + commutator(np.diag(self.offsets)))[order][:, order])
-        free = qutip.Qobj(matrix, dims=[[list(system.dims)] * 2] * 2, superrep="super")
+        free = qutip.Qobj(matrix, dims=[[list(system.space.dims)] * 2] * 2, superrep="super")
         drives = [
             (qutip.liouvillian(qutip.Qobj(2 * np.pi * scale * operator, dims=free.dims[0]).to("csr")), values)
             for isotope, field in played.channels.items()
@@ -65,7 +65,7 @@ class QutipEngine(Engine):
             for operator, values in ((channel.x, field.real), (channel.y, field.imag))
         ]
         solve = (_propagator if system.size <= _LARGEST_WITH_PULSE_MAPS else _solver)(free, drives, played.steps)
-        return lambda state: solve(qutip.Qobj(state, dims=[list(system.dims)] * 2)).full()
+        return lambda state: solve(qutip.Qobj(state, dims=[list(system.space.dims)] * 2)).full()
 
 
 def _propagator(free: qutip.Qobj, drives: Drives, steps: np.ndarray) -> qutip.Qobj:

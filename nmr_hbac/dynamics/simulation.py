@@ -22,7 +22,7 @@ from nmr_hbac.model.isotopes import isotope_name
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence, Sort, describe
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.physics.assembly import spin_system
+from nmr_hbac.physics.assembly import spin_system, system_for
 from nmr_hbac.physics.pairs import told_apart_by
 from nmr_hbac.physics.sample import NOMINAL, Axis, Member, kept_share, line_axes, spread_axes
 from nmr_hbac.physics.system import SpinSystem
@@ -63,6 +63,8 @@ class Simulation:
     `rounds` holds each spin's after each round, and `final` at the very end.
     `steady_state` holds them after infinitely many rounds. It is None if the rounds never settle, which `settles`
     then says, or if it was not solved for, when `settles` is None too.
+    `state` is the last density matrix, in the product basis. Past 256 product states, each group of equivalent spins
+    is one factor of it in blocks of total spin, as in `qutip.piqs`: J falls from n/2, and M from J within each block.
 
     >>> result = hbac.simulate("trichloroethylene", "three-qubit", rounds=3, wait="5 s")
     >>> result.rounds["C1"].shape, result.state.dims[0], result.reached == result.final["C1"]
@@ -138,13 +140,15 @@ class Experiment:
 
     def __init__(self, molecule: Molecule, sequence: Sequence, engine: type[Engine] = FastEngine) -> None:
         self.molecule, self.sequence, self.engine = molecule, sequence, engine
-        self.system = spin_system(molecule, sequence.carriers(molecule))
+        self.system = system_for(molecule, sequence)
         self.longest_pulse = max((pulse.duration for pulse in sequence.pulses if not pulse.frequency), default=0.0)
 
     def with_sequence(self, sequence: Sequence) -> "Experiment":
         """Another sequence at the same carriers and with no longer pulses, which shares this one's exponentials."""
         other = copy.copy(self)
-        other.sequence = sequence
+        other.sequence, groups = sequence, self.system.groups
+        if groups and not groups <= (kept := sequence.groups(self.molecule)):
+            other.system = spin_system(self.molecule, self.system.carriers, groups & kept)
         return other
 
     def with_longer_delays(self, factor: float) -> "Experiment":

@@ -21,7 +21,7 @@ from nmr_hbac.lab.conditions import Conditions
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Crush, Rotate, Saturate, Sequence, Step, Wait
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.physics.assembly import spin_system
+from nmr_hbac.physics.assembly import system_for
 from nmr_hbac.physics.multiplets import multiplet_readout
 from nmr_hbac.physics.sample import Axis, Member, line_axes, member_at, spread_axes
 from nmr_hbac.physics.system import SpinSystem
@@ -51,7 +51,7 @@ class SignalModel:
         self.molecule, self.spectrometer = molecule, spectrometer
         self.sequence = with_resonators(sequence, spectrometer or Spectrometer())
         self._levels: dict[Step, int] = {}
-        self._system = spin_system(molecule, self.sequence.carriers(molecule))
+        self._system = system_for(molecule, self.sequence)
         self._faultless: dict[Sampling, np.ndarray] = {}
 
     def signals(self, conditions: Conditions, sampling: Sampling = Sampling.WHOLE) -> np.ndarray:
@@ -108,7 +108,7 @@ class SignalModel:
 
     def _simulated(self, conditions: Conditions, sampling: Sampling) -> np.ndarray:
         molecule = conditions.molecule
-        system = self._system if molecule is self.molecule else spin_system(molecule, self.sequence.carriers(molecule))
+        system = self._system if molecule is self.molecule else system_for(molecule, self.sequence)
         axes, played = self._axes(system), conditions.played(self._steps)
 
         def table(quantiles: np.ndarray) -> np.ndarray:

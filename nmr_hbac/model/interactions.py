@@ -37,13 +37,16 @@ class Interactions(NamedTuple):
     """By isotope, the X that its channel drives. It is empty without tensors, when each is the plain sum."""
 
 
-def interactions(molecule: "Molecule") -> Interactions:
+def interactions(molecule: "Molecule", groups: Mapping[str, np.ndarray] | None = None) -> Interactions:
+    """Without tensors, each of the `groups` may be one factor in place of its sites, with the X, Y and Z given."""
     if not molecule.is_anisotropic:
-        dims = molecule.dims
-        splittings = np.zeros(molecule.dimension)
-        for size, name, z in zip(dims, molecule.sites, molecule.site_z(), strict=True):
-            splittings += molecule.splitting(name) * (z**2 - (size**2 - 1) / 12)
-        return Interactions(np.diag(splittings) + _couplings(molecule, dims), {})
+        groups = groups or {}
+        names = [name for name, spin in molecule.spins.items() for _ in range(1 if name in groups else spin.count)]
+        dims = tuple(len(groups[name][0]) if name in groups else molecule.spins[name].size for name in names)
+        splittings = np.zeros(math.prod(dims))
+        for size, name, digits in zip(dims, names, np.indices(dims).reshape(len(dims), -1), strict=True):
+            splittings += molecule.splitting(name) * (((size - 1) / 2 - digits) ** 2 - (size**2 - 1) / 12)
+        return Interactions(np.diag(splittings) + _couplings(molecule, names, dims, groups), {})
     spins = [molecule.one_spin(name) for name in molecule.sites]
     dims = tuple(len(spin.m) for spin in spins)
     if math.prod(dims) > MAX_WHOLE_DIMENSION:
@@ -51,7 +54,8 @@ def interactions(molecule: "Molecule") -> Interactions:
             f"{molecule.name}: with every level of its electrons, spins has {math.prod(dims)} levels, past the limit "
             f"of {MAX_WHOLE_DIMENSION} for tensors. Drop some spins."
         )
-    whole = _couplings(molecule, dims) + sum(embedded(dims, {k: spin.hamiltonian}) for k, spin in enumerate(spins))
+    whole = _couplings(molecule, list(molecule.sites), dims, {})
+    whole = whole + sum(embedded(dims, {k: spin.hamiltonian}) for k, spin in enumerate(spins))
     kept = np.all([digits.ravel() < size for digits, size in zip(np.indices(dims), molecule.dims, strict=True)], axis=0)
     dressed = _dressed_states(whole, kept, _manifolds(molecule))
     zeeman = np.array([molecule.line_frequency(name) for name in molecule.sites]) @ molecule.site_z()
@@ -75,24 +79,34 @@ def cleaned(matrix: np.ndarray, scale: float) -> np.ndarray:
     return real + 1j * imaginary if imaginary.any() else real
 
 
-def _couplings(molecule: "Molecule", dims: tuple[int, ...]) -> np.ndarray:
-    """Between the first so many levels of each site. A bare value is secular, and a tensor has all its terms."""
+def _couplings(
+    molecule: "Molecule", names: list[str], dims: tuple[int, ...], groups: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    """Between the first so many levels of each factor. A bare value is secular, and a tensor has all its terms."""
     size, whole = math.prod(dims), molecule.is_anisotropic
-    total, spins = np.zeros((size, size), complex if whole else float), list(map(molecule.one_spin, molecule.sites))
-    m = [spin.m[digits] for spin, digits in zip(spins, np.indices(dims).reshape(len(dims), -1), strict=True)]
+    total, spins = np.zeros((size, size), complex if whole else float), list(map(molecule.one_spin, names))
+    m, raising = [], []
+    for name, spin, levels, digits in zip(names, spins, dims, np.indices(dims).reshape(len(dims), -1), strict=True):
+        if name in groups:
+            x, _, z = groups[name].real
+            m.append(molecule.gamma_sign(name) * z.diagonal()[digits])
+            raising.append(2 * np.triu(x))
+        else:
+            m.append(spin.m[digits])
+            raising.append(_raising(molecule.spins[name], levels))
     for coupling in molecule.couplings:
         tensors = [value.matrix() for value in (coupling.A, coupling.D) if whole and isinstance(value, Tensor)]
         bare = {key: 0.0 for key in "AD" if whole and isinstance(getattr(coupling, key), Tensor)}
         j, d, a, b = molecule.constants(coupling.model_copy(update=bare))
         first, second = coupling.spins
         alike = molecule.spins[first].isotope == molecule.spins[second].isotope
-        for one, other in itertools.product(*map(molecule.sites_of, coupling.spins)):
+        places = ([k for k, name in enumerate(names) if name == end] for end in coupling.spins)
+        for one, other in itertools.product(*places):
             total[np.diag_indices(size)] += (j + 2 * d + a) * m[one] * m[other]
             if b:
                 total += b * m[one][:, None] * embedded(dims, {other: spin_matrices(dims[other])[0].real})
             if alike and molecule.gamma_sign(first) == molecule.gamma_sign(second):
-                up, down = (_raising(molecule.spins[molecule.sites[site]], dims[site]) for site in (one, other))
-                flip_flop = embedded(dims, {one: up, other: down.T})
+                flip_flop = embedded(dims, {one: raising[one], other: raising[other].T})
                 total += (j - d) / 2 * (flip_flop + flip_flop.T)
             for matrix in tensors:
                 pairs = zip(spins[one].vector, np.tensordot(matrix, spins[other].vector, 1), strict=True)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from nmr_hbac.model import resonance, rules, units
 from nmr_hbac.model.assumptions import assumed_in
 from nmr_hbac.model.eigenstates import assigned, computed_lines
 from nmr_hbac.model.equilibrium import equilibrium
+from nmr_hbac.model.equivalence import reducible_groups
 from nmr_hbac.model.field_units import couplings_in_hertz, spins_in_hertz
 from nmr_hbac.model.isotopes import ELECTRON, ISOTOPES
 from nmr_hbac.model.line_widths import spins_with_t2star
@@ -144,8 +145,27 @@ class Molecule(Table, SpinSet):
             links = [c for c in self.couplings if name in c.spins and set(self.register) & set(c.spins)]
             return max((abs(value) for coupling in links for value in self.constants(coupling)), default=0.0)
 
-        mixing = self.laboratory_isotopes | set(self.fixed_carriers)
-        rules.check_size(self.name, self.spins, mixing, sorted(self.with_role("spectator"), key=strength))
+        spectators = sorted(self.with_role("spectator"), key=strength)
+        rules.check_size(self.name, self.spins, self._mixing, spectators, reducible_groups(self))
+
+    def fits(self, groups: Collection[str] = ()) -> bool:
+        """Whether it is within the size limits with only these groups in blocks of total spin."""
+        return rules.fits(self.spins, self._mixing, groups)
+
+    def check_written_out(self, cause: str, remedy: str = "Lower a count.", groups: Collection[str] = ()) -> None:
+        """Refuse a molecule that is too large for what, by this `cause`, keeps only these `groups` reduced."""
+        if not self.fits(groups):
+            self.check_size()
+            names = ", ".join(name for name in self.spins if name in reducible_groups(self) - set(groups))
+            raise InputError(
+                f"{units.printable(self.name)}: {cause}, but with the spins {names} written out one by one the "
+                f"molecule is past the limit of {rules.MAX_DIMENSION} levels or {rules.MAX_BLOCK} terms. {remedy}"
+            )
+
+    @property
+    def _mixing(self) -> frozenset[str]:
+        """The isotopes whose coherence orders a wait mixes."""
+        return self.laboratory_isotopes | set(self.fixed_carriers)
 
     def with_terms(self, hamiltonian: Any = None, collapse_operators: Iterable[Any] | None = None) -> Self:
         """A copy with H and the L_k added: dρ/dt gains −i[H, ρ] + Σ (L_k ρ L_k† − ½{L_k† L_k, ρ}).
@@ -162,7 +182,7 @@ class Molecule(Table, SpinSet):
         >>> list(saturated.fixed_carriers)
         ['1H']
         """
-        self.check_size()
+        self.check_written_out("a user's own terms are in the product basis")
         drift, *jumps = given_matrices(self, hamiltonian, () if collapse_operators is None else collapse_operators)
         if self.terms:
             earlier, *earlier_jumps = self.terms.matrices(self)

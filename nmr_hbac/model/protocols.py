@@ -7,7 +7,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ import numpy as np
 from nmr_hbac.errors import InputError, suggest
 from nmr_hbac.model.lifetimes import relaxing_spins, with_noes
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.rules import linked
+from nmr_hbac.model.rules import MAX_DIMENSION, linked
 from nmr_hbac.model.sequence import (
     MAX_STEPS,
     Compress,
@@ -63,6 +63,7 @@ def expand(
     sequence = _relabelled_for_pumps(sequence, molecule) if entry.fixed else sequence
     if waits and Refresh() in sequence.steps:
         sequence = with_real_resets(sequence, molecule, wait)
+    sequence.groups(molecule)
     if Sort() in sequence.round:
         # Two-sort has the same limit and is no faster, and its round is a matrix.
         rounds = expand("two-sort", molecule, waits=waits, wait=wait).rounds
@@ -335,9 +336,11 @@ def _rounds_to_settle(molecule: Molecule, sequence: Sequence) -> int:
     names, size = molecule.sites[: len(dims)], math.prod(dims)
 
     @cache
-    def matrix(step: Step) -> np.ndarray:
+    def action(step: Step) -> Callable[[np.ndarray], np.ndarray]:
+        """On populations along the last axis."""
         if isinstance(step, Gate):
-            return np.eye(size)[step.permutation(molecule)]
+            order = step.permutation(molecule)
+            return lambda state: state[..., order]
         factors = []
         for name in names:
             spin = spins[name]
@@ -347,19 +350,24 @@ def _rounds_to_settle(molecule: Molecule, sequence: Sequence) -> int:
             elif spin.pump and step == Repolarize():
                 share, goal = spin.pump.efficiency, molecule.reset_populations(name)
             factors.append((1 - share) * np.eye(spin.size) + share * goal[:, None])
-        return reduce(np.kron, factors)
+        # Two halves of the Kronecker product stay small where the whole would not.
+        half = len(factors) // 2
+        left, right = reduce(np.kron, factors[:half]), reduce(np.kron, factors[half:])
+        return lambda state: (left @ state.reshape(-1, len(left), len(right)) @ right.T).reshape(state.shape)
 
     def through(steps: _Steps, state: np.ndarray) -> np.ndarray:
-        return reduce(lambda now, step: matrix(step) @ now, steps, state)
+        return reduce(lambda now, step: action(step)(now), steps, state)
 
     start = through(sequence.before, reduce(np.kron, map(molecule.populations, names)))
-    one_round, sign = through(sequence.round, np.eye(size)), np.repeat([1, -1], size // 2)
-    change = one_round @ start - start
+    one_round, sign = partial(through, sequence.round), np.repeat([1, -1], size // 2)
+    if size <= MAX_DIMENSION:
+        one_round = partial(np.matmul, one_round(np.eye(size)).T)
+    change = one_round(start) - start
     gains: list[float] = []
     floor = max(1e-8 * np.abs(change).sum(), 1e-15)
     while np.abs(change).sum() > floor and len(gains) < _MOST_ROUNDS:
         gains.append(sign @ change)
-        change = one_round @ change
+        change = one_round(change)
     to_come = np.abs(np.cumsum(gains[::-1])[::-1])
     return int(np.flatnonzero(to_come > _SETTLED * abs(sign @ start + sum(gains))).max(initial=0)) + 1
 

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -18,6 +19,9 @@ MAX_SPINS = 64
 MAX_COUPLINGS = MAX_SPINS**2
 MAX_NEIGHBOURS = 200
 MAX_DIMENSION = 256
+"""Levels, of which a group in blocks of total spin has one for each J and M."""
+MAX_STATES = 2**14
+"""Product states, all of which a perfect gate lists."""
 MAX_BLOCK = 3500
 """Terms in the largest block of the Liouvillian, which a wait exponentiates."""
 
@@ -181,40 +185,52 @@ def physics_problems(
     return problems + _path_problems({name: spin.role for name, spin in spins.items()}, pairs)
 
 
-def check_size(name: str, spins: Mapping[str, Spin], mixing: Collection[str], spectators: list[str]) -> None:
-    """Refuse spins past the limits, with the memory that they would need and the `spectators` to drop, in that order.
+def fits(spins: Mapping[str, Spin], mixing: Collection[str], groups: Collection[str]) -> bool:
+    """Whether the spins are within the limits, with these `groups` in blocks of total spin.
 
     The Liouvillian has a block for each coherence order of each isotope, apart from those in `mixing`.
     """
+    size, block, states = _sizes(spins, mixing, groups)
+    return size <= MAX_DIMENSION and block <= MAX_BLOCK and states <= MAX_STATES
 
-    def fits(dropped: list[str]) -> bool:
-        size, block = _sizes([spin for key, spin in spins.items() if key not in dropped], mixing)
-        return size <= MAX_DIMENSION and block <= MAX_BLOCK
 
-    if fits([]):
+def check_size(
+    name: str, spins: Mapping[str, Spin], mixing: Collection[str], spectators: list[str], groups: Collection[str] = ()
+) -> None:
+    """Refuse spins past the limits, with the memory they would need and the `spectators` to drop, in that order."""
+
+    def fits_without(dropped: list[str]) -> bool:
+        return fits({key: spin for key, spin in spins.items() if key not in dropped}, mixing, groups)
+
+    if fits_without([]):
         return
-    size, block = _sizes(spins.values(), mixing)
-    cause = f"{_rounded(size)} levels, past the limit of {MAX_DIMENSION}"
-    if size <= MAX_DIMENSION:
-        cause = f"{block} {'coupled' if mixing else 'zero-quantum'} terms, past the limit of {MAX_BLOCK}"
-    remedy = f"Drop {'the spectators and ' * bool(spectators)}some scratch or reset spins, or lower a count."
-    if count := next((count for count in range(1, len(spectators) + 1) if fits(spectators[:count])), 0):
-        remedy = f"Drop the most weakly coupled spectators: {', '.join(spectators[:count])}."
+    size, block, states = _sizes(spins, mixing, groups)
     # An exponential holds about six complex matrices of the largest block.
-    gigabytes = _rounded(6 * 16 * block**2 // 10**9 + 1)
-    raise InputError(f"{printable(name)}: spins has {cause}: one wait would need about {gigabytes} GB. {remedy}")
+    memory = f": one wait would need about {_rounded(6 * 16 * block**2 // 10**9 + 1)} GB"
+    if size > MAX_DIMENSION:
+        cause = f"{_rounded(size)} levels, past the limit of {MAX_DIMENSION}{memory}"
+    elif block > MAX_BLOCK:
+        cause = f"{block} {'coupled' if mixing else 'zero-quantum'} terms, past the limit of {MAX_BLOCK}{memory}"
+    else:
+        cause = f"{_rounded(states)} product states, past the limit of {MAX_STATES} that a gate may list"
+    remedy = f"Drop {'the spectators and ' * bool(spectators)}some scratch or reset spins, or lower a count."
+    if count := next((count for count in range(1, len(spectators) + 1) if fits_without(spectators[:count])), 0):
+        remedy = f"Drop the most weakly coupled spectators: {', '.join(spectators[:count])}."
+    raise InputError(f"{printable(name)}: spins has {cause}. {remedy}")
 
 
 def _rounded(count: int) -> str:
     return str(count) if count < 10**6 else f"{count:.1e}"
 
 
-def _sizes(spins: Collection[Spin], mixing: Collection[str]) -> tuple[int, int]:
-    """The levels of these spins, and the terms in the largest block of their Liouvillian."""
-    block = 1
-    for isotope in {spin.isotope for spin in spins}:
-        counts = [1]
-        for size in (spin.size for spin in spins if spin.isotope == isotope for _ in range(spin.count)):
-            counts = [sum(counts[max(0, k - size + 1) : k + 1]) for k in range(len(counts) + size - 1)]
-        block *= sum(counts) ** 2 if isotope in mixing else sum(n * n for n in counts)
-    return math.prod(spin.size**spin.count for spin in spins), block
+def _sizes(spins: Mapping[str, Spin], mixing: Collection[str], groups: Collection[str]) -> tuple[int, int, int]:
+    """The levels of these spins, the terms in the largest block of their Liouvillian, and their product states."""
+    levels, orders = 1, {spin.isotope: Counter([0]) for spin in spins.values()}
+    for name, spin in spins.items():
+        for multiplets in [range(spin.count + 1, 0, -2)] if name in groups else [[spin.size]] * spin.count:
+            levels, terms = levels * sum(multiplets), Counter[int]()
+            for (order, count), size in itertools.product(orders[spin.isotope].items(), multiplets):
+                terms.update({order + step: count * (size - abs(step)) for step in range(1 - size, size)})
+            orders[spin.isotope] = terms
+    block = math.prod(terms.total() if isotope in mixing else terms[0] for isotope, terms in orders.items())
+    return levels, block, math.prod(spin.size**spin.count for spin in spins.values())

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, TypeGuard
 import numpy as np
 
 from nmr_hbac.errors import InputError
+from nmr_hbac.model.equivalence import reducible_groups, tells_apart
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.resonator import Resonator
 from nmr_hbac.model.spin_set import SpinSet
@@ -389,6 +390,18 @@ class Sequence:
                         "throughout. Use the same in all, and put the offset into the shape's phase."
                     )
         return molecule.carriers({isotope: stated[isotope] for isotope in stated if isotope in molecule.isotopes})
+
+    def groups(self, molecule: Molecule) -> frozenset[str]:
+        """The `reducible_groups` whose spins no step tells apart. If the molecule then does not fit, it is refused."""
+        molecule.check_size()
+        groups, dims = reducible_groups(molecule), molecule.register_dims
+        for step in dict.fromkeys(step for step in self.steps if isinstance(step, Gate | Sort)) if groups else ():
+            order = step.permutation(molecule) if isinstance(step, Gate) else None
+            register = groups.intersection(molecule.register)
+            groups -= {name for name in register if order is None or tells_apart(order, dims, molecule.sites_of(name))}
+            remedy = "No pulse can do that either. Use gates that treat them alike, as those of predict do."
+            molecule.check_written_out(f"the step {describe(step)} tells apart equivalent spins", remedy, groups)
+        return groups
 
     def __str__(self) -> str:
         parts = [("before", self.before), (f"{self.rounds} rounds of", self.round), ("after", self.after)]

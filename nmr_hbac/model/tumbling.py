@@ -56,6 +56,10 @@ class Fluctuation(NamedTuple):
     """None stands for the field."""
     modes: dict[Mode, np.ndarray]
 
+    @property
+    def sites(self) -> list[int]:
+        return [nucleus.site for nucleus in (self.spin, self.partner) if nucleus and nucleus.site is not None]
+
 
 def nuclei(molecule: "Molecule") -> list[Nucleus]:
     """The sites in their order, and then the neighbours."""

@@ -1,44 +1,53 @@
 """From a molecule to its `SpinSystem`. Whether it is a liquid, a crystal or has an electron is settled here."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cache
 
 import numpy as np
 
 from nmr_hbac.model.equilibrium import equilibrium
+from nmr_hbac.model.equivalence import reducible_groups
 from nmr_hbac.model.interactions import cleaned
 from nmr_hbac.model.isotopes import ELECTRON
 from nmr_hbac.model.lifetimes import relaxing_spins
 from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spins import Spin
 from nmr_hbac.model.units import Shift
 from nmr_hbac.physics.hamiltonian import drift_and_drives
-from nmr_hbac.physics.operators import adjoint, narrowed, total_operator
+from nmr_hbac.physics.operators import adjoint, narrowed
 from nmr_hbac.physics.relaxation import lattice_jumps, relaxation_rates, users_jumps
 from nmr_hbac.physics.space import Space
 from nmr_hbac.physics.symmetry import equivalent_sites
 from nmr_hbac.physics.system import SpinChannel, SpinSystem
 
 
-def spin_system(molecule: Molecule, carriers: Mapping[str, float] | None = None) -> SpinSystem:
-    """The molecule in the frame of these carriers, in Hz above 0 ppm. They default to the molecule's own."""
-    carriers = molecule.carriers(carriers)
-    (drift, drives), thermal = drift_and_drives(molecule, carriers), equilibrium(molecule)
-    lattice, own = [narrowed(jump.full()) for jump in lattice_jumps(molecule)], users_jumps(molecule)
+def spin_system(
+    molecule: Molecule, carriers: Mapping[str, float] | None = None, groups: Collection[str] | None = None
+) -> SpinSystem:
+    """The molecule in the frame of these carriers, in Hz above 0 ppm. They default to the molecule's own.
+
+    The `groups` are held in blocks of total spin: by default all the `reducible_groups`, and never any others.
+    """
+    groups = reducible_groups(molecule) if groups is None else groups
+    molecule.check_written_out("this needs the product basis", groups=groups)
+    carriers, space = molecule.carriers(carriers), Space.of(molecule, groups)
+    (drift, drives), thermal = drift_and_drives(molecule, carriers, space), equilibrium(molecule)
+    lattice, own = lattice_jumps(molecule, space), users_jumps(molecule)
     # What the user's jumps make of the identity, in a second.
-    pumping = _on_identity(own, len(drift))
+    pumping = _on_identity(own, space)
     unpumped = max(*map(abs, molecule.thermal.values()), *map(math.tanh, molecule.reset_exponents), 1e-12)
     scale = 1 / max(unpumped, _pumped_polarization(molecule, pumping, own))
-    excess = scale * thermal.excess / len(drift)
-    source = _lattice_source(lattice, thermal.basis, excess, scale)
+    excess = scale * thermal.excess[space.examples] * space.copies / molecule.dimension
+    source = _lattice_source(lattice, space, thermal.basis, excess, scale)
     return SpinSystem(
         name=molecule.name,
         spins=molecule.spins,
-        space=Space.of_sites(molecule.dims),
+        space=space,
         drift=drift,
         heights=np.array(molecule.line_heights(carriers)),
-        channels={key: _channel(molecule, key, carriers[key], drives.get(key)) for key in molecule.isotopes},
+        channels={key: _channel(molecule, space, key, carriers[key], drives.get(key)) for key in molecule.isotopes},
         jumps=(*lattice, *map(narrowed, own)),
         lifetimes=relaxing_spins(molecule),
         rates=relaxation_rates(molecule),
@@ -52,12 +61,17 @@ def spin_system(molecule: Molecule, carriers: Mapping[str, float] | None = None)
     )
 
 
-def _channel(molecule: Molecule, isotope: str, carrier: float, x: np.ndarray | None) -> SpinChannel:
+def system_for(molecule: Molecule, sequence: Sequence) -> SpinSystem:
+    """The smallest system that can play this sequence, at its carriers."""
+    return spin_system(molecule, sequence.carriers(molecule), sequence.groups(molecule))
+
+
+def _channel(molecule: Molecule, space: Space, isotope: str, carrier: float, x: np.ndarray | None) -> SpinChannel:
     sites, laboratory = molecule.sites_of(*molecule.with_isotope(isotope)), molecule.laboratory_isotopes
     return SpinChannel(
         sites=sites,
-        x=total_operator(molecule.dims, sites, "x") if x is None else x,
-        z=molecule.site_z()[sites].sum(axis=0),
+        x=space.total_x(sites) if x is None else x,
+        z=space.total_z(sites),
         reference=molecule.reference(isotope),
         carrier=carrier,
         rotating=isotope not in laboratory,
@@ -66,11 +80,16 @@ def _channel(molecule: Molecule, isotope: str, carrier: float, x: np.ndarray | N
     )
 
 
-def _on_identity(jumps: list[np.ndarray], size: int) -> np.ndarray:
-    return sum((jump @ adjoint(jump) - adjoint(jump) @ jump for jump in jumps), np.zeros((size, size)))
+def _on_identity(jumps: list[np.ndarray], space: Space) -> np.ndarray:
+    """R(I). In blocks of total spin, the identity has each level's copies on its diagonal."""
+    copies, zero = space.copies, np.zeros((space.size, space.size))
+    gained = sum((jump * copies @ adjoint(jump) for jump in jumps), zero)
+    return gained - sum((adjoint(jump) @ jump for jump in jumps), zero) * copies
 
 
-def _lattice_source(jumps: list[np.ndarray], basis: np.ndarray | None, excess: np.ndarray, scale: float) -> np.ndarray:
+def _lattice_source(
+    jumps: list[np.ndarray], space: Space, basis: np.ndarray | None, excess: np.ndarray, scale: float
+) -> np.ndarray:
     """(K − 1) R(I/D) of jumps that are in detailed balance with the scaled thermal `excess`, in this `basis`.
 
     On populations it is −R of that excess. Taken directly, it would be the tiny difference of the rates up and down,
@@ -80,8 +99,8 @@ def _lattice_source(jumps: list[np.ndarray], basis: np.ndarray | None, excess: n
     jumps = jumps if basis is None else [adjoint(basis) @ jump @ basis for jump in jumps]
     flips = _flip_rates(jumps, size)
     source = np.diag((1 / scale - 1) * (flips @ excess - flips.sum(axis=0) * excess))
-    coherences = cleaned(_on_identity(jumps, size) * (1 - np.eye(size)), flips.max())
-    source = source + (scale - 1) * coherences / size
+    coherences = cleaned(_on_identity(jumps, space) * (1 - np.eye(size)), flips.max())
+    source = source + (scale - 1) * coherences / space.copies.sum()
     return source if basis is None else basis @ source @ adjoint(basis)
 
 

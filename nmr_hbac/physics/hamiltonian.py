@@ -10,13 +10,15 @@ from nmr_hbac.model.eigenstates import eigenstates
 from nmr_hbac.model.interactions import Interactions, interactions
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.physics.operators import narrowed
+from nmr_hbac.physics.space import Space
 
 
-def drift_and_drives(molecule: Molecule, carriers: Mapping[str, float]) -> Interactions:
+def drift_and_drives(molecule: Molecule, carriers: Mapping[str, float], space: Space) -> Interactions:
     """The interactions, with the terms −ν Z and the user's own added to their couplings."""
-    molecule.check_size()
-    couplings, drives = eigenstates(molecule).interactions if molecule.laboratory_isotopes else interactions(molecule)
-    drift = couplings - np.diag(np.array(molecule.line_heights(carriers)) @ molecule.site_z())
+    groups = {molecule.sites[group.sites[0]]: group.vector for group in space.groups.values()}
+    hyperfine = molecule.laboratory_isotopes
+    couplings, drives = eigenstates(molecule).interactions if hyperfine else interactions(molecule, groups)
+    drift = couplings - np.diag((np.array(molecule.line_heights(carriers)) @ molecule.site_z())[space.examples])
     return Interactions(narrowed(drift + molecule.terms.matrices(molecule)[0] if molecule.terms else drift), drives)
 
 
@@ -25,5 +27,6 @@ def hamiltonian(molecule: Molecule, carriers: Mapping[str, float] | None = None)
 
     `carriers` are in Hz above 0 ppm, by isotope, and default to the molecule's own.
     """
-    drift, _ = drift_and_drives(molecule, molecule.carriers(carriers))
+    molecule.check_written_out("its Hamiltonian is given in the product basis")
+    drift, _ = drift_and_drives(molecule, molecule.carriers(carriers), Space.of(molecule))
     return Qobj(2 * math.pi * drift, dims=[list(molecule.dims)] * 2).to("csr")

@@ -12,7 +12,8 @@ from scipy import sparse
 from scipy.linalg import expm
 
 from nmr_hbac.model.isotopes import ELECTRON
-from nmr_hbac.physics.operators import adjoint, total_operator
+from nmr_hbac.physics.operators import adjoint
+from nmr_hbac.physics.permutations import SignedOrder
 from nmr_hbac.physics.system import SpinSystem
 
 Map = Callable[[np.ndarray], np.ndarray]
@@ -27,22 +28,22 @@ def conjugation(matrix: np.ndarray) -> Map:
 def rotation(system: SpinSystem, isotope: str, angle: float, phase: float) -> Map:
     """exp(−i angle (X cos φ + Y sin φ)) on one channel. In the laboratory frame it is ideal, with no enhancement."""
     channel = system.channels[isotope]
-    x = channel.x if channel.rotating else total_operator(system.dims, channel.sites, "x")
+    x = channel.x if channel.rotating else system.space.total_x(channel.sites)
     turn = np.exp(-1j * phase * channel.z)
     return conjugation(turn[:, None] * expm(-1j * angle * x) * turn.conj())
 
 
-def permutation(system: SpinSystem, order: np.ndarray) -> Map:
-    """New register population i is old population `order[i]`. Coherences are carried along."""
-    order = system.whole_order(order)
+def permutation(system: SpinSystem, moves: SignedOrder) -> Map:
+    """Of the system's levels. Coherences are carried along."""
     if system.reads_eigenstates:
-        return conjugation(system.basis @ adjoint(system.basis)[order])
-    return lambda state: state[np.ix_(order, order)]
+        return conjugation(system.basis @ moves.applied(adjoint(system.basis)))
+    places, signs = np.ix_(moves.order, moves.order), np.outer(moves.signs, moves.signs)
+    return lambda state: state[places] * signs
 
 
 def channel(system: SpinSystem, superoperator: sparse.csr_array) -> Map:
     """Any trace-preserving superoperator of `ρ.ravel()`, as a map of the scaled state."""
-    mixed = np.eye(system.size).ravel() / system.size
+    mixed = np.diag(system.space.mixed).ravel()
     source = (system.scale - 1) * (superoperator @ mixed - mixed)
     source -= mixed * source[:: system.size + 1].sum()
     return lambda state: (superoperator @ state.ravel() + source * state.trace()).reshape(state.shape)
@@ -68,21 +69,27 @@ def _partly_replaced(
     system: SpinSystem, shares: Mapping[str, float], populations: Mapping[str, np.ndarray]
 ) -> sparse.csr_array:
     matrix = sparse.eye_array(system.size**2, format="csr")
-    for site in system.sites_of(*shares):
-        name = system.sites[site]
-        matrix = shares[name] * replacer(system.dims, site, populations[name]) @ matrix + (1 - shares[name]) * matrix
+    space = system.space
+    for index in space.indices(system.sites_of(*shares)):
+        name = system.sites[space.factors[index].sites[0]]
+        replaced = replacer(space.dims, index, space.factors[index].populations(populations[name]))
+        matrix = shares[name] * replaced @ matrix + (1 - shares[name]) * matrix
     return matrix
 
 
 def mixer(system: SpinSystem, names: Collection[str]) -> sparse.csr_array:
-    """The superoperator that leaves these spins fully mixed. It keeps the identity, so it acts on σ as on ρ."""
-    dims = system.dims
-    mixers = (replacer(dims, site, np.full(dims[site], 1 / dims[site])) for site in system.sites_of(*names))
+    """The superoperator that leaves these spins fully mixed. It keeps the mixed state, so it acts on σ as on ρ.
+
+    Its transpose averages an operator over these spins.
+    """
+    space = system.space
+    factors = {index: space.factors[index] for index in space.indices(system.sites_of(*names))}
+    mixers = (replacer(space.dims, index, factor.copies / factor.states) for index, factor in factors.items())
     return reduce(lambda one, other: one @ other, mixers)
 
 
 def replacer(dims: tuple[int, ...], site: int, populations: np.ndarray) -> sparse.csr_array:
-    """The superoperator that traces one site out and puts it back with these populations."""
+    """The superoperator that traces one factor out and puts it back with these populations."""
     index = np.arange(math.prod(dims) ** 2).reshape(dims + dims)
     diagonal = np.diagonal(index, axis1=site, axis2=site + len(dims)).reshape(-1, dims[site])
     rows, columns, values = np.broadcast_arrays(diagonal[:, :, None], diagonal[:, None, :], populations[:, None])

@@ -18,10 +18,10 @@ def multiplet_readout(system: SpinSystem, isotope: str, decoupled: Collection[st
     difference of the shifts. The `decoupled` spins are named. Spins of other isotopes read zero.
     """
     if decoupled:
-        system = replace(system, drift=(mixer(system, decoupled) @ system.drift.ravel()).reshape(system.drift.shape))
+        system = replace(system, drift=(system.drift.ravel() @ mixer(system, decoupled)).reshape(system.drift.shape))
     vectors, rows = system.eigenbasis, []
     receiver = adjoint(vectors) @ system.channels[isotope].x @ vectors
-    totals = np.array([system.z[system.sites_of(name)].sum(axis=0) for name in system.spins])
+    totals = np.array([system.space.total_z(system.sites_of(name)) for name in system.spins])
     flips = np.abs(totals[:, :, None] - totals[:, None, :])
     undo_read = rotation(system, isotope, -math.pi / 2, math.pi / 2)
     for own, total in zip(flips, totals, strict=True):

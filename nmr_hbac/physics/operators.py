@@ -1,32 +1,15 @@
-"""Spin operators, and the sparse superoperators that act on `matrix.ravel()`."""
+"""Helpers for matrices, and the sparse superoperators that act on `matrix.ravel()`."""
 
 import math
-from functools import lru_cache
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import qutip
-from qutip import Qobj
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-
-def site_operator(dims: tuple[int, ...], site: int, axis: str) -> Qobj:
-    """X, Y, Z, Z₊ or Z₋ ("x", "y", "z", "+", "-") of one site, with Z = diag(l, ..., −l) over its levels."""
-    # Threads cannot share a Qobj: the first conversion to SciPy hands over its memory, and two would both free it.
-    return _site_operator(dims, site, axis).copy()
-
-
-@lru_cache(maxsize=512)
-def _site_operator(dims: tuple[int, ...], site: int, axis: str) -> Qobj:
-    factors = [qutip.qeye(size) for size in dims]
-    factors[site] = qutip.jmat((dims[site] - 1) / 2, axis)
-    return qutip.tensor([factor.to("csr") for factor in factors])
-
-
-def total_operator(dims: tuple[int, ...], sites: Any, axis: str) -> np.ndarray:
-    """The sum of `site_operator` over these sites, as an array."""
-    return narrowed(sum(site_operator(dims, site, axis).full() for site in sites))
+_CANCELLED = 1e-16
+"""Of the fastest rate: a smaller entry is what rounding leaves of terms that cancel."""
 
 
 def narrowed(matrix: Any) -> Any:
@@ -61,6 +44,25 @@ def commutator(hamiltonian: np.ndarray) -> sparse.csr_array:
     """The superoperator −2πi [H, ·] of a Hamiltonian in Hz."""
     matrix, identity = sparse.csr_array(hamiltonian), sparse.eye_array(len(hamiltonian))
     return sparse.csr_array(-2j * math.pi * (sparse.kron(matrix, identity) - sparse.kron(identity, matrix.T)))
+
+
+def dissipator(jumps: Sequence[np.ndarray], occupied: np.ndarray) -> sparse.csr_array:
+    """The superoperator Σ (L ρ L† − ½{L†L, ρ}), for states that only have the `occupied` elements and keep to them."""
+    size = len(occupied)
+    if not jumps:
+        return sparse.csr_array((size**2, size**2))
+    rows = sparse.vstack([sparse.csr_array(jump.reshape(1, -1)) for jump in jumps], format="csr")
+    # One product sums L[a, b] L*[c, d] over the jumps. It moves the element (b, d) of a state to (a, c).
+    pairs = (rows.T @ rows.conj()).tocoo()
+    (a, b), (c, d) = np.divmod(pairs.row, size), np.divmod(pairs.col, size)
+    gains = sparse.csr_array((pairs.data, (a * size + c, b * size + d)), shape=(size**2, size**2))
+    stacked, identity = rows.reshape((-1, size)).tocsr(), sparse.eye_array(size)
+    loss = stacked.conj().T @ stacked / 2
+    whole = gains - sparse.kron(loss, identity) - sparse.kron(identity, loss.T)
+    matrix = sparse.csr_array(whole @ sparse.diags_array(occupied.ravel().astype(float)))
+    matrix.data[np.abs(matrix.data) < _CANCELLED * np.abs(loss.data).max(initial=0)] = 0
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def blocks(matrix: sparse.csr_array) -> list[np.ndarray]:

@@ -82,8 +82,8 @@ def gate_basis(system: SpinSystem, pairs: Pairs) -> np.ndarray:
 
 
 def in_singlet(system: SpinSystem, pair: tuple[str, ...]) -> np.ndarray:
-    """For each state of the register, whether the pair is in its singlet."""
-    first, second = system.digits[system.sites_of(*pair), :: system.dimension_of("spectator")]
+    """For each product state of the register, whether the pair is in its singlet."""
+    first, second = np.indices(system.register_dims).reshape(len(system.register_dims), -1)[system.sites_of(*pair)]
     return first > second
 
 
@@ -122,7 +122,8 @@ def singlet_protection(system: SpinSystem, pair: tuple[str, ...]) -> float:
     order = -np.eye(system.size) / 4
     order[one, one] = order[other, other] = 1 / 4
     order[one, other] = order[other, one] = -1 / 2
-    rate = -float(np.vdot(order, system.dissipator @ order.ravel()).real / np.vdot(order, order))
+    state = order * system.space.copies
+    rate = -float(np.vdot(order, system.dissipator @ state.ravel()).real / np.vdot(order, state))
     spins = [system.lifetimes[system.sites[site]] for site in system.sites_of(*pair)]
     independent = sum(1 / spin.t1 + 2 / spin.t2 for spin in spins) / 3
     return independent - rate if rate < 0.99 * independent else 0.0

@@ -12,10 +12,10 @@ from collections.abc import Hashable, Iterator
 
 import numpy as np
 
-from nmr_hbac.model.interactions import embedded
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.one_spin import spin_matrices
 from nmr_hbac.model.tumbling import Fluctuation, Mode, fluctuations
+from nmr_hbac.physics.space import Space
 
 Product = tuple[tuple[int, int], ...]
 """Of spherical components, each as its site and its change in physical m."""
@@ -24,11 +24,14 @@ _NEGLIGIBLE = 1e-8
 """An operator this much weaker than the strongest of its kind has a rate below rounding."""
 
 
-def tumbling_operators(molecule: Molecule) -> Iterator[np.ndarray]:
+def tumbling_operators(molecule: Molecule, space: Space) -> Iterator[np.ndarray]:
     """Real operators in the root of 1/s, as at infinite temperature. There are as few as give the same relaxation."""
     # By the changes in m, then by independent source of noise, then by product: the amplitude, as a tensor.
     kinds: dict[frozenset, dict[Hashable, dict[Product, np.ndarray]]] = defaultdict(lambda: defaultdict(dict))
-    for fluctuation in fluctuations(molecule):
+    moving = fluctuations(molecule)
+    touched = [index for index in space.indices({s for one in moving for s in one.sites}) if index in space.groups]
+    wide = Space.of(molecule, [molecule.sites[group.sites[0]] for k, group in space.groups.items() if k not in touched])
+    for fluctuation in moving:
         for product, source, amplitude in _terms(molecule, fluctuation):
             changes: Counter[str] = Counter()
             for site, change in product:
@@ -38,8 +41,29 @@ def tumbling_operators(molecule: Molecule) -> Iterator[np.ndarray]:
         products = list(dict.fromkeys(itertools.chain(*sources.values())))
         amplitudes = np.hstack([[one.get(product, np.zeros(9)) for product in products] for one in sources.values()])
         mixtures, sizes, _ = np.linalg.svd(amplitudes, full_matrices=False)
-        matrices = np.array([_matrix(molecule, product) for product in products])
-        yield from np.tensordot((mixtures * sizes).T[sizes > _NEGLIGIBLE * sizes[0]], matrices, 1)
+        matrices = np.array([_matrix(molecule, wide, product) for product in products])
+        operators = np.tensordot((mixtures * sizes).T[sizes > _NEGLIGIBLE * sizes[0]], matrices, 1)
+        yield from _between_blocks(operators, space, touched) if touched else operators
+
+
+def _between_blocks(operators: np.ndarray, space: Space, groups: list[int]) -> Iterator[np.ndarray]:
+    """Operators on the space's levels that relax a symmetric state as these do, in which the `groups` are written out.
+
+    Each part that leads from one copy to another, with one change of each group's J, is an operator of its own.
+    """
+    copies = list(space.copy_maps(groups))
+    blocks = sum(space.size**k * space.factors[index].block[space.digits[index]] for k, index in enumerate(groups))
+    changes, largest = np.subtract.outer(blocks, blocks), np.abs(operators).max(initial=0)
+    shares = np.prod([space.factors[index].copies[space.digits[index]] for index in groups], axis=0) ** -0.5
+    parts = np.concatenate([new.T @ operators @ (old * shares) for new, old in itertools.product(copies, repeat=2)])
+    occupied = np.abs(parts).max(axis=0, initial=0) > 1e-14 * largest
+    for change in np.unique(changes[occupied]):
+        inside = occupied & (changes == change)
+        _, sizes, rows = np.linalg.svd(parts[:, inside], full_matrices=False)
+        for row in (sizes[:, None] * rows)[sizes > _NEGLIGIBLE * largest]:
+            operator = np.zeros(inside.shape)
+            operator[inside] = row
+            yield operator
 
 
 def _terms(molecule: Molecule, fluctuation: Fluctuation) -> Iterator[tuple[Product, tuple[Hashable, Mode], np.ndarray]]:
@@ -65,11 +89,12 @@ def _terms(molecule: Molecule, fluctuation: Fluctuation) -> Iterator[tuple[Produ
             )
 
 
-def _matrix(molecule: Molecule, product: Product) -> np.ndarray:
+def _matrix(molecule: Molecule, space: Space, product: Product) -> np.ndarray:
     """Level 0 is the lowest, so with a negative γ it has the smallest m."""
     factors: dict[int, np.ndarray] = {}
     for site, change in product:
         (x, y, z), sign = spin_matrices(molecule.dims[site]), molecule.gamma_sign(molecule.sites[site])
         component = -change * (x + 1j * change * sign * y) / math.sqrt(2) if change else sign * z
-        factors[site] = factors.get(site, np.eye(len(z))) @ component.real
-    return embedded(molecule.dims, factors)
+        (index,) = space.indices([site])
+        factors[index] = factors.get(index, np.eye(len(z))) @ component.real
+    return space.embedded(factors)

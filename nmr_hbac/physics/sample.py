@@ -36,7 +36,7 @@ class Member:
 
     def system(self, nominal: SpinSystem) -> SpinSystem:
         """The system with this member's couplings and orientation, at the same carriers."""
-        return nominal if self.molecule is None else spin_system(self.molecule, nominal.carriers)
+        return nominal if self.molecule is None else spin_system(self.molecule, nominal.carriers, nominal.groups)
 
     def level_shifts(self, system: SpinSystem) -> np.ndarray:
         """What its offsets add to the diagonal of the drift, in Hz."""
@@ -190,7 +190,7 @@ def turned_coil(system: SpinSystem) -> SpinSystem:
     if not (orientation := molecule.orientation):
         return system
     turned = orientation.model_copy(update={"chi": orientation.chi + math.pi / 2})
-    return spin_system(molecule.model_copy(update={"orientation": turned}), system.carriers)
+    return spin_system(molecule.model_copy(update={"orientation": turned}), system.carriers, system.groups)
 
 
 def tilted_members(system: SpinSystem, angle: float) -> list[Member]:

@@ -2,6 +2,7 @@
 
 Polarizations near 1e-5 would drown in a solver's errors on the identity. So the state is σ = I/D + K (ρ − I/D), with K
 about 1/polarization. A trace-preserving map Φ acts on it as Φ(σ) + (K − 1)(Φ(I/D) − I/D) Tr σ, which is exact.
+In blocks of total spin, I/D stands for the fully mixed state, whose populations are `space.mixed`.
 """
 
 import math
@@ -16,11 +17,15 @@ from scipy import sparse
 
 from nmr_hbac.errors import InputError, warn
 from nmr_hbac.model.eigenstates import named_eigenvectors
+from nmr_hbac.model.equivalence import tells_apart
 from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.model.rules import MAX_DIMENSION
+from nmr_hbac.model.sequence import Gate, describe
 from nmr_hbac.model.spin_set import SpinSet
 from nmr_hbac.model.spins import Spin
 from nmr_hbac.model.terms import is_covariant
-from nmr_hbac.physics.operators import adjoint, commutator, diagonal_in, narrowed, sealed, total_operator
+from nmr_hbac.physics.operators import adjoint, commutator, diagonal_in, dissipator, narrowed, sealed
+from nmr_hbac.physics.permutations import SignedOrder, on_levels
 from nmr_hbac.physics.relaxation import Rates
 from nmr_hbac.physics.space import Space
 
@@ -65,8 +70,9 @@ class SpinChannel:
 class SpinSystem(SpinSet):
     """dρ/dt = −2πi [drift + Σ drives, ρ] + Σ (L ρ L† − ½{L†L, ρ}), on D levels.
 
-    Matrices are (D, D) in the product basis, and may be complex: one has a real type only if it is real. Energies are
-    in Hz. Superoperators act on `matrix.ravel()`. `physics.assembly` makes a system of a molecule.
+    Matrices are (D, D) between the levels of its `space`, and may be complex: one has a real type only if it is real.
+    Energies are in Hz. Superoperators act on `matrix.ravel()`. `physics.assembly` makes a system of a molecule.
+    `dims`, `register_dims` and `dimension` count product states, as a `Gate` does, whatever the space.
     """
 
     name: str
@@ -113,15 +119,41 @@ class SpinSystem(SpinSet):
     def carriers(self) -> dict[str, float]:
         return {isotope: channel.carrier for isotope, channel in self.channels.items()}
 
+    @property
+    def groups(self) -> frozenset[str]:
+        """The names of the spins that are held in blocks of total spin."""
+        return frozenset(self.sites[group.sites[0]] for group in self.space.groups.values())
+
+    @cached_property
+    def register_space(self) -> Space:
+        """The leading factors of the space, without the spectators."""
+        return Space(tuple(factor for factor in self.space.factors if factor.sites[0] < len(self.register_dims)))
+
     @cached_property
     def digits(self) -> np.ndarray:
-        """Each site's own level in each level of the system: (site, level)."""
-        return np.indices(self.dims).reshape(len(self.dims), -1)
+        """The level of each site's factor in each level of the system: (site, level)."""
+        return np.repeat(self.space.digits, [len(factor.sites) for factor in self.space.factors], axis=0)
 
     @cached_property
     def z(self) -> np.ndarray:
-        """The diagonal of each site's Z: (site, level)."""
-        return self.site_z()
+        """The diagonal of each site's Z: (site, level). A group's sites share its Z equally."""
+        factors = self.space.factors
+        return np.array([self.space.total_z(one.sites) / len(one.sites) for one in factors for _ in one.sites])
+
+    def register_order(self, gate: Gate) -> SignedOrder:
+        """A gate's permutation of the levels of `register_space`. One that tells a group's spins apart is refused."""
+        order = gate.permutation(self)
+        for group in self.register_space.groups.values():
+            if tells_apart(order, self.register_dims, group.sites):
+                raise InputError(
+                    f"the gate {describe(gate)} tells apart the equivalent spins {self.sites[group.sites[0]]}, which "
+                    "no pulse can do. Choose a gate that treats them alike."
+                )
+        return on_levels(self.register_space, order)
+
+    def level_order(self, gate: Gate) -> SignedOrder:
+        """The same of all the system's levels."""
+        return self.register_order(gate).extended(self.size)
 
     # What the matrices allow. A fast path asks here, and leaves the rest to a general one.
 
@@ -142,24 +174,20 @@ class SpinSystem(SpinSet):
 
     @cached_property
     def spin_by_spin(self) -> frozenset[str]:
-        """The channels whose X and Z are near the plain sums over their sites, so a field turns each spin alone."""
+        """The channels whose X and Z are near the plain sums, so a field turns each factor of the space alone."""
         return frozenset(
             isotope
             for isotope, c in self.channels.items()
-            if np.abs(c.x - total_operator(self.dims, c.sites, "x")).max() <= _PLAIN_DRIVE * np.abs(c.x).max()
-            and (c.z == self.z[c.sites].sum(0)).all()
+            if np.abs(c.x - self.space.total_x(c.sites)).max() <= _PLAIN_DRIVE * np.abs(c.x).max()
+            and (c.z == self.space.total_z(c.sites)).all()
         )
 
     # Evolution
 
     @cached_property
     def dissipator(self) -> sparse.csr_array:
-        """The relaxation superoperator of ρ."""
-        if not self.jumps:
-            return sealed(sparse.csr_array((self.size**2, self.size**2)))
-        # QuTiP stacks a matrix by columns. Stacking it by rows conjugates the superoperator.
-        jumps = [qutip.Qobj(sparse.csr_matrix(jump.conj())) for jump in self.jumps]
-        return sealed(narrowed(qutip.liouvillian(None, jumps).to("csr").data_as("csr_matrix")))
+        """The relaxation superoperator of ρ, on the elements that a state can occupy."""
+        return sealed(narrowed(dissipator(self.jumps, self.space.within_blocks)))
 
     @cached_property
     def relaxation(self) -> sparse.csr_array:
@@ -187,8 +215,9 @@ class SpinSystem(SpinSet):
         """
         matrix, size = self.static_drift, max(float(np.abs(self.static_drift).max()), 1.0)
         for index, sites in enumerate(() if self.reads_eigenstates else self.equivalent_sites):
-            up = total_operator(self.dims, sites, "+")
-            matrix = matrix + 1e-3 * size * math.sqrt(index + 2) * (up @ adjoint(up))
+            if self.sites[sites[0]] not in self.groups:
+                up = 2 * np.triu(self.space.total_x(sites))
+                matrix = matrix + 1e-3 * size * math.sqrt(index + 2) * (up @ adjoint(up))
         return named_eigenvectors(matrix, self.z)
 
     @cached_property
@@ -236,7 +265,7 @@ class SpinSystem(SpinSet):
 
     def start_populations(self, start: str) -> np.ndarray:
         """The scaled populations of the "thermal" or the "mixed" state."""
-        return 1 / self.size + (start == "thermal") * self.thermal_excess
+        return self.space.mixed + (start == "thermal") * self.thermal_excess
 
     def diagonal_state(self, populations: np.ndarray) -> np.ndarray:
         """The matrix with these populations and no coherence."""
@@ -263,9 +292,12 @@ class SpinSystem(SpinSet):
         return self.readout @ self.thermal_excess
 
     def density_matrix(self, state: np.ndarray) -> qutip.Qobj:
-        """ρ of a scaled state."""
-        mixed = np.eye(self.size) / self.size
-        return qutip.Qobj(mixed + (state - mixed) / self.scale, dims=[list(self.dims)] * 2)
+        """ρ of a scaled state, in the product basis. Past `MAX_DIMENSION` states it stays in the system's space."""
+        mixed = np.diag(self.space.mixed)
+        matrix = mixed + (state - mixed) / self.scale
+        if self.dimension > MAX_DIMENSION:
+            return qutip.Qobj(matrix, dims=[list(self.space.dims)] * 2)
+        return qutip.Qobj(self.space.written_out(matrix), dims=[list(self.dims)] * 2)
 
     @cached_property
     def crush_mask(self) -> np.ndarray:

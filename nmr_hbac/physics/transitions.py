@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,10 @@ import qutip
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.model.rules import MAX_DIMENSION
 from nmr_hbac.physics.assembly import spin_system
-from nmr_hbac.physics.operators import adjoint, diagonal_in, total_operator
+from nmr_hbac.physics.operators import adjoint, diagonal_in
+from nmr_hbac.physics.space import Factor
 from nmr_hbac.physics.system import SpinSystem
 
 _FORBIDDEN = 1e-8
@@ -49,8 +52,8 @@ def transition_table(system: SpinSystem, isotope: str) -> TransitionTable:
     if ("transitions", isotope) not in system.cache:
         channel, vectors, energies = system.channels[isotope], system.eigenbasis, system.energies
         parts = np.zeros((len(system.dims), system.size, system.size), vectors.dtype)
-        for site in channel.sites:
-            parts[site] = 2 * adjoint(vectors) @ total_operator(system.dims, [site], "x") @ vectors
+        for sites in (list(system.space.factors[index].sites) for index in system.space.indices(channel.sites)):
+            parts[sites] = 2 * adjoint(vectors) @ system.space.total_x(sites) @ vectors / len(sites)
         moments = 2 * adjoint(vectors) @ channel.x @ vectors
         ranks = -channel.z if channel.rotating else np.argsort(np.argsort(energies, kind="stable"))
         allowed = np.maximum(np.abs(parts).max(axis=0), np.abs(moments)) > _FORBIDDEN
@@ -93,7 +96,8 @@ class Transition(NamedTuple):
 
 def levels(molecule: Molecule, state: qutip.Qobj | None = None) -> list[Level]:
     """The eigenstates in the order of their names, with their populations in `state` or at equilibrium."""
-    return _levels(spin_system(molecule), state)
+    molecule.check_written_out("its levels are named by product states")
+    return _levels(spin_system(molecule, groups=()), state)
 
 
 def _levels(system: SpinSystem, state: qutip.Qobj | None) -> list[Level]:
@@ -105,9 +109,16 @@ def _levels(system: SpinSystem, state: qutip.Qobj | None) -> list[Level]:
     populations, energies = diagonal_in(vectors, state.full()), system.energies.copy()
     for channel in (channel for channel in system.channels.values() if channel.rotating):
         energies -= channel.frequency * channel.z
-    # A spin of more than ten levels goes on with letters, so that each spin keeps one place in the name.
-    names = ["".join(np.base_repr(digit, 36) for digit in digits) for digits in system.digits.T]
+    names = list(map("".join, itertools.product(*map(_level_names, system.space.factors))))
     return list(map(Level, names, energies.tolist(), populations.tolist(), (np.abs(np.diag(vectors)) ** 2).tolist()))
+
+
+def _level_names(factor: Factor) -> list[str]:
+    if factor.is_group:
+        spins = (Fraction(factor.multiplets[block] - 1, 2) for block in factor.block)
+        return [f"({j},{Fraction(m)})" for j, m in zip(spins, factor.z, strict=True)]
+    # A spin of more than ten levels goes on with letters, so that each spin keeps one place in the name.
+    return [np.base_repr(level, 36) for level in range(factor.size)]
 
 
 def transitions(molecule: Molecule, state: qutip.Qobj | None = None, *, weakest: float = 1e-4) -> list[Transition]:
@@ -115,8 +126,10 @@ def transitions(molecule: Molecule, state: qutip.Qobj | None = None, *, weakest:
 
     Intensities are those of `state`, or of equilibrium, as a pulse of small angle reads them once coherences between
     eigenstates have died away. Lines that coincide are listed one by one: `merged` joins them.
+    Past 256 product states a group's levels are named (J,M), and a line's intensity is that of all its copies.
     """
-    system = spin_system(molecule)
+    written_out = molecule.dimension <= MAX_DIMENSION
+    system = spin_system(molecule, groups=() if written_out else None)
     found, lines = _levels(system, state), []
     for isotope, channel in system.channels.items():
         table, own = transition_table(system, isotope), []

@@ -118,7 +118,10 @@ def _singlet_leaks(molecule: Molecule) -> list[np.ndarray]:
 
     Z₁ − Z₂ exchanges the singlet with T0. It leaves each spin's Z, and so the thermal state, alone.
     """
-    system = spin_system(molecule)
+    if not molecule.fits():
+        # Terms of this kind need the product basis. The singlet's part then counts as cross-correlation.
+        return []
+    system = spin_system(molecule, groups=())
     return [
         math.sqrt(0.75 * singlet_protection(system, pair)) * np.diag(np.subtract(*system.z[system.sites_of(*pair)]))
         for pair in long_lived_pairs(system)

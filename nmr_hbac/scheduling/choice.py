@@ -35,8 +35,8 @@ class Question(NamedTuple):
 
 def best_choice(molecules: list[Molecule], question: Question) -> "Choice":
     """Over these assignments of roles to one molecule. Of two that do equally well, the first wins."""
-    thorough, goal = molecules[0].dimension <= SCHEDULE.thorough_levels, question.goal
     options = [_Option.of(molecule, question) for molecule in molecules]
+    thorough, goal = options[0].search.system.size <= SCHEDULE.thorough_levels, question.goal
     most = question.max_gates or (MAX_GATES if thorough else 3)
     frontiers = {option: option.search.run(most, thorough=thorough) for option in options}
     scores = {option: frontier[-1].score / option.search.system.scale for option, frontier in frontiers.items()}

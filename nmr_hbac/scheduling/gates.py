@@ -23,12 +23,13 @@ from nmr_hbac.physics.pairs import (
     moves_singlet,
     without_equivalence,
 )
+from nmr_hbac.physics.permutations import on_states, symmetric_moves, with_signs
 from nmr_hbac.physics.symmetry import sectors
 from nmr_hbac.scheduling.populations import PopulationModel
 from nmr_hbac.scheduling.settings import SCHEDULE
 
 Order = tuple[int, ...]
-"""A permutation of the register: new population i is old population `order[i]`."""
+"""A permutation of the levels of the system's `register_space`: new population i is old population `order[i]`."""
 NO_GATE: Order = ()
 """Stands between two waits that follow each other at once, as where saturation ends."""
 
@@ -41,11 +42,13 @@ class PerfectGates:
 
     def __init__(self, model: PopulationModel, pairs: Pairs = ()) -> None:
         self.model, self.system, self.pairs = model, model.system, pairs
-        self.size = math.prod(self.system.register_dims)
+        self.space, self.size = self.system.register_space, self.system.register_space.size
         self.overlaps = np.abs(model.into_basis(pairs)) ** 2
         self.families = [self.tables(range(len(self.system.register_dims)))]
         """The `tables` of each set of sites that a gate may act on."""
         self._matrices: dict[Order, np.ndarray] = {NO_GATE: np.eye(model.size)}
+        self._sites: dict[Order, frozenset[int]] = {}
+        self._orders: dict[Gate, Order] = {}
 
     def with_pairs(self, pairs: Pairs) -> "PerfectGates":
         return PerfectGates(self.model, pairs)
@@ -58,24 +61,34 @@ class PerfectGates:
         return not asymmetry(self.system, pair) and self.system.target not in pair
 
     def tables(self, sites: Iterable[int]) -> list[np.ndarray]:
-        """Tables of states whose rows a gate on these sites alone may permute."""
+        """Tables of levels whose rows a gate on these sites alone may permute."""
         dims, sites = self.system.register_dims, sorted(sites)
-        levels = np.indices(dims).reshape(len(dims), -1)[sites]
+        levels = self.space.digits[self.space.indices(sites)]
         alike: dict[bytes, list[np.ndarray]] = {}
         for table in sectors(without_equivalence(self.system, self.pairs), frozenset(range(len(dims))) - set(sites)):
             alike.setdefault(levels[:, table].tobytes(), []).append(table)
         tables = [np.hstack(tables) for tables in alike.values()]
-        for singlet in (in_singlet(self.system, pair) for pair in self.pairs if self.keeps_singlet(pair)):
+        for pair in filter(self.keeps_singlet, self.pairs):
+            singlet = in_singlet(self.system, pair)[self.space.examples]
             tables = [table[singlet[table[:, 0]] == inside] for table in tables for inside in (False, True)]
         return [table for table in tables if table.size]
 
     def sites(self, order: Order) -> frozenset[int]:
-        return gate_sites(self.system, np.array(order), self.pairs)
+        if order not in self._sites:
+            self._sites[order] = gate_sites(self.system, on_states(self.space, np.array(order)), self.pairs)
+        return self._sites[order]
+
+    def order(self, gate: Gate) -> Order:
+        """Of a gate of a sequence. It is the reverse of `step`."""
+        if gate not in self._orders:
+            self._orders[gate] = tuple(self.system.register_order(gate).order.tolist())
+        return self._orders[gate]
 
     def step(self, order: Order) -> Gate:
-        """The gate as a sequence holds it. It names the pairs only if it involves one."""
+        """The gate as a sequence holds it, on product states. It names the pairs only if it involves one."""
         paired = self.sites(order) & set(self.system.sites_of(*itertools.chain(*self.pairs)))
-        return PermuteEigenstates(order, self.pairs) if paired else Permute(order)
+        states = tuple(on_states(self.space, np.array(order)).tolist())
+        return PermuteEigenstates(states, self.pairs) if paired else Permute(states)
 
     def matrix(self, order: Order) -> np.ndarray:
         """The gate's transfer matrix."""
@@ -84,7 +97,7 @@ class PerfectGates:
         return self._matrices[order]
 
     def _matrix(self, order: np.ndarray) -> np.ndarray:
-        return self.model.gate(order, self.pairs)
+        return self.model.gate(with_signs(self.space, order), self.pairs)
 
     def time(self, order: Order) -> float:
         """What the gate takes, in seconds."""
@@ -113,7 +126,7 @@ class PerfectGates:
 
     def nearest(self, gate: Gate) -> Order:
         """This gate, or the allowed one that is most like it."""
-        return self.assigned(np.eye(self.size)[gate.permutation(self.system)])[0]
+        return self.assigned(symmetric_moves(self.space, gate.permutation(self.system)))[0]
 
 
 class PulsedGates(PerfectGates):
@@ -129,7 +142,9 @@ class PulsedGates(PerfectGates):
         if not self._mixed:
             self.overlaps = np.eye(model.size)
         reachable = [site for site in range(count) if self.times.time({0, site}) < math.inf]
-        subsets = (set(sites) for size in range(2, len(reachable)) for sites in itertools.combinations(reachable, size))
+        parts = [self.space.factors[index].sites for index in self.space.indices(reachable)]
+        chosen = (some for size in range(2, len(parts)) for some in itertools.combinations(parts, size))
+        subsets = (set(itertools.chain(*some)) for some in chosen)
         whole = (sites for sites in subsets if all(len(sites & set(self.system.sites_of(*p))) != 1 for p in pairs))
         compact = [sites for sites in whole if self.times.with_routes(sites) == sites]
         self.families = [
@@ -147,8 +162,7 @@ class PulsedGates(PerfectGates):
 
     def estimate(self, gate: Gate) -> "Estimate":
         """For any gate of a sequence, whichever pairs it names."""
-        gates, order = self.with_pairs(gate.pairs), tuple(gate.permutation(self.system).tolist())
-        return Estimate(gates, order)
+        return Estimate(self.with_pairs(gate.pairs), self.order(gate))
 
     def time(self, order: Order) -> float:
         if order not in self._times:
@@ -161,13 +175,16 @@ class PulsedGates(PerfectGates):
         gaps = [
             asymmetry(system, pair)
             for pair in self.pairs
-            if moves_singlet(system, pair, np.array(order)) or sites == set(system.sites_of(*pair))
+            if moves_singlet(system, pair, on_states(self.space, np.array(order)))
+            or sites == set(system.sites_of(*pair))
         ]
         return sum(SCHEDULE.singlet_periods / gap if gap else math.inf for gap in gaps)
 
     def ideal(self, order: np.ndarray) -> np.ndarray:
         """The transfer matrix of a pulse without loss."""
-        return super()._matrix(order) if self._mixed else np.eye(self.model.size)[self.system.whole_order(order)]
+        if self._mixed:
+            return super()._matrix(order)
+        return np.eye(self.model.size)[with_signs(self.space, order).extended(self.model.size).order]
 
     def _matrix(self, order: np.ndarray) -> np.ndarray:
         sites, time = self.sites(tuple(order.tolist())), self.time(tuple(order.tolist()))
@@ -175,18 +192,19 @@ class PulsedGates(PerfectGates):
         return loss @ self.ideal(order) @ loss
 
     def lossy(self, order: np.ndarray, error: float) -> np.ndarray:
-        """The gate, with this share of every population spread evenly."""
-        return (1 - error) * self.ideal(order) + error / self.model.size
+        """The gate, with this share of every population fully mixed."""
+        return (1 - error) * self.ideal(order) + error * self.system.space.mixed[:, None]
 
     def loss(self, sites: Collection[int], time: float, *, excited: bool = False) -> np.ndarray:
         """The sites' partial depolarization in half a gate of this length, or by relaxation alone while `excited`."""
         factors: list[Any] = []
         error = 0.0 if excited else SCHEDULE.pulse_error / 2
-        for site, spin in enumerate(self.system.lifetimes[name] for name in self.system.sites):
+        for factor in self.system.space.factors:
+            spin, idle = self.system.lifetimes[self.system.sites[factor.sites[0]]], set(factor.sites).isdisjoint(sites)
             resting = self.times.rests(spin.isotope) and not excited
             rate = 1 / spin.t1 if resting else SCHEDULE.transverse_share / spin.t2
-            kept = 1.0 if site not in sites else math.exp(-rate * time - error) if time < math.inf else 0.0
-            factors.append(kept * np.eye(spin.size) + (1 - kept) / spin.size)
+            kept = 1.0 if idle else math.exp(-rate * time - error) if time < math.inf else 0.0
+            factors.append(factor.depolarization(kept))
         return reduce(np.kron, factors)
 
 

@@ -32,7 +32,7 @@ def relaxation_offer(plain: Simulation, schedule: Schedule | None, question: Que
     search = RelaxationSearch(perfect_search(molecule, goal).gates, goal, [schedule] if schedule else [])
     if not search.offers_more:
         return None
-    most = 3 if molecule.dimension <= SCHEDULE.thorough_levels else 2
+    most = 3 if search.system.size <= SCHEDULE.thorough_levels else 2
     best = search.run(min(question.max_gates or most, most), thorough=False)[-1]
     reached = merit(molecule, plain.sequence, goal)
     if reached <= 0 or (share := best.score / search.system.scale / reached - 1) < SCHEDULE.least_offer:

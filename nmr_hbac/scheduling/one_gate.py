@@ -7,6 +7,7 @@ import numpy as np
 
 from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.model.sequence import Crush, Permute, Repolarize, Sequence, Wait
+from nmr_hbac.physics.permutations import on_states
 from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.scheduling.gates import Order, PerfectGates
 from nmr_hbac.scheduling.goal import Goal
@@ -35,7 +36,7 @@ def best_single_gate(gates: PerfectGates, goal: Goal, *, crush: bool) -> Sequenc
             if value - _LEAST_GAIN * abs(value) > best:
                 best, pumps, order = value, count, option
     return Sequence(
-        before=(*[Repolarize()] * pumps, Permute(order)),
+        before=(*[Repolarize()] * pumps, Permute(tuple(on_states(gates.space, np.array(order)).tolist()))),
         round=(Crush() if crush else Wait(0.0),),
         rounds=goal.rounds or 1,
         name=f"one gate for {system.target}",
@@ -51,9 +52,13 @@ def _most_pumps(system: SpinSystem, goal: Goal) -> int:
 
 
 def _plain_transfers(system: SpinSystem, populations: np.ndarray) -> Iterator[Order]:
-    """For each reset spin, the gate that sorts its levels and the target's, and leaves the other spins alone."""
-    dims = system.register_dims
-    for site in (system.sites.index(name) for name in system.with_role("reset")):
+    """For each reset spin, the gate that sorts its levels and the target's, and leaves the other spins alone.
+
+    A group in blocks of total spin has none, and needs none: an allowed gate gives the target its majority.
+    """
+    dims = system.register_space.dims
+    for name in (name for name in system.with_role("reset") if name not in system.groups):
+        (site,) = system.register_space.indices([system.sites.index(name)])
         states = np.moveaxis(np.arange(len(populations)).reshape(dims), site, 1).reshape(2 * dims[site], -1)
         order = np.empty(len(populations), int)
         order[states] = states[np.argsort(-populations[states].sum(axis=1), kind="stable")]

@@ -20,6 +20,7 @@ from nmr_hbac.model.sequence import Crush, Gate, Pairs, Permute, Sequence, Step,
 from nmr_hbac.physics.maps import mixer
 from nmr_hbac.physics.operators import adjoint, blocks, diagonal_in
 from nmr_hbac.physics.pairs import gate_basis
+from nmr_hbac.physics.permutations import SignedOrder
 from nmr_hbac.physics.sample import NOMINAL, Member
 from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.scheduling.settings import SCHEDULE
@@ -86,16 +87,20 @@ class PopulationModel:
     def _all_modes(self, held: Held) -> _Modes:
         system = self.system
         generator, levels = system.liouvillian, (self.vectors[:, None] * self.vectors.conj()).reshape(-1, self.size)
+        reading = levels
         if held:
-            # Only the other spins' operators are left. As columns, each stands beside the identity of the held spins.
+            # Only the other spins' operators are left. Beside each, a state holds these spins mixed, and an
+            # observable holds their identity.
             lowest = ~system.digits[system.sites_of(*held)].any(axis=0)
-            kept = mixer(system, held)[:, np.outer(lowest, lowest).ravel()] * math.sqrt(self.size / lowest.sum())
-            generator, levels = sparse.csr_array(kept.T @ generator @ kept), kept.T @ levels
+            mix, kept = mixer(system, held), np.flatnonzero(np.outer(lowest, lowest))
+            states, observables = mix[:, kept], mix[kept] / system.space.mixed[lowest].sum()
+            generator = sparse.csr_array(observables @ generator @ states)
+            levels, reading = observables @ levels, states.T @ levels
         reached = np.concatenate([block for block in blocks(generator) if levels[block].any()])
         values, right = np.linalg.eig(generator[reached][:, reached].toarray())
         values[np.abs(values) < 1e-14 * np.abs(values).max()] = 0
         fading = (SCHEDULE.wait_blur * values.imag) ** 2
-        return _Modes(values, adjoint(levels[reached]) @ right, np.linalg.solve(right, levels[reached]), fading)
+        return _Modes(values, adjoint(reading[reached]) @ right, np.linalg.solve(right, levels[reached]), fading)
 
     def wait(self, time: float, held: Held = ()) -> np.ndarray:
         modes = self._modes(held)
@@ -107,10 +112,10 @@ class PopulationModel:
             return self.rates @ flow.leaving
         return modes.matrix(modes.factors(time) * (modes.values - modes.fading * time)) @ flow.state
 
-    def gate(self, order: np.ndarray, pairs: Pairs = ()) -> np.ndarray:
-        """Of a perfect permutation of the register."""
+    def gate(self, moves: SignedOrder, pairs: Pairs = ()) -> np.ndarray:
+        """Of a perfect permutation of the register's levels."""
         amplitudes = self.into_basis(pairs)
-        return np.abs(adjoint(amplitudes) @ amplitudes[self.system.whole_order(order)]) ** 2
+        return np.abs(adjoint(amplitudes) @ moves.extended(self.size).applied(amplitudes)) ** 2
 
     def step(self, step: Step, member: Member = NOMINAL) -> np.ndarray:
         """Of any linear step. Those without a closed form are played by the Lindblad engine."""
@@ -118,7 +123,7 @@ class PopulationModel:
             case Wait(duration):
                 return self.wait(duration)
             case Gate():
-                return self.gate(step.permutation(self.system), step.pairs)
+                return self.gate(self.system.register_order(step), step.pairs)
             case Crush():
                 return np.eye(self.size)
         play = FastEngine(self.system, member).run([step])
@@ -140,12 +145,14 @@ class PopulationModel:
     def recovery_rate(self, names: Iterable[str]) -> float:
         """The initial rate of these spins' summed Z, in 1/s. Flip-flops between them shorten each T1, but not this."""
         z = self._total_z(names)
-        return float(-z @ self.rates @ z / (z @ z))
+        state = z * self.system.space.copies
+        return float(-z @ self.rates @ state / (z @ state))
 
     def cross_relaxation(self, sources: Iterable[str], name: str) -> float:
         """|σ/ρ|: the share of the `sources`' polarization that their saturation adds to or takes from a spin."""
-        z, own = self._total_z([name]), self.recovery_rate([name])
-        return abs(float(z @ self.rates @ self._total_z(sources) / (z @ z))) / own if own > 0 else 0.0
+        z, own, copies = self._total_z([name]), self.recovery_rate([name]), self.system.space.copies
+        cross = z @ self.rates @ (self._total_z(sources) * copies) / (z**2 @ copies)
+        return abs(float(cross)) / own if own > 0 else 0.0
 
     def start(self, start: str = "thermal") -> np.ndarray:
         return self.system.start_populations(start) @ self.overlaps

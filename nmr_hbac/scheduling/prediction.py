@@ -166,7 +166,8 @@ def _explained(choice: Choice, question: Question) -> Prediction:
 
     def polarization(changed: Molecule) -> float:
         if choice.schedule:
-            return perfect_search(changed, goal, choice.search.gates.pairs).polarization(choice.schedule)
+            gates = choice.search.gates
+            return perfect_search(changed, goal, gates.pairs, gates.system.groups).polarization(choice.schedule)
         names = molecule.indices(goal.cooled(molecule))
         return float(Experiment(changed, replace(result.sequence, rounds=0)).run().final[names].mean())
 

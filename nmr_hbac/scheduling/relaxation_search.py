@@ -88,7 +88,7 @@ class RelaxationSearch(Search):
         minus, plus = (0, 1, 3, 2), (2, 1, 0, 3)
         pairs = (pair for pair in self.gates.pairs if not self.gates.keeps_singlet(pair))
         for pair, orders in itertools.product(pairs, [SINGLET_PUMP, (minus, plus, plus), (plus, plus, plus)]):
-            gates = tuple(on_pair(self.system, pair, order).order for order in orders)
+            gates = tuple(self.gates.order(on_pair(self.system, pair, order)) for order in orders)
             yield Schedule(gates, np.full(3, self._reset_time), rounds, closing=1)
 
     def _closed(self, schedule: Schedule) -> Schedule:

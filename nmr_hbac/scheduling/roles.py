@@ -1,9 +1,9 @@
 """The best roles for the spins around a given target."""
 
+from nmr_hbac.model.equivalence import equivalent_names
 from nmr_hbac.model.lifetimes import relaxing_spins
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.physics.gate_times import uncoupled
-from nmr_hbac.physics.symmetry import equivalent_names
 from nmr_hbac.scheduling.advice import bounds
 from nmr_hbac.scheduling.goal import Goal
 from nmr_hbac.scheduling.schedule import perfect_search

@@ -6,7 +6,7 @@ steps on the waits, from several seeds and over growing periods.
 
 import copy
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from nmr_hbac.errors import InputError
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Crush, Gate, Pairs, Repolarize, Saturate, Sequence, Step, Swap, TwoSort, Wait
 from nmr_hbac.physics.assembly import spin_system
+from nmr_hbac.physics.permutations import level_means
 from nmr_hbac.runtime.threads import serial_blas
 from nmr_hbac.scheduling.gates import NO_GATE, Order, PerfectGates, named_gates
 from nmr_hbac.scheduling.goal import Goal, best_waits, finite_t1s, pumped_resets, reset_time
@@ -165,7 +166,8 @@ class Search:
     def _seeds(self, rounds: int | None, count: int) -> Iterator[Schedule]:
         """Stretches of the greedy algorithm, which sorts after each wait, at several lengths of the wait."""
         register = self.gates.size
-        ranks = np.repeat(np.linspace(1, -1, register), self.model.size // register) @ self.gates.overlaps
+        ranks = level_means(self.gates.space, np.linspace(1, -1, math.prod(self.system.register_dims)))
+        ranks = np.repeat(ranks, self.model.size // register) @ self.gates.overlaps
         for factor in (1.0, 3.0, 0.4, 8.0)[:count]:
             wait = float(np.clip(factor * self._reset_time, *self.bounds))
             state, history = self._start, []
@@ -304,8 +306,8 @@ def fewest_gates(frontier: list[Schedule], least_gain: float) -> Schedule:
     return max(frontier, key=lambda schedule: schedule.score - least_gain * schedule.distinct * abs(frontier[-1].score))
 
 
-def perfect_search(molecule: Molecule, goal: Goal, pairs: Pairs = ()) -> Search:
-    return Search(PerfectGates(PopulationModel(spin_system(molecule)), pairs), goal)
+def perfect_search(molecule: Molecule, goal: Goal, pairs: Pairs = (), groups: Collection[str] | None = None) -> Search:
+    return Search(PerfectGates(PopulationModel(spin_system(molecule, groups=groups)), pairs), goal)
 
 
 def quick_estimate(molecule: Molecule) -> float:

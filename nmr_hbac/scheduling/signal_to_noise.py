@@ -53,9 +53,12 @@ def baseline_rates(system: SpinSystem) -> dict[str, float]:
 
     def transferred(populations: np.ndarray) -> float:
         """What the best reset spin would give a saturated target: the larger half of their levels less the smaller."""
-        table, values = populations.reshape(system.dims), []
+        values = []
         for site in (system.sites.index(name) for name in system.with_role("reset")):
-            levels = np.moveaxis(table, site, 0).reshape(system.dims[site], -1).sum(axis=1)
+            if system.sites[site] in system.groups:
+                levels = (0.5 + np.outer([1, -1], system.z[site])) @ populations
+            else:
+                levels = np.bincount(system.digits[site], populations)
             smaller, larger = np.sort(np.repeat(levels / 2, 2)).reshape(2, -1)
             values.append(float((larger - smaller).sum()) / system.scale)
         return max(values)

@@ -86,7 +86,7 @@ def compare(molecule: Molecule, *, progress: ProgressCallback | None = None) -> 
         try:
             sequence = expand(name, molecule)
         except InputError as error:
-            skipped[name] = str(error).removeprefix(f"protocol {name} does not fit {molecule.name}: ")
+            skipped[name] = str(error).removeprefix(f"protocol {name} does not fit ").removeprefix(f"{molecule.name}: ")
         else:
             Progress(progress).report(name, index / len(PROTOCOLS))
             protocols[name] = _both_ways(search, sequence)
@@ -143,8 +143,14 @@ class _WaitSearch:
     def __init__(self, molecule: Molecule) -> None:
         molecule.check_size()
         self.molecule, self.system = molecule, spin_system(molecule)
-        # A gate on one of two equivalent spins leaves product states, which states of total spin would blur.
-        self.model = PopulationModel(replace(self.system, equivalent_sites=()))
+        self._models: dict[frozenset[str], PopulationModel] = {}
+
+    def _model(self, sequence: Sequence) -> PopulationModel:
+        if (groups := sequence.groups(self.molecule)) not in self._models:
+            # A gate on one of two equivalent spins leaves product states, which states of total spin would blur.
+            system = replace(spin_system(self.molecule, groups=groups), equivalent_sites=())
+            self._models[groups] = PopulationModel(system)
+        return self._models[groups]
 
     def best(self, build: Callable[[float], Sequence]) -> float:
         scale = recovery_time(self.molecule)
@@ -174,5 +180,6 @@ class _WaitSearch:
         if self.molecule.fixed_carriers:
             run = evaluate(FastEngine(self.system), sequence)
             return run.rounds[:, 0] if sequence.rounds and not sequence.after else run.final[:1]
-        curve = self.model.build_up(sequence, self.model.observable([self.molecule.target]))
+        model = self._model(sequence)
+        curve = model.build_up(sequence, model.observable([self.molecule.target]))
         return curve[1:] if sequence.rounds else curve

@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+from oracle import spin_matrices
 from scipy.linalg import expm
 from support import REFERENCE
 
@@ -12,9 +13,9 @@ from nmr_hbac.design.single_pulse import design_pulse
 from nmr_hbac.dynamics.simulation import simulate
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.formats.sequence_file import load_sequence
+from nmr_hbac.model.interactions import embedded
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.physics.hamiltonian import hamiltonian
-from nmr_hbac.physics.operators import total_operator
 
 TCE = load_molecule("trichloroethylene")
 CHLOROFORM = load_molecule("chloroform")
@@ -28,7 +29,10 @@ def propagator(folder, spins, b1=1.0):
     (pulse,) = sequence.round
     drift, total = hamiltonian(spins, sequence.carriers(spins)).full(), np.eye(spins.dimension)
     sites = {isotope: spins.sites_of(*spins.with_isotope(isotope)) for isotope in pulse.shapes}
-    x, y = ([2 * np.pi * b1 * total_operator(spins.dims, sites[i], axis) for i in pulse.shapes] for axis in "xy")
+    x, y = (
+        [sum(2 * np.pi * b1 * embedded(spins.dims, {site: one}) for site in sites[i]) for i in pulse.shapes]
+        for one in spin_matrices(0.5)[:2]
+    )
     fields = np.array([drive.field for drive in pulse.shapes.values()]).T
     for field in fields:
         drive = np.tensordot(field.real, x, 1) + np.tensordot(field.imag, y, 1)

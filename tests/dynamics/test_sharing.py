@@ -11,7 +11,6 @@ from nmr_hbac.dynamics.qutip_engine import QutipEngine
 from nmr_hbac.dynamics.simulation import Experiment
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.model.sequence import Saturate, Sequence, Wait
-from nmr_hbac.physics import operators
 from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.frames import drive_frame
 
@@ -53,9 +52,3 @@ def test_every_cached_matrix_is_sorted_and_read_only():
     for matrix in matrices:
         assert sparse.csr_array((matrix.data, matrix.indices, matrix.indptr)).has_canonical_format
         assert not matrix.data.flags.writeable
-
-
-def test_each_caller_owns_its_operator():
-    spins = load_molecule("trichloroethylene")
-    operators.site_operator(spins.dims, 2, "x").data_as("csr_matrix", copy=False).data[:] = 0
-    assert operators.site_operator(spins.dims, 2, "x").norm("max") == 0.5

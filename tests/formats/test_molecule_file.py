@@ -173,7 +173,7 @@ def test_too_many_levels_name_the_weakest_spectators_to_drop():
     spins = {"C": spin("13C", "target"), "H": spin("1H", "reset", count=3)}
     spins |= {name: spin("19F", "spectator", count=2) for name in ("near", "far", "middle")}
     large = molecule(spins, {"C H": "100 Hz", "C near": "50 Hz", "C far": "1 Hz", "H middle": "9 Hz"})
-    with pytest.raises(InputError, match=r"1024 levels, past the limit of 256.* GB\. Drop .* spectators: far\.$"):
+    with pytest.raises(InputError, match=r"768 levels, past the limit of 256.* GB\. Drop .* spectators: far\.$"):
         large.check_size()
     large.with_values({"spins.near.count": 1, "spins.far.count": 1}).check_size()
     with pytest.raises(InputError, match="lower a count"):

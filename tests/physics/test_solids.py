@@ -11,12 +11,13 @@ from support import molecule, spin
 from nmr_hbac.dynamics.simulation import simulate
 from nmr_hbac.errors import HbacWarning, InputError
 from nmr_hbac.formats.molecule_file import load_molecule, molecule_text
+from nmr_hbac.model.equivalence import equivalent_names
 from nmr_hbac.model.sequence import Repolarize, Saturate, Sequence, Wait
 from nmr_hbac.model.tensors import euler_axes
 from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.hamiltonian import hamiltonian
 from nmr_hbac.physics.relaxation import collapse_operators
-from nmr_hbac.physics.symmetry import equivalent_names, sectors, told_apart
+from nmr_hbac.physics.symmetry import sectors, told_apart
 from nmr_hbac.physics.transitions import levels, merged, transitions
 
 ORIENTATION = {"theta": "50 deg", "phi": "110 deg"}
@@ -161,7 +162,7 @@ def test_cross_relaxation_keeps_t1_and_gives_the_stated_noe():
 def test_sectors_hold_only_permutations_that_respect_equivalence(isotope, count):
     system = molecule({"C": spin("13C", "target"), "X": spin(isotope, "reset", count=count)}, {"C X": "140 Hz"})
     order, random = np.full(system.dimension, -1), np.random.default_rng(0)
-    for rows in sectors(spin_system(system)):
+    for rows in sectors(spin_system(system, groups=())):
         order[rows] = random.permutation(rows)
     assert sorted(order) == list(range(system.dimension))
     moved = np.eye(system.dimension)[order]

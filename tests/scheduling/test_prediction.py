@@ -65,7 +65,7 @@ def test_without_leakage_the_prediction_is_the_limit():
 
 def test_population_model_includes_the_exchange_that_dephasing_drives():
     model = PopulationModel(spin_system(TCE))
-    cycle = ([], [model.wait(3.0), model.gate(TwoSort().permutation(TCE))], [])
+    cycle = ([], [model.wait(3.0), model.step(TwoSort())], [])
     value = run_cycle(cycle, model.start(), model.observable(["C1"]), 12)[0] / model.system.scale
     assert value == pytest.approx(simulate(TCE, Sequence((Wait(3.0), TwoSort()), 12)).reached, rel=0.006)
 
@@ -73,7 +73,7 @@ def test_population_model_includes_the_exchange_that_dephasing_drives():
 @pytest.mark.parametrize("rounds", [None, 1, 4])
 def test_flows_are_the_derivative_of_the_result(rounds):
     model, random = PopulationModel(spin_system(TCE)), np.random.default_rng(0)
-    matrices = [model.gate(random.permutation(8)) @ model.wait(time) for time in (1, 2, 3, 4)]
+    matrices = [model.step(Permute(tuple(random.permutation(8)))) @ model.wait(time) for time in (1, 2, 3, 4)]
 
     def run(m):
         return run_cycle((m[:1], m[1:3], m[3:]), model.start(), model.observable(["C1"]), rounds)
@@ -100,9 +100,8 @@ def test_gates_treat_equivalent_spins_alike(protons):
     for order in (gate.permutation(spins) for gate in result.sequence.gates):
         assert (order[exchange] == exchange[order]).all()
     assert result.reached > 1.2 * spins.thermal["H"]
-    assert not told_apart(
-        spin_system(spins), np.array(PerfectGates(PopulationModel(spin_system(spins))).nearest(TwoSort()))
-    )
+    gates = PerfectGates(PopulationModel(spin_system(spins)))
+    assert not told_apart(gates.system, gates.step(gates.nearest(TwoSort())).permutation(spins))
 
 
 def test_verdict_names_the_spin_that_spoils_cooling():

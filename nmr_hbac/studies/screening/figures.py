@@ -5,11 +5,11 @@ from typing import Any
 
 from scipy.optimize import minimize_scalar
 
+from nmr_hbac.model.equivalence import equivalent_names
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.rules import linked
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.physics.gate_times import uncoupled
-from nmr_hbac.physics.symmetry import equivalent_names
 from nmr_hbac.runtime.threads import serial_blas
 from nmr_hbac.scheduling.advice import bounds
 from nmr_hbac.scheduling.choice import MAX_GATES
@@ -72,7 +72,7 @@ def _best_rounds(search: Search) -> tuple[float, RealGates]:
     schedule = search.run(MAX_GATES if thorough else _FEW_GATES, thorough=thorough)[-1]
     # A single gate is read in the product basis, where it is exact even between strongly coupled spins.
     system, single = model.system, best_single_gate(search.gates, goal, crush=True)
-    order = system.whole_order(single.gates[0].permutation(system))
+    order = system.level_order(single.gates[0]).order
     reached, sequence = max(
         (search.polarization(schedule), search.sequence(schedule, crush=True)),
         (float(system.readout[0] @ system.start_populations("thermal")[order]), single),
