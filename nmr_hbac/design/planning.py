@@ -14,7 +14,6 @@ from nmr_hbac.errors import InputError
 from nmr_hbac.model.sequence import (
     Crush,
     Gate,
-    Permute,
     Pulse,
     Refresh,
     Repolarize,
@@ -116,7 +115,8 @@ class Planner:
         order, value = max(single_gates(self.gates, self.goal).items(), key=lambda item: item[1])
         if order is None or value - PLAN.least_gain_per_pulse * abs(value) <= polarization:
             return None
-        return replace(self.from_sequence(Sequence(before=(Permute(order),), round=(Wait(0.0),))), promise=value)
+        once = Sequence(before=(self.gates.step(order),), round=(Wait(0.0),))
+        return replace(self.from_sequence(once), promise=value)
 
     def from_sequence(self, sequence: Sequence) -> Plan:
         """A user's protocol keeps its gates, rounds and waits. Instant resets become waits, which are optimized."""
