@@ -37,7 +37,7 @@ class KernelSettings:
     most_drifts_per_decay: int = 4  # in up to so many, which still follows a typical nutation,
     sampled_decay: float = 0.02  # and as long as nothing decays by more than this in between.
     undone_decay: float = 6.0  # The way back undoes so many e-foldings, which cost under three digits.
-    drifts_per_nutation: int = 4  # At the RF limit, in the coarsest resolution.
+    drifts_per_nutation: float = 1.5  # At the RF limit, to begin with. A pulse mostly stays far below its limit.
     alias_reach: float = 5.0  # A field shakes a spin that lies this many times the RF limit away by a fifth.
     weak_mixing: float = 0.03  # A spin may rest if its couplings are below this share of its distance from like ones.
     dense_size: int = 64  # Up to this many numbers in a state, one dense product encodes it faster than sparse ones.

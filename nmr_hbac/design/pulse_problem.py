@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
 from nmr_hbac.control.grape import ControlProblem
-from nmr_hbac.control.objectives import RelaxingTransfer, Transfer
+from nmr_hbac.control.objectives import Objective, RelaxingTransfer, Transfer
 from nmr_hbac.control.parametrization import Parametrization
 from nmr_hbac.control.resolution import COARSEST, Resolution, far_sites
 from nmr_hbac.control.search import PulseSpec
@@ -102,17 +102,34 @@ class Candidate:
         other = self.parametrization.at_the_limit(self.point)
         return Candidate(other, np.zeros(other.size), self.resolution) if other else self
 
+    def _played(self, ensemble: TrainingEnsemble, probe: Objective) -> np.ndarray:
+        """The populations (member, column, level) in which the probe's states end."""
+        felt = ensemble.felt_by(self.parametrization.isotopes)
+        problem = ControlProblem(self.parametrization, felt, probe, None, self.resolution)
+        return ensemble.populations(problem.final(self.point))
+
+    def images(self, ensemble: TrainingEnsemble, populations: np.ndarray) -> np.ndarray:
+        """What the pulse makes of these populations (member, column, level), with relaxation."""
+        size = populations.shape[2]
+        batches = math.ceil(16 * len(ensemble.weights) * populations.shape[1] * size**2 / PULSES.probe_bytes)
+        parts = np.array_split(populations, min(batches, populations.shape[1]), axis=1)
+        found = np.concatenate([self._played(ensemble, RelaxingTransfer(ensemble.bases, p, p)) for p in parts], axis=1)
+        # A steady state would amplify the little that the kernel loses of the trace.
+        return found + (populations - found).sum(axis=2, keepdims=True) / size
+
     def transfers(self, ensemble: TrainingEnsemble) -> np.ndarray:
         """Each member's transfer matrix (to, from) between eigenstates, with relaxation."""
-        own, felt = self.parametrization, ensemble.felt_by(self.parametrization.isotopes)
-        size, rows = own.system.size, []
-        batches = math.ceil(16 * len(ensemble.weights) * size**3 / PULSES.probe_bytes)
-        for levels in np.array_split(np.eye(size)[None], min(batches, size), axis=1):
-            probe = ControlProblem(own, felt, RelaxingTransfer(ensemble.bases, levels, levels), None, self.resolution)
-            rows.append(ensemble.populations(probe.final(self.point)))
-        matrices = np.concatenate(rows, axis=1)
-        # A steady state would amplify the little that the kernel loses of the trace.
-        return (matrices + (1 - matrices.sum(axis=2, keepdims=True)) / size).swapaxes(1, 2)
+        return self.images(ensemble, np.eye(self.parametrization.system.size)[None]).swapaxes(1, 2)
+
+    def estimated_transfers(self, gates: PulsedGates, ensemble: TrainingEnsemble) -> np.ndarray:
+        """The same from state vectors, at a small part of the cost, with an estimate of the relaxation."""
+        own, system = self.parametrization, gates.system
+        sets, matrices = joined_levels(own), np.zeros((len(ensemble.weights), system.size, system.size))
+        reached = self._played(ensemble, transfer_objective(matrices[0], sets, ensemble))
+        for levels in sets:
+            matrices[:, levels[:, None], levels] = reached[:, : len(levels), levels].swapaxes(1, 2)
+        loss = gates.loss(system.sites_of(*system.with_isotope(*own.isotopes)), own.duration / 4, excited=True)
+        return loss @ (matrices / matrices.sum(axis=1, keepdims=True)) @ loss
 
 
 @dataclass(frozen=True)

@@ -79,7 +79,14 @@ class Refinement:
     def _adopt(self, gate: Gate, candidate: Candidate) -> None:
         """Put this pulse into the cycle."""
         self._candidates[gate], self._cycle.durations[gate] = candidate, candidate.parametrization.duration
-        self._cycle.transfers[gate] = candidate.transfers(self._ensemble)
+        if self._system.size <= REFINEMENT.whole_transfers:
+            self._cycle.transfers[gate] = candidate.transfers(self._ensemble)
+            return
+        # An estimate is corrected on the few states that the cycle brings to the pulse, which makes the result right.
+        self._cycle.transfers[gate] = estimate = candidate.estimated_transfers(self._cycle.gates, self._ensemble)
+        states = self._objective(gate).populations
+        missed = candidate.images(self._ensemble, states).swapaxes(1, 2) - estimate @ states.swapaxes(1, 2)
+        self._cycle.transfers[gate] = estimate + missed @ np.linalg.pinv(states).swapaxes(1, 2)
 
     def _update_objectives(self) -> None:
         """Point each pulse at the cycle as it now stands, with a cost for coherence that the next pulse would read."""

@@ -126,6 +126,8 @@ class RefinementSettings:
     most_states: int = 3
     """A pulse is optimized on this many principal components of its states, or those above `minor` of the first."""
     minor: float = 5e-3
+    whole_transfers: int = 32
+    """Up to this many levels, each is played through a pulse with relaxation. That costs a third of a gradient each."""
     gone: float = 0.003
     """A coherence of which less than this part lasts until the next pulse is left out."""
     ripple_scale: float = 0.01

@@ -16,16 +16,13 @@ from nmr_hbac.physics.frames import drive_frame
 
 
 def shared_matrices(holder):
-    holder = dict(enumerate(holder)) if isinstance(holder, list) else holder
     table = holder._asdict() if isinstance(holder, tuple) else holder if isinstance(holder, dict) else vars(holder)
     for value in table.values():
         if sparse.issparse(value):
             yield value
-        elif (
-            isinstance(value, dict)
-            or (isinstance(value, list) and all(map(sparse.issparse, value)))
-            or type(value).__name__ in ("Generator", "DriveFrame")
-        ):
+        elif isinstance(value, list):
+            yield from filter(sparse.issparse, value)
+        elif isinstance(value, dict) or type(value).__name__ in ("Generator", "DriveFrame"):
             yield from shared_matrices(value)
 
 
