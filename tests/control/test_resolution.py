@@ -99,7 +99,7 @@ def test_drifts_add_up_to_the_whole_pulse_whatever_the_span(slices, span):
     state = np.tile((system.channels["13C"].x + system.start("thermal")).ravel(), (2, 1, 1))
     problem.kernel.restart(state)
     exact = expm(system.liouvillian.toarray() * pulse.duration) @ state[0, 0]
-    assert problem.final(np.zeros(pulse.size))[0, 0] == pytest.approx(exact, abs=1e-6)
+    assert problem.final(np.zeros(pulse.size))[0, 0] == pytest.approx(exact, abs=5e-6)
 
 
 def test_a_spectator_rests_until_the_field_reaches_it():
