@@ -1,14 +1,19 @@
 """What the benchmarks share: a row of results, timers, and the molecules."""
 
+import contextlib
+import json
 import os
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import psutil
 
 MOLECULES = Path(__file__).parent / "molecules"
 BY_SPINS = {3: "trichloroethylene", 5: str(MOLECULES / "five-spins.toml"), 7: "crotonic-acid"}
@@ -48,22 +53,47 @@ class Finished(NamedTuple):
     megabytes: float
 
 
-def run_python(*arguments: object, threads: int = 2, **environment: str) -> Finished:
-    """A process of its own, for its wall time and peak memory."""
+def _watch_memory(process: psutil.Process, peak: list[float], ended: threading.Event) -> None:
+    """Keep the largest sum of the resident memory of a process and its helpers. Shared libraries count in each."""
+    while not ended.wait(0.25):
+        with contextlib.suppress(psutil.Error):
+            peak[0] = max(peak[0], sum(one.memory_info().rss for one in [process, *process.children(recursive=True)]))
+
+
+def run_python(*arguments: object, threads: int = 2, folder: Path | None = None, **environment: str) -> Finished:
+    """A process of its own, for its wall time and peak memory. A package in `folder` stands in for ours."""
     environment = os.environ | dict.fromkeys(_THREAD_VARIABLES, str(threads)) | environment
+    environment |= {"PYTHONPATH": str(folder)} if folder else {}
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
-        began = time.perf_counter()
-        process = subprocess.Popen(
-            [sys.executable, *map(str, arguments)], stdout=output, stderr=errors, env=environment
+        began, command, peak, ended = (
+            time.perf_counter(),
+            [sys.executable, *map(str, arguments)],
+            [0.0],
+            threading.Event(),
         )
+        process = subprocess.Popen(command, stdout=output, stderr=errors, env=environment, cwd=folder)
+        threading.Thread(target=_watch_memory, args=(psutil.Process(process.pid), peak, ended), daemon=True).start()
         _, status, usage = os.wait4(process.pid, 0)
         seconds, process.returncode = time.perf_counter() - began, os.waitstatus_to_exitcode(status)
+        ended.set()
         output.seek(0)
         errors.seek(0)
         if process.returncode:
             raise RuntimeError(f"{arguments} failed:\n{errors.read()}")
-        return Finished(output.read(), seconds, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3))
+        largest = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        return Finished(output.read(), seconds, max(largest, peak[0]) / 1e6)
 
 
-def run_command(*arguments: object, threads: int = 2, **environment: str) -> Finished:
-    return run_python("-m", "nmr_hbac", *arguments, threads=threads, **environment)
+def run_command(*arguments: object, **settings: Any) -> Finished:
+    return run_python("-m", "nmr_hbac", *arguments, **settings)
+
+
+def written(*arguments: object, **settings: Any) -> tuple[Finished, dict[str, Any]]:
+    """A command that writes a folder, and its JSON."""
+    with tempfile.TemporaryDirectory() as folder:
+        run = run_command(*arguments, "--out", Path(folder) / "out", "--json", **settings)
+    return run, json.loads(run.output)
+
+
+def gains(result: dict[str, Any]) -> str:
+    return f"gain {result['gain']:.3f}, at worst {result['gain'] * result['worst'] / result['reached']:.3f}"

@@ -26,13 +26,14 @@ QUICK = {
     "diagnosis": "diagnosis.times",
 }
 SLOW = {
-    "long-threads": "commands.long_threads",
-    "liquids": "commands.liquids",
-    "spin-one": "commands.spin_one",
+    "designs": "designs.everything",
+    **{
+        name: f"designs.{name}" for name in ("trichloroethylene", "acetate", "string", "liquids", "crotonic", "alanine")
+    },
+    "predictions": "designs.predictions",
     "methylene": "commands.methylene",
     "malonyl": "commands.malonyl",
     "endor": "commands.endor",
-    "crotonic": "commands.crotonic",
     "faults": "diagnosis.faults",
     "screen": "screening.three_labels",
 }

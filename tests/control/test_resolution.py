@@ -103,14 +103,14 @@ def test_drifts_add_up_to_the_whole_pulse_whatever_the_span(slices, span):
 
 
 def test_a_spectator_rests_until_the_field_reaches_it():
-    problem, point = problem_for(CASES["spectator"], Resolution(span=1))
+    problem, point = problem_for(CASES["spectator"], Resolution(span=1), duration=20e-3)
     assert problem.resolution.resting == {2}
     pulse, system = problem.parametrization, problem.parametrization.system
     problem.set_objective(RelaxingTransfer(problem.ensemble.bases, system.z[None, 2:], system.z[None, 2:] / 2))
     assert not problem.refine_resolution(0 * point, lambda _: 1e-4)
     on_its_line = 60 * np.exp(-2j * np.pi * system.heights[2] * pulse.slice_time * np.arange(pulse.slices))
     played = pulse.pulse(point, "test")
-    shapes = {"13C": type(played.shapes["13C"])(on_its_line / 60, 600.0, played.shapes["13C"].carrier)}
+    shapes = {"13C": type(played.shapes["13C"])(on_its_line / 60, 25.0, played.shapes["13C"].carrier)}
     point = pulse.continue_from(type(played)(pulse.duration, shapes))
     assert problem.refine_resolution(point, lambda _: 1e-3)
     assert not problem.resolution.resting
