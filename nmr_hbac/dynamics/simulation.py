@@ -5,15 +5,14 @@ import copy
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import qutip
 
 from nmr_hbac.dynamics.engine import Engine, FastEngine
 from nmr_hbac.dynamics.ensemble import MAX_POINTS, average
 from nmr_hbac.dynamics.evaluation import Run, evaluate
-from nmr_hbac.dynamics.qutip_engine import QutipEngine
 from nmr_hbac.dynamics.rounds import MAX_SEARCHED_ROUNDS
 from nmr_hbac.errors import InputError, suggest, warn
 from nmr_hbac.formats.output import Records
@@ -23,12 +22,17 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence, Sort, describe
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.physics.assembly import spin_system, system_for
+from nmr_hbac.physics.operators import as_qobj
 from nmr_hbac.physics.pairs import told_apart_by
 from nmr_hbac.physics.sample import NOMINAL, Axis, Member, kept_share, line_axes, spread_axes
 from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.runtime.jobs import map_jobs
 
-ENGINES: dict[str, type[Engine]] = {"fast": FastEngine, "qutip": QutipEngine}
+if TYPE_CHECKING:
+    from qutip import Qobj
+
+ENGINES = {"fast": "nmr_hbac.dynamics.engine:FastEngine", "qutip": "nmr_hbac.dynamics.qutip_engine:QutipEngine"}
+"""Each is imported when it is asked for."""
 SETTLED = 0.002
 """A sequence has settled when it is within this share of its steady state."""
 _CONVERGED = 0.005
@@ -56,6 +60,23 @@ class Line:
         return "whole" if self.kept > _ALL_OF_A_LINE else "cut"
 
 
+class _LateQobj:
+    """A required field that may be given an array and its dims. It reads as a Qobj, and only then needs QuTiP."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, instance: object, value: "Qobj | tuple[np.ndarray, tuple[int, ...]]") -> None:
+        vars(instance)[self._name] = value
+
+    def __get__(self, instance: object, owner: type) -> "Qobj":
+        if instance is None:
+            raise AttributeError(self._name)
+        if isinstance(value := vars(instance)[self._name], tuple):
+            value = vars(instance)[self._name] = as_qobj(*value)
+        return value
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
     """The result of `simulate`. Polarizations are absolute.
@@ -75,7 +96,7 @@ class Simulation:
     sequence: Sequence
     rounds: dict[str, np.ndarray]
     final: dict[str, float]
-    state: qutip.Qobj
+    state: _LateQobj = _LateQobj()
     steady_state: dict[str, float] | None = None
     line: Line | None = None
     settles: bool | None = None
@@ -215,7 +236,7 @@ class Experiment:
             self.sequence,
             rounds=dict(zip(names, run.rounds.T, strict=True)),
             final=dict(zip(names, run.final.tolist(), strict=True)),
-            state=self.system.density_matrix(run.state),
+            state=self.system.density_array(run.state),
             steady_state=dict(zip(names, run.steady.tolist(), strict=True)) if settles else None,
             line=line,
             settles=settles if steady else None,
@@ -286,7 +307,9 @@ def simulate(
     for scale in scales.values():
         if not 0 < scale <= 10:
             raise InputError(f"b1 is {scale:.15g}, but must be above 0 and at most 10. Give 0.95 for a field 5 % low.")
-    experiment = Experiment(molecule, with_resonators(sequence, spectrometer or Spectrometer()), ENGINES[engine])
+    experiment = Experiment(
+        molecule, with_resonators(sequence, spectrometer or Spectrometer()), resolve_name(ENGINES[engine])
+    )
     for gate in sequence.gates:
         if names := told_apart_by(experiment.system, gate):
             warn(

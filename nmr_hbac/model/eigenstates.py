@@ -1,5 +1,7 @@
 """The eigenstates of a molecule with hyperfine couplings, and the ENDOR frequencies measured between them."""
 
+import pickle
+from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -43,7 +45,14 @@ class Eigenstates(NamedTuple):
 
 
 def eigenstates(molecule: "Molecule", *, measured: bool = True) -> Eigenstates:
-    """With the levels moved to meet any `endor` frequencies, unless `measured` is false."""
+    """With the levels moved to meet any `endor` frequencies, unless `measured` is false. The arrays are read-only."""
+    return _eigenstates(pickle.dumps(molecule), measured)
+
+
+@lru_cache(maxsize=4)
+def _eigenstates(pickled: bytes, measured: bool) -> Eigenstates:
+    """Shared by a molecule's drift, relaxation and thermal state. It has no hash, so its bytes are the key."""
+    molecule = pickle.loads(pickled)
     (couplings, drives), z = interactions(molecule), molecule.site_z()
     hamiltonian = couplings - np.diag(np.array(molecule.line_heights(molecule.carriers())) @ z)
     vectors = named_eigenvectors(hamiltonian, z)
@@ -58,7 +67,10 @@ def eigenstates(molecule: "Molecule", *, measured: bool = True) -> Eigenstates:
         own = z[molecule.sites_of(*molecule.with_isotope(isotope))]
         x = vectors.conj().T @ drives[isotope] @ vectors * (own[:, :, None] != own[:, None]).any(axis=0)
         drives[isotope] = cleaned(vectors @ x @ vectors.conj().T, float(np.abs(x).max()))
-    return Eigenstates(vectors, energies + moves, Interactions(couplings, drives))
+    energies = energies + moves
+    for array in (vectors, energies, couplings, *drives.values()):
+        array.flags.writeable = False
+    return Eigenstates(vectors, energies, Interactions(couplings, drives))
 
 
 def _electron_site(molecule: "Molecule", name: str) -> int:

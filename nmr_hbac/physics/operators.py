@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
+
+if TYPE_CHECKING:
+    from qutip import Qobj
 
 _CANCELLED = 1e-16
 """Of the fastest rate: a smaller entry is what rounding leaves of terms that cancel."""
@@ -15,6 +18,13 @@ _CANCELLED = 1e-16
 def narrowed(matrix: Any) -> Any:
     """The same matrix, dense or sparse, with a real type if no entry has an imaginary part."""
     return matrix if (matrix.data if sparse.issparse(matrix) else matrix).imag.any() else matrix.real.copy()
+
+
+def as_qobj(matrix: np.ndarray, dims: Sequence[int]) -> "Qobj":
+    """An operator on factors of these sizes. QuTiP is imported only now, as that takes most of a second."""
+    from qutip import Qobj
+
+    return Qobj(matrix, dims=[list(dims)] * 2)
 
 
 def adjoint(matrix: np.ndarray) -> np.ndarray:

@@ -2,19 +2,21 @@
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from qutip import Qobj
 
 from nmr_hbac.model.equilibrium import equilibrium
 from nmr_hbac.model.interactions import cleaned
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.one_spin import spin_matrices
 from nmr_hbac.model.spins import DecayRates, Spin
-from nmr_hbac.physics.operators import adjoint, narrowed
+from nmr_hbac.physics.operators import adjoint, as_qobj, narrowed
 from nmr_hbac.physics.redfield import tumbling_operators
 from nmr_hbac.physics.space import Space
+
+if TYPE_CHECKING:
+    from qutip import Qobj
 
 
 class Rates(NamedTuple):
@@ -27,11 +29,11 @@ class Rates(NamedTuple):
     fastest: float
 
 
-def collapse_operators(molecule: Molecule) -> list[Qobj]:
+def collapse_operators(molecule: Molecule) -> list["Qobj"]:
     """All Lindblad operators, each scaled by the root of its rate in 1/s: the lattice's, and then the user's own."""
     molecule.check_written_out("its Lindblad operators are given in the product basis")
     jumps = lattice_jumps(molecule, Space.of(molecule)) + users_jumps(molecule)
-    return [Qobj(jump, dims=[list(molecule.dims)] * 2).to("csr") for jump in jumps]
+    return [as_qobj(jump, molecule.dims).to("csr") for jump in jumps]
 
 
 def users_jumps(molecule: Molecule) -> list[np.ndarray]:

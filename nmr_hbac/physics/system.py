@@ -9,10 +9,9 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import qutip
 from scipy import sparse
 
 from nmr_hbac.errors import InputError, warn
@@ -24,10 +23,13 @@ from nmr_hbac.model.sequence import Gate, describe
 from nmr_hbac.model.spin_set import SpinSet
 from nmr_hbac.model.spins import Spin
 from nmr_hbac.model.terms import is_covariant
-from nmr_hbac.physics.operators import adjoint, commutator, diagonal_in, dissipator, narrowed, sealed
+from nmr_hbac.physics.operators import adjoint, as_qobj, commutator, diagonal_in, dissipator, narrowed, sealed
 from nmr_hbac.physics.permutations import SignedOrder, on_levels
 from nmr_hbac.physics.relaxation import Rates
 from nmr_hbac.physics.space import Space
+
+if TYPE_CHECKING:
+    from qutip import Qobj
 
 _PLAIN_DRIVE = 3e-3
 """Tensors change a drive's elements a little. Up to this share, well within a spread of B1, GRAPE leaves it out."""
@@ -291,13 +293,17 @@ class SpinSystem(SpinSet):
     def thermal_polarizations(self) -> np.ndarray:
         return self.readout @ self.thermal_excess
 
-    def density_matrix(self, state: np.ndarray) -> qutip.Qobj:
+    def density_matrix(self, state: np.ndarray) -> "Qobj":
         """ρ of a scaled state, in the product basis. Past `MAX_DIMENSION` states it stays in the system's space."""
+        return as_qobj(*self.density_array(state))
+
+    def density_array(self, state: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
+        """The same as an array, with the sizes of its factors."""
         mixed = np.diag(self.space.mixed)
         matrix = mixed + (state - mixed) / self.scale
         if self.dimension > MAX_DIMENSION:
-            return qutip.Qobj(matrix, dims=[list(self.space.dims)] * 2)
-        return qutip.Qobj(self.space.written_out(matrix), dims=[list(self.dims)] * 2)
+            return matrix, self.space.dims
+        return self.space.written_out(matrix), self.dims
 
     @cached_property
     def crush_mask(self) -> np.ndarray:

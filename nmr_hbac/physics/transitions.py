@@ -3,10 +3,9 @@
 import itertools
 from collections.abc import Iterable
 from fractions import Fraction
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import qutip
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.molecule import Molecule
@@ -15,6 +14,9 @@ from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.operators import adjoint, diagonal_in
 from nmr_hbac.physics.space import Factor
 from nmr_hbac.physics.system import SpinSystem
+
+if TYPE_CHECKING:
+    from qutip import Qobj
 
 _FORBIDDEN = 1e-8
 _DRIVEN = 0.03
@@ -94,17 +96,19 @@ class Transition(NamedTuple):
     """The strength times the lower level's excess population. A lone spin 1/2's lines add up to its polarization."""
 
 
-def levels(molecule: Molecule, state: qutip.Qobj | None = None) -> list[Level]:
+def levels(molecule: Molecule, state: "Qobj | None" = None) -> list[Level]:
     """The eigenstates in the order of their names, with their populations in `state` or at equilibrium."""
     molecule.check_written_out("its levels are named by product states")
     return _levels(spin_system(molecule, groups=()), state)
 
 
-def _levels(system: SpinSystem, state: qutip.Qobj | None) -> list[Level]:
+def _levels(system: SpinSystem, state: "Qobj | None") -> list[Level]:
+    from qutip import Qobj
+
     vectors = system.eigenbasis
     if state is None:
         state = system.density_matrix(system.start("thermal"))
-    if not isinstance(state, qutip.Qobj) or state.shape != (system.size, system.size):
+    if not isinstance(state, Qobj) or state.shape != (system.size, system.size):
         raise InputError(f"state must be a density matrix of {system.size} levels, as a Qobj. Use a result's `state`.")
     populations, energies = diagonal_in(vectors, state.full()), system.energies.copy()
     for channel in (channel for channel in system.channels.values() if channel.rotating):
@@ -121,7 +125,7 @@ def _level_names(factor: Factor) -> list[str]:
     return [np.base_repr(level, 36) for level in range(factor.size)]
 
 
-def transitions(molecule: Molecule, state: qutip.Qobj | None = None, *, weakest: float = 1e-4) -> list[Transition]:
+def transitions(molecule: Molecule, state: "Qobj | None" = None, *, weakest: float = 1e-4) -> list[Transition]:
     """Every line of at least the `weakest` strength, by isotope and then by rising frequency.
 
     Intensities are those of `state`, or of equilibrium, as a pulse of small angle reads them once coherences between

@@ -146,3 +146,11 @@ def test_check_says_that_a_molecule_has_terms_of_its_own(cli, tmp_path):
     row = r"own terms +a Hamiltonian and 1 collapse operator; they fix the 1H carrier at [\d.]+ ppm"
     assert re.search(row, cli("check", tmp_path / "own.toml").out)
     assert "own terms" not in cli("check", "chloroform").out
+
+
+def test_a_prediction_imports_qutip_only_for_its_state():
+    code = (
+        "import sys, nmr_hbac as hbac; result = hbac.predict('chloroform'); result.to_dict(); "
+        "print('qutip' in sys.modules, type(result.simulation.state).__name__)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["False", "Qobj"]
