@@ -84,8 +84,8 @@ class Simulation:
     `rounds` holds each spin's after each round, and `final` at the very end.
     `steady_state` holds them after infinitely many rounds. It is None if the rounds never settle, which `settles`
     then says, or if it was not solved for, when `settles` is None too.
-    `state` is the last density matrix, in the product basis. Past 256 product states, each group of equivalent spins
-    is one factor of it in blocks of total spin, as in `qutip.piqs`: J falls from n/2, and M from J within each block.
+    `state` is the last density matrix, in the product basis. If that is past the size limits, each group of equivalent
+    spins is one factor of it, in blocks of total spin as in `qutip.piqs`: J falls from n/2, and M from J in each block.
 
     >>> result = hbac.simulate("trichloroethylene", "three-qubit", rounds=3, wait="5 s")
     >>> result.rounds["C1"].shape, result.state.dims[0], result.reached == result.final["C1"]

@@ -14,6 +14,9 @@ from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.spin_set import SpinSet
 from nmr_hbac.physics.system import SpinSystem
 
+_MOST_LINKS = 3
+"""The spins of a `count` evolve at once, so any number take about as long as an exchange by three conditional flips."""
+
 
 def involved_sites(spins: SpinSet, order: np.ndarray) -> frozenset[int]:
     """The register's sites that a permutation changes or depends on."""
@@ -120,7 +123,8 @@ class GateTimes:
         molecule, chosen = self._molecule, sorted(sites)
         if np.isinf(self._distances[np.ix_(chosen, chosen)]).any():
             return math.inf
-        coupled = sum(self._distances[pair] for pair in self._tree(sites))
+        counted = [site for site in chosen if site - molecule.sites.index(molecule.sites[site]) < _MOST_LINKS]
+        coupled = sum(self._distances[pair] for pair in self._tree(counted or chosen))
         turns = max(1 / self._spectrometer.channel(name).max_rf for name in self.driven_isotopes(sites))
         gaps = [
             abs(molecule.shift(one) - molecule.shift(other))

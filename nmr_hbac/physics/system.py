@@ -18,7 +18,6 @@ from nmr_hbac.errors import InputError, warn
 from nmr_hbac.model.eigenstates import named_eigenvectors
 from nmr_hbac.model.equivalence import tells_apart
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.rules import MAX_DIMENSION
 from nmr_hbac.model.sequence import Gate, describe
 from nmr_hbac.model.spin_set import SpinSet
 from nmr_hbac.model.spins import Spin
@@ -294,14 +293,14 @@ class SpinSystem(SpinSet):
         return self.readout @ self.thermal_excess
 
     def density_matrix(self, state: np.ndarray) -> "Qobj":
-        """ρ of a scaled state, in the product basis. Past `MAX_DIMENSION` states it stays in the system's space."""
+        """ρ of a scaled state, in the product basis. If that is past the size limits, in the system's space."""
         return as_qobj(*self.density_array(state))
 
     def density_array(self, state: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
         """The same as an array, with the sizes of its factors."""
         mixed = np.diag(self.space.mixed)
         matrix = mixed + (state - mixed) / self.scale
-        if self.dimension > MAX_DIMENSION:
+        if self.groups and not self.origin.fits():
             return matrix, self.space.dims
         return self.space.written_out(matrix), self.dims
 

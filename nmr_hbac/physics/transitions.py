@@ -9,10 +9,8 @@ import numpy as np
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.rules import MAX_DIMENSION
 from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.operators import adjoint, diagonal_in
-from nmr_hbac.physics.space import Factor
 from nmr_hbac.physics.system import SpinSystem
 
 if TYPE_CHECKING:
@@ -113,16 +111,18 @@ def _levels(system: SpinSystem, state: "Qobj | None") -> list[Level]:
     populations, energies = diagonal_in(vectors, state.full()), system.energies.copy()
     for channel in (channel for channel in system.channels.values() if channel.rotating):
         energies -= channel.frequency * channel.z
-    names = list(map("".join, itertools.product(*map(_level_names, system.space.factors))))
-    return list(map(Level, names, energies.tolist(), populations.tolist(), (np.abs(np.diag(vectors)) ** 2).tolist()))
+    overlaps = np.abs(np.diag(vectors)) ** 2
+    return list(map(Level, _names(system), energies.tolist(), populations.tolist(), overlaps.tolist()))
 
 
-def _level_names(factor: Factor) -> list[str]:
-    if factor.is_group:
-        spins = (Fraction(factor.multiplets[block] - 1, 2) for block in factor.block)
-        return [f"({j},{Fraction(m)})" for j, m in zip(spins, factor.z, strict=True)]
+def _names(system: SpinSystem) -> list[str]:
+    """A level in blocks of total spin has the digits of a product state of its Z, and then each group's J."""
+    space = system.space
     # A spin of more than ten levels goes on with letters, so that each spin keeps one place in the name.
-    return [np.base_repr(level, 36) for level in range(factor.size)]
+    parts = [[np.base_repr(digit, 36) for digit in row] for row in np.unravel_index(space.examples, system.dims)]
+    for index, group in space.groups.items():
+        parts.append([f" J={Fraction(group.multiplets[block] - 1, 2)}" for block in group.block[space.digits[index]]])
+    return list(map("".join, zip(*parts, strict=True)))
 
 
 def transitions(molecule: Molecule, state: "Qobj | None" = None, *, weakest: float = 1e-4) -> list[Transition]:
@@ -130,10 +130,9 @@ def transitions(molecule: Molecule, state: "Qobj | None" = None, *, weakest: flo
 
     Intensities are those of `state`, or of equilibrium, as a pulse of small angle reads them once coherences between
     eigenstates have died away. Lines that coincide are listed one by one: `merged` joins them.
-    Past 256 product states a group's levels are named (J,M), and a line's intensity is that of all its copies.
+    If the molecule is too large to be written out, the copies of a line in blocks of total spin are joined already.
     """
-    written_out = molecule.dimension <= MAX_DIMENSION
-    system = spin_system(molecule, groups=() if written_out else None)
+    system = spin_system(molecule, groups=() if molecule.fits() else None)
     found, lines = _levels(system, state), []
     for isotope, channel in system.channels.items():
         table, own = transition_table(system, isotope), []
@@ -142,7 +141,7 @@ def transitions(molecule: Molecule, state: "Qobj | None" = None, *, weakest: flo
         ):
             (lower, upper), strength = sorted((found[i], found[j]), key=lambda level: level.energy), abs(moment) ** 2
             gap, intensity = upper.energy - lower.energy, strength * (lower.population - upper.population)
-            numbers = map(float, (gap, gap - channel.reference, strength, intensity))
+            numbers = map(float, (gap, gap - channel.reference, strength * system.space.copies[i], intensity))
             own.append(Transition(isotope, system.sites[np.abs(by_site).argmax()], lower.name, upper.name, *numbers))
         lines += sorted(own, key=lambda line: line.frequency)
     return lines

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from nmr_hbac.model.cautions import share_cautions
+from nmr_hbac.model.equivalence import reducible_groups
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence, Step, describe
 from nmr_hbac.model.spectrometer import Spectrometer
@@ -92,6 +93,7 @@ def molecule_sections(molecule: Molecule) -> list[Section]:
         "neighbours": ", ".join(f"{name} ({one.isotope})" for name, one in molecule.neighbours.items()),
         "spectrometer": molecule.spectrometer or "",
         "levels": f"{molecule.dimension}, with a scratch dimension of {molecule.scratch_dimension}",
+        "in blocks of total spin": ", ".join(sorted(reducible_groups(molecule))),
         **{f"in the levels of {name}": f"{share:.2%}" for name, share in molecule.level_shares.items()},
         "limit ε∞": f"{molecule.limit:.4e}",
         "own terms": _own_terms(molecule),

@@ -119,7 +119,7 @@ class Simpson(Backend):
 
     def _expected(self, trial: Trial, play: Play | None) -> dict[str, float]:
         system = spin_system(self.job.molecule, trial.carriers)
-        start = end = self._weights() @ system.z
+        start = end = self._weights() @ system.z * system.space.copies
         if play:
             pulse = Pulse(play.length, {i: Drive(tone.waveform, tone.peak) for i, tone in play.tones.items()})
             end = np.abs(unitary(system, fields(system, pulse, {}))) ** 2 @ start

@@ -112,7 +112,8 @@ def _with(skeleton: Skeleton, molecule: Molecule, values: dict[frozenset[str], f
 def _apparent(molecule: Molecule, keys: list[frozenset[str]]) -> dict[frozenset[str], float]:
     """The centres and splittings of a first-order reading: each line's place against the levels of the other spins."""
     lines, sites = transitions(molecule, weakest=0.02), np.array(molecule.sites)
-    digits = np.array([[[int(digit, 36) for digit in level] for level in (line.lower, line.upper)] for line in lines])
+    ends = [(line.lower[: len(sites)], line.upper[: len(sites)]) for line in lines]
+    digits = np.array([[[int(digit, 36) for digit in level] for level in pair] for pair in ends])
     totals = {name: digits[:, :, sites == name].sum(axis=2) for name in molecule.spins}
     flipped = {name: total[:, 0] != total[:, 1] for name, total in totals.items()}
     places, found = np.array([line.shift for line in lines]), {key: list[float]() for key in keys}
