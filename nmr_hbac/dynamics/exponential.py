@@ -61,10 +61,18 @@ class Generator:
         size = round(matrix.shape[0] ** 0.5)
         pairs = ((block, block % size * size + block // size) for block in blocks(matrix))
         self.blocks = [(block, mirror) for block, mirror in pairs if block[0] <= mirror.min()]
+        self._labels = np.full(size**2, -1)
+        for index, (block, _) in enumerate(self.blocks):
+            self._labels[block] = index
         self._parts: dict[int, np.ndarray] = {}
         self._exponentials: dict[tuple[int, float], Action | None] = {}
         self._modes: dict[int, _Modes | None] = {}
         self._diagonalizing = threading.Lock()
+
+    def occupied(self, vector: np.ndarray) -> list[int]:
+        """The indices of the blocks in which a state has any element."""
+        labels = np.unique(self._labels[np.abs(vector) > _NEGLIGIBLE])
+        return labels[labels >= 0].tolist()
 
     def exponential(self, index: int, time: float, detuning: np.ndarray) -> tuple[Action | None, complex]:
         """exp((L + diag(detuning)) t) of one block, as a map and a factor. A uniform detuning is only the factor.
@@ -128,14 +136,13 @@ class Evolution:
     def __call__(self, state: np.ndarray) -> np.ndarray:
         vector = state.ravel()
         result = np.zeros(vector.shape, vector.dtype)
-        occupied = np.abs(vector) > _NEGLIGIBLE
-        for index, (block, mirror) in enumerate(self._generator.blocks):
-            if occupied[block].any():
-                if index not in self._known:
-                    self._known[index] = self._generator.exponential(index, self._time, self._detuning[block])
-                act, factor = self._known[index]
-                if act:
-                    moved = factor * act(vector[block])
-                    result[mirror] = moved.conj()
-                    result[block] = moved
+        for index in self._generator.occupied(vector):
+            block, mirror = self._generator.blocks[index]
+            if index not in self._known:
+                self._known[index] = self._generator.exponential(index, self._time, self._detuning[block])
+            act, factor = self._known[index]
+            if act:
+                moved = factor * act(vector[block])
+                result[mirror] = moved.conj()
+                result[block] = moved
         return result.reshape(state.shape)
