@@ -51,6 +51,15 @@ def secular_pairs(system: SpinSystem, turned: tuple[int, ...], resting: frozense
     )
 
 
+def without_flip_flops(system: SpinSystem, couplings: np.ndarray, pair: tuple[int, int]) -> np.ndarray:
+    """These couplings with a pair's flip-flops replaced by the shifts that they give the levels in second order."""
+    flips = couplings * (changes_z(system.space, pair[0]) & changes_z(system.space, pair[1]))
+    energies = -system.heights @ system.z
+    gaps = np.subtract.outer(energies, energies)
+    weak = np.abs(gaps) > 4 * np.abs(flips)
+    return couplings - flips + np.diag((np.abs(flips) ** 2 * weak / np.where(weak, gaps, 1)).sum(axis=1))
+
+
 class Term(NamedTuple):
     """A Hamiltonian in Hz on some factors."""
 

@@ -11,7 +11,15 @@ from scipy import sparse
 from scipy.linalg import expm
 
 from nmr_hbac.control.kernels.bases import Amplitudes, Basis, Operators, thinned
-from nmr_hbac.control.kernels.couplings import Pairs, Term, changes_z, secular_pairs, split, without_offsets
+from nmr_hbac.control.kernels.couplings import (
+    Pairs,
+    Term,
+    changes_z,
+    secular_pairs,
+    split,
+    without_flip_flops,
+    without_offsets,
+)
 from nmr_hbac.control.kernels.loops import Clock, Drift, Turns
 from nmr_hbac.control.kernels.multiplets import generators, recursion
 from nmr_hbac.control.kernels.passes import LARGEST_UNROLLED
@@ -97,7 +105,7 @@ class _Generators:
         self._system, space, self._all = system, system.space, tuple(range(len(system.space.factors)))
         self.couplings = without_offsets(system, (site for k in channels for site in space.factors[k].sites))
         for one, other in secular:
-            self.couplings = self.couplings * ~(changes_z(space, one) & changes_z(space, other))
+            self.couplings = without_flip_flops(system, self.couplings, (one, other))
         self.basis: Basis = Amplitudes(space.factors)
         self.decay = sparse.csr_array((self.basis.size,) * 2)
         if relaxing:
