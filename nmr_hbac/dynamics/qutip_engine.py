@@ -64,7 +64,10 @@ class QutipEngine(Engine):
             for channel, scale in [(system.channels[isotope], self.member.b1.get(isotope, 1.0))]
             for operator, values in ((channel.x, field.real), (channel.y, field.imag))
         ]
-        solve = (_propagator if system.size <= _LARGEST_WITH_PULSE_MAPS else _solver)(free, drives, played.steps)
+        if system.size <= _LARGEST_WITH_PULSE_MAPS:
+            solve = _propagator(free, drives, played.steps)
+        else:
+            solve = _solver(free, drives, played.steps, system.space.within_blocks.ravel())
         return lambda state: solve(qutip.Qobj(state, dims=[list(system.space.dims)] * 2)).full()
 
 
@@ -76,19 +79,27 @@ def _propagator(free: qutip.Qobj, drives: Drives, steps: np.ndarray) -> qutip.Qo
     return qutip.Qobj(total.full(), dims=free.dims, superrep="super")
 
 
-def _solver(free: qutip.Qobj, drives: Drives, steps: np.ndarray) -> Callable[[qutip.Qobj], qutip.Qobj]:
-    """One solver, started afresh on each slice. Time is in units of the slice, so one step can cross a short one."""
-    table = np.column_stack([steps, *(steps * values for _, values in drives)]).tolist()
-    now = list(table[0])
+def _solver(
+    free: qutip.Qobj, drives: Drives, steps: np.ndarray, held: np.ndarray
+) -> Callable[[qutip.Qobj], qutip.Qobj]:
+    """One solver, started afresh on each slice. Time is in units of the slice, so one step can cross a short one.
 
-    def weight(index: int) -> Callable[[float], float]:
-        return lambda t: now[index]
-
-    terms = [[term, weight(index)] for index, term in enumerate([free, *(drive for drive, _ in drives)])]
-    solver = qutip.MESolver(qutip.QobjEvo(terms), options=_OPTIONS | {"first_step": 1.0, "interpolate": False})
+    Only the elements that the system's space has `held` can change.
+    """
+    table = np.column_stack([steps, *(steps * values for _, values in drives)])
+    terms = [term.to("csr").data_as("csr_matrix") for term in (free, *(drive for drive, _ in drives))]
+    # One matrix for each slice, on the entries of all terms, is several times quicker than a sum of terms.
+    pattern = sparse.csr_matrix(sum(map(abs, terms[1:]), abs(terms[0])).multiply(held[:, None]), dtype=complex)
+    pattern.eliminate_zeros()
+    places = pattern.tocoo().coords
+    entries = np.array([np.ravel(term[places]) for term in terms])
+    now = qutip.Qobj(pattern, dims=free.dims, superrep="super")
+    data = now.data.as_scipy().data
+    solver = qutip.MESolver(qutip.QobjEvo(lambda t: now), options=_OPTIONS | {"first_step": 1.0, "interpolate": False})
 
     def solve(state: qutip.Qobj) -> qutip.Qobj:
-        for now[:] in table:
+        for weights in table:
+            data[:] = weights @ entries
             solver.start(state, 0.0)
             state = solver.step(1.0)
         return state
