@@ -2,17 +2,28 @@
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from nmr_hbac.control.kernels.couplings import changes_z, like_pairs
-from nmr_hbac.control.parametrization import Parametrization
 from nmr_hbac.control.settings import KERNEL
 from nmr_hbac.control.training import TrainingEnsemble
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.units import TIME
 from nmr_hbac.physics.system import SpinSystem
+
+
+class PulseOutline(Protocol):
+    """What is known of a pulse before its waveform, as a `Parametrization` has it."""
+
+    system: SpinSystem
+    isotopes: list[str]
+    limits: np.ndarray
+    duration: float
+    slices: int
+    slice_time: float
+    spins: list[str]
 
 
 class Resolution(NamedTuple):
@@ -72,7 +83,7 @@ def _weakly_mixed(system: SpinSystem) -> frozenset[int]:
     return frozenset(sites)
 
 
-def far_sites(pulse: Parametrization) -> frozenset[int]:
+def far_sites(pulse: PulseOutline) -> frozenset[int]:
     """The sites that lie further from the spins that the pulse aims at than its field reaches."""
     system, near = pulse.system, set[int]()
     for isotope, limit in zip(pulse.isotopes, pulse.limits, strict=True):
@@ -82,7 +93,7 @@ def far_sites(pulse: Parametrization) -> frozenset[int]:
     return _weakly_mixed(system) - near
 
 
-def _aliases(pulse: Parametrization, turned: list[int], time: float) -> bool:
+def _aliases(pulse: PulseOutline, turned: list[int], time: float) -> bool:
     """Whether drifts this far apart would take the shaking of a spin by another's field for a slow motion."""
     for isotope, limit in zip(pulse.isotopes, pulse.limits, strict=True):
         heights = pulse.system.heights[[site for site in pulse.system.channels[isotope].sites if site in turned]]
@@ -94,7 +105,7 @@ def _aliases(pulse: Parametrization, turned: list[int], time: float) -> bool:
     return False
 
 
-def coarsest(pulse: Parametrization, ensemble: TrainingEnsemble, asked: Resolution, *, relaxing: bool) -> Resolution:
+def coarsest(pulse: PulseOutline, ensemble: TrainingEnsemble, asked: Resolution, *, relaxing: bool) -> Resolution:
     """At least as fine as `asked`, and enough for the rotations, the couplings and, if `relaxing`, the decay."""
     system, isotopes, slice_time = pulse.system, tuple(pulse.isotopes), pulse.slice_time
     resting = far_sites(pulse) if asked.resting is None else far_sites(pulse) & asked.resting
@@ -121,7 +132,7 @@ def coarsest(pulse: Parametrization, ensemble: TrainingEnsemble, asked: Resoluti
     return Resolution(substeps, span, resting)
 
 
-def most_shaken(pulse: Parametrization, fields: np.ndarray, sites: frozenset[int]) -> frozenset[int]:
+def most_shaken(pulse: PulseOutline, fields: np.ndarray, sites: frozenset[int]) -> frozenset[int]:
     """Of these sites, those that the fields (channel, slice) tilt furthest, to first order and within a factor of 2."""
     system, times, tilts = pulse.system, np.arange(pulse.slices) * pulse.slice_time, dict.fromkeys(sites, 0.0)
     for isotope, field in zip(pulse.isotopes, fields, strict=True):

@@ -16,12 +16,19 @@ from nmr_hbac.design.pulse_search import Effort
 from nmr_hbac.design.settings import PLAN
 from nmr_hbac.design.sizing import helper_count
 from nmr_hbac.design.stages import find_pulses, refine
-from nmr_hbac.design.verification import checks, loss_budget, wait_ripple
-from nmr_hbac.dynamics.simulation import Experiment, not_settled
-from nmr_hbac.dynamics.uncertainty import band
+from nmr_hbac.design.verification import (
+    checks,
+    confirm_with_qutip,
+    loss_budget,
+    nominal,
+    settle,
+    wait_ripple,
+    with_perfect_gates,
+)
+from nmr_hbac.dynamics.simulation import Experiment
 from nmr_hbac.errors import InputError, warn
 from nmr_hbac.formats.folders import claimed, output_folder
-from nmr_hbac.formats.inputs import guarding_inputs
+from nmr_hbac.formats.inputs import guarding_inputs, reading_to_update
 from nmr_hbac.formats.molecule_file import (
     MoleculeSource,
     SpectrometerSource,
@@ -36,16 +43,14 @@ from nmr_hbac.formats.results import DESIGN
 from nmr_hbac.formats.sequence_file import SequenceSource, as_sequence, load_sequence
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import FORMAT_VERSION
-from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.physics.assembly import centred_system
-from nmr_hbac.physics.sample import line_axes
 from nmr_hbac.runtime.cluster import cluster
-from nmr_hbac.runtime.jobs import SERIAL, THREADS, Workers
-from nmr_hbac.runtime.processes import helpers
+from nmr_hbac.runtime.jobs import THREADS
+from nmr_hbac.runtime.processes import helpers, meanwhile
 from nmr_hbac.runtime.progress import Progress, ProgressCallback
 from nmr_hbac.scheduling.advice import shared_lines
-from nmr_hbac.scheduling.attribution import mechanisms, merit
+from nmr_hbac.scheduling.attribution import merit
 from nmr_hbac.scheduling.goal import Goal
 from nmr_hbac.scheduling.prediction import Prediction, check_gate_count, goal_fields, predict
 
@@ -106,24 +111,23 @@ def design_experiment(
         # Plan: waits and perfect gates.
         status.report("planning the cycle", 0.0)
         planner = Planner(centred_system(molecule), spectrometer, goal, crush=spectrometer.uses_gradients(molecule))
-        if adopted:
-            plans = [planner.from_design(adopted)]
-        elif protocol:
-            plans = [planner.from_sequence(protocol)]
-        else:
-            plans = planner.plans(max_pulses, use_relaxation=use_relaxation)
-        texts = molecule_text(molecule), spectrometer_text(spectrometer)
-        checkpoints = [Checkpoint(out, *texts, goal, plan.draft.ideal, seed, effort, str(earlier)) for plan in plans]
+        given = [planner.from_design(adopted)] if adopted else [planner.from_sequence(protocol)] if protocol else []
         workers = stack.enter_context(cluster(scheduler) if scheduler else helpers(helping, find_pulses.__module__))
         goals: dict[str, Any] = {"rounds": rounds, "time": time, "snr": snr, "cool": goal.cool}
-        relaxed = use_relaxation or plans[0].draft.ideal.uses_relaxation
-        prediction = predict(molecule, spectrometer=spectrometer, use_relaxation=relaxed, **goals)
+        relaxed = use_relaxation or any(plan.draft.ideal.uses_relaxation for plan in given)
+        plans, prediction = meanwhile(
+            lambda: given or planner.plans(max_pulses, use_relaxation=use_relaxation),
+            partial(predict, molecule, spectrometer=spectrometer, use_relaxation=relaxed, **goals),
+        )
+        texts = molecule_text(molecule), spectrometer_text(spectrometer)
+        checkpoints = [Checkpoint(out, *texts, goal, plan.draft.ideal, seed, effort, str(earlier)) for plan in plans]
 
         # Pulses. The plain plan gets them too, unless the one with saturation or singlet gates has clearly beaten it.
         running, drafts = Effort(effort, seed, workers if scheduler or helping else THREADS, status), list[Draft]()
         for plan, checkpoint in zip(plans, checkpoints, strict=True):
             if not drafts or merit(molecule, drafts[0].sequence, goal) < (1 + PLAN.surprise) * plan.promise:
-                drafts.append(_optimized(molecule, planner, plan, running, checkpoint))
+                draft = _optimized(molecule, planner, plan, running, checkpoint)
+                drafts.append(_with_rounds(draft, plan.rounds, molecule) if plan.rounds or plans[1:] else draft)
         draft = max(drafts, key=lambda one: merit(molecule, one.sequence, goal)) if drafts[1:] else drafts[0]
 
         # Verify the files as they are written, and write the result beside them.
@@ -131,10 +135,8 @@ def design_experiment(
         with output_folder(out, DESIGN, force=force) as folder:
             spectrometer = spectrometer.completed(molecule)
             write_inputs(folder, molecule, spectrometer)
-            write_draft(draft, folder, spectrometer)
-            # Means over a line keep the threads busy by themselves.
-            checkers = workers if helping and not line_axes(molecule) else SERIAL
-            result = _verified(folder, molecule, draft.ideal, spectrometer, prediction, seed, checkers)
+            settled = not (plans[0].rounds or plans[1:])
+            result = _verified(folder, draft, spectrometer, prediction, seed, settled=settled)
             write_file(folder / "result.json", json_text({"format": FORMAT_VERSION} | result.to_dict(lazy=True)))
             if report:
                 status.report("drawing the report", 0.95)
@@ -163,41 +165,51 @@ def _optimized(molecule: Molecule, planner: Planner, plan: Plan, effort: Effort,
         pulses = find_pulses(planner, plan, effort, checkpoint.offer, resumed=bool(saved))
         draft = refine(planner, pulses, effort, checkpoint.offer, partial(wait_ripple, molecule))
         checkpoint.offer(draft)
-    return _with_rounds(draft, plan.rounds, molecule)
+    return draft
 
 
 def _with_rounds(draft: Draft, rounds: int | None, molecule: Molecule) -> Draft:
     """With so many rounds, or else enough to come near the steady state."""
     if not rounds:
-        experiment = Experiment(molecule, draft.sequence)
-        if not experiment.settle():
-            warn(not_settled(experiment.sequence))
+        settle(experiment := Experiment(molecule, draft.sequence))
         rounds = experiment.sequence.rounds
     return replace(draft, ideal=replace(draft.ideal, rounds=rounds))
 
 
+def _explained(prediction: Prediction) -> Prediction:
+    """With the further searches done that a design reports."""
+    _ = prediction.mechanisms
+    return prediction
+
+
 def _verified(
-    folder: Path,
-    original: Molecule,
-    ideal: Sequence,
-    spectrometer: Spectrometer,
-    prediction: Prediction,
-    seed: int,
-    workers: Workers,
+    folder: Path, draft: Draft, spectrometer: Spectrometer, prediction: Prediction, seed: int, *, settled: bool
 ) -> Design:
-    """Every figure comes from the folder's files. Only the error bars come from the `original` molecule."""
-    molecule = load_molecule(folder / "molecule.toml")
-    experiment = Experiment(molecule, load_sequence(folder / "sequence.toml", molecule))
-    result = experiment.simulate(steady=molecule.dimension <= 32)
-    checked = checks(experiment, spectrometer, result, workers)
+    """Write the draft, and take every figure from the folder's files. Only the error bars are the prediction's.
+
+    If it is to have `settled`, the files get as many rounds as that takes.
+    """
+    write_draft(draft, folder, spectrometer)
+    with reading_to_update():
+        molecule = load_molecule(folder / "molecule.toml")
+        experiment = Experiment(molecule, load_sequence(folder / "sequence.toml", molecule))
+    played, prediction = meanwhile(partial(nominal, experiment, settled=settled), partial(_explained, prediction))
+    result = played.result
+    if settled:
+        draft = _with_rounds(draft, result.sequence.rounds, molecule)
+        write_draft(draft, folder, spectrometer)
+    checked, confirmation, perfect_gates = meanwhile(
+        partial(checks, experiment.with_sequence(result.sequence), spectrometer, result, prediction),
+        partial(confirm_with_qutip, molecule, result.sequence),
+        partial(with_perfect_gates, molecule, draft.ideal),
+    )
     return Design(
         simulation=result,
         spectrometer=spectrometer,
         prediction=prediction,
-        budget=loss_budget(result, ideal, checked.worst),
-        band=band(original, result.sequence),
+        budget=loss_budget(played, perfect_gates, checked.worst),
+        confirmation=confirmation,
         goal_fields=goal_fields(result, prediction.goal),
-        mechanisms=mechanisms(molecule, result.sequence, prediction.goal, prediction.baseline),
         shared_lines=shared_lines(experiment.system, result),
         seed=seed,
         versions={"python": platform.python_version()}

@@ -137,3 +137,46 @@ class RefinementSettings:
 
 
 PLAN, RF, PULSES, REFINEMENT = PlanSettings(), RfSettings(), PulseSettings(), RefinementSettings()
+
+
+@dataclass(frozen=True)
+class CheckSettings:
+    """The checks of the written files. These do enter reported figures: they set the digits that the map holds."""
+
+    agreement: float = 2e-4
+    """Of the kernel with the exact engine, as a share of the nominal result. The map shows four digits."""
+    least_agreement: float = 2e-3
+    """Where that is too costly. A kernel that cannot reach even this gives way to the exact engine."""
+    finenesses: tuple[float, ...] = tuple(1.5**power for power in range(16))
+    """The multiples of the fewest drifts that are tried. The error goes as the square, so each step halves it."""
+    rough_fineness: float = 5.0
+    """Where errors of about 1e-3 cancel in a difference."""
+    rounds_tolerance: float = 2e-5
+    """Of the extrapolation over the rounds, which so adds little to the kernel's error."""
+    fine_tolerance: float = 1e-6
+    """The same where a small difference of two results counts."""
+    lanes: int = 8
+    """Members in one job. That fills the widest vectors."""
+    rounds_played: int = 10
+    """About so many rounds of a member are played, and the rest follow from them."""
+    forward_share: float = 0.3
+    """Of a gradient's work, for playing the pulse."""
+    exact_work: float = 30.0
+    """For each slice and each of its levels cubed, in all the rounds that the exact engine plays."""
+    slice_overhead: float = 4000.0
+    """What a slice costs however small the system is, in levels cubed."""
+    free_work: float = 6e8
+    """Too little to notice, so no coarser kernel is tried."""
+    small_work: float = 2e9
+    """Where a check takes no more by the exact engine, it needs no kernel."""
+    survey_work: float = 1.2e10
+    """For the kernel's members, or else as much as one exact member takes."""
+    exact_members_work: float = 6e10
+    """For the members of one check, where each needs the exact engine."""
+    suspects: int = 48
+    """The most members among which the worst is sought."""
+    confirmed: tuple[int, int] = (2, 6)
+    """The most of those that the exact engine confirms, where that is costly and where it is not."""
+
+
+CHECKS = CheckSettings()

@@ -1,48 +1,85 @@
 """Checks of a finished sequence, by the Lindblad equation: spreads, waits, QuTiP, and where polarization is lost."""
 
-import operator
-from collections.abc import Callable
+import warnings
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from nmr_hbac.design.check_costs import exact_work, survey_work
+from nmr_hbac.design.settings import CHECKS
+from nmr_hbac.design.survey import Survey, size_of
 from nmr_hbac.design.tolerances import MISALIGNMENT, RfCheck, Tolerances, rf_checks, tolerances
-from nmr_hbac.dynamics.engine import CoherentPulseEngine, FastEngine
 from nmr_hbac.dynamics.ensemble import extreme_members
+from nmr_hbac.dynamics.nominal import remembering
 from nmr_hbac.dynamics.qutip_engine import QutipEngine
-from nmr_hbac.dynamics.simulation import FEW_POINTS, Experiment, Simulation
+from nmr_hbac.dynamics.simulation import FEW_POINTS, Experiment, Simulation, not_settled
+from nmr_hbac.dynamics.uncertainty import band, band_of
+from nmr_hbac.errors import HbacWarning, warn
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.physics.sample import Member, line_axes, member_at, spread_axes, tilted_members
-from nmr_hbac.runtime.jobs import Workers, map_jobs
+from nmr_hbac.physics.sample import NOMINAL, Member, line_axes, member_at, spread_axes, tilted_members
+from nmr_hbac.runtime.jobs import map_jobs
+from nmr_hbac.scheduling.attribution import Mechanisms, mechanisms
+from nmr_hbac.scheduling.goal import Goal
+from nmr_hbac.scheduling.prediction import Prediction
 
 # The most levels for which QuTiP's solver repeats all rounds, and the first.
 _WHOLE_BY_QUTIP = 8
 _START_BY_QUTIP = 32
-# Slices times levels cubed that the members of one check may add up to.
-_CHECK_WORK = 2e9
+_LARGEST_WITH_STEADY_STATE = 32
 _LINE_SHARES = (0.1, 0.3, 0.5, 0.7, 0.9)
+_MOST_POINTS = 400
+_LONGER = (1.0, 1.0001, 1.00023, 1.00057)
 
 
-def _affordable(experiment: Experiment, fewest: int, most: int, members_each: int = 1) -> int:
+def settle(experiment: Experiment) -> None:
+    """Give it enough rounds to come near the steady state."""
+    if not experiment.settle():
+        warn(not_settled(experiment.sequence))
+
+
+class Nominal(NamedTuple):
+    """A plain simulation, and what it would reach without relaxation during the pulses."""
+
+    result: Simulation
+    coherent: float
+
+
+def nominal(experiment: Experiment, *, settled: bool) -> Nominal:
+    """With the sequence's own rounds, or with so many that it has `settled`. Each pulse meets each state only once."""
+    with remembering(experiment) as (own, coherent):
+        if settled:
+            settle(own)
+        result = own.simulate(steady=experiment.system.size <= _LARGEST_WITH_STEADY_STATE)
+        return Nominal(result, coherent.with_sequence(own.sequence).simulate(whole_line=False).reached)
+
+
+def _affordable(survey: Survey, fewest: int, most: int, members_each: int = 1) -> int:
     """How many points a check may take, if each is a mean over `members_each`."""
-    slices = sum(len(next(iter(pulse.shapes.values())).waveform) for pulse in experiment.sequence.pulses)
-    return int(
-        np.clip(_CHECK_WORK / (max(slices, 1) * (experiment.system.size**3 + 4000) * members_each), fewest, most)
-    )
+    size = size_of(survey.experiment)
+    exact = CHECKS.exact_members_work / exact_work(*size, members_each)
+    return int(np.clip(max(exact, survey_work(*size) / survey.work if survey.resolutions else 0), fewest, most))
 
 
-def wait_sensitivity(experiment: Experiment, result: Simulation) -> float:
+def _with_longer_waits(survey: Survey, factors: tuple[float, ...]) -> np.ndarray:
+    runs = survey.runs([NOMINAL] * len(factors), factors, CHECKS.fine_tolerance)
+    return np.array([run.reached for run in runs])
+
+
+def wait_sensitivity(survey: Survey, result: Simulation) -> float:
     """The share by which the `result` changes when every wait is 0.01 % longer."""
 
     def reached(own: Experiment) -> float:
         return own.averaged(line_axes(own.system), most=FEW_POINTS).run.reached
 
-    nominal = reached(experiment) if result.line and result.line.points > FEW_POINTS else result.reached
-    return abs(reached(experiment.with_longer_delays(1.0001)) / nominal - 1) if nominal else 0.0
+    if survey.for_only(1).resolutions:
+        plain, longer = _with_longer_waits(survey, _LONGER[:2])
+    else:
+        plain = reached(survey.experiment) if result.line and result.line.points > FEW_POINTS else result.reached
+        longer = reached(survey.experiment.with_longer_delays(_LONGER[1]))
+    return float(abs(longer / plain - 1)) if plain else 0.0
 
 
 def wait_ripple(molecule: Molecule, sequence: Sequence) -> float:
@@ -53,7 +90,8 @@ def wait_ripple(molecule: Molecule, sequence: Sequence) -> float:
     def reached(factor: float) -> float:
         return float(np.mean([experiment.with_longer_delays(factor).run(member).reached for member in members]))
 
-    values = map_jobs(reached, [1.0, 1.0001, 1.00023, 1.00057])
+    survey = Survey.rough(experiment).for_only(len(_LONGER))
+    values = _with_longer_waits(survey, _LONGER) if survey.resolutions else np.array(map_jobs(reached, _LONGER))
     return float(np.ptp(values) / abs(values[0])) if values[0] else 0.0
 
 
@@ -67,26 +105,29 @@ class Confirmation(NamedTuple):
 
 def confirm_with_qutip(molecule: Molecule, sequence: Sequence) -> Confirmation | None:
     """Both engines on the nominal molecule: all rounds of a small system, the first of a middling one, else nothing."""
-    if molecule.dimension > _START_BY_QUTIP:
+    if (levels := (experiment := Experiment(molecule, sequence)).system.size) > _START_BY_QUTIP:
         return None
-    if molecule.dimension > _WHOLE_BY_QUTIP:
+    if levels > _WHOLE_BY_QUTIP:
         sequence = replace(sequence, rounds=min(sequence.rounds, 1))
-    runs = (Experiment(molecule, sequence, engine).run() for engine in (FastEngine, QutipEngine))
+    runs = experiment.with_sequence(sequence).run(), Experiment(molecule, sequence, QutipEngine).run()
     fast, slow = (np.vstack([run.rounds, run.final]) for run in runs)
     return Confirmation(sequence.rounds, float(np.abs(fast - slow).max() / np.abs(slow).max()))
 
 
-def loss_budget(result: Simulation, ideal: Sequence, worst: float) -> dict[str, float]:
+def with_perfect_gates(molecule: Molecule, ideal: Sequence) -> tuple[float, float]:
+    """What the schedule reaches in the steady state, and in its rounds."""
+    perfect = Experiment(molecule, ideal).simulate(steady=True, whole_line=False)
+    return perfect.steady_state[molecule.target] if perfect.steady_state else perfect.reached, perfect.reached
+
+
+def loss_budget(played: Nominal, perfect_gates: tuple[float, float], worst: float) -> dict[str, float]:
     """What each cause takes on the way from ε∞ to the worst case. The entries add up, and depend on their order."""
-    molecule, sequence = result.molecule, result.sequence
-    perfect = Experiment(molecule, replace(ideal, rounds=sequence.rounds)).simulate(steady=True, whole_line=False)
-    coherent = Experiment(molecule, sequence, CoherentPulseEngine).simulate(whole_line=False).reached
-    steady = perfect.steady_state[molecule.target] if perfect.steady_state else perfect.reached
+    (result, coherent), (steady, perfect) = played, perfect_gates
     return {
-        "finite reset and leakage": molecule.limit - steady,
-        "finite rounds": steady - perfect.reached,
+        "finite reset and leakage": result.molecule.limit - steady,
+        "finite rounds": steady - perfect,
         "decoherence in the pulses": coherent - result.reached,
-        "pulse error": perfect.reached - coherent,
+        "pulse error": perfect - coherent,
         "B1 and offset spread": result.reached - worst,
     }
 
@@ -98,9 +139,13 @@ class RobustnessMap:
     b1: np.ndarray
     offsets: np.ndarray
     reached: np.ndarray
+    error: float = 0.0
+    """The largest at its centre and two opposite corners, as a share of the nominal result. 0 by the exact engine."""
 
 
-def _grid(experiment: Experiment, spectrometer: Spectrometer) -> tuple[np.ndarray, np.ndarray, list[Member]]:
+def _grid(
+    experiment: Experiment, spectrometer: Spectrometer, points: int
+) -> tuple[np.ndarray, np.ndarray, list[Member]]:
     """Over twice the spreads, or a little more than the T2* line within its cut. Without pulses, one point."""
     system, driven = experiment.system, experiment.sequence.channels
     if not driven:
@@ -111,7 +156,6 @@ def _grid(experiment: Experiment, spectrometer: Spectrometer) -> tuple[np.ndarra
     reach = max(2 * spectrometer.channel(isotope).offset_spread for isotope in shaped)
     line = max(1.2 * system.spins[name].half_width * min(system.spins[name].line_cut, 5) for name in names)
     reach = max(reach, line) or 0.05 / max(pulse.duration for pulse in experiment.sequence.pulses)
-    points = _affordable(experiment, 0, 400)
     rows, columns = (5, 61) if line and points >= 305 else (9, 7) if points >= 63 else (5, 5) if points >= 8 else (5, 2)
     b1, offsets = 1 + min(field, 0.95) * np.linspace(-1, 1, rows), reach * np.linspace(-1, 1, columns)
     members = [
@@ -120,57 +164,83 @@ def _grid(experiment: Experiment, spectrometer: Spectrometer) -> tuple[np.ndarra
     return b1, offsets, members
 
 
-def _singly(experiment: Experiment, members: list[Member]) -> list[float]:
-    return map_jobs(lambda member: experiment.run(member).reached, members)
+def _worst_on_lines(survey: Survey, members: list[Member]) -> float:
+    """A mean over a line is costly, so only those members get one that do worst on a sample of it."""
+    lines, count = line_axes(survey.experiment.system), _affordable(survey, 3, CHECKS.suspects, 100)
+    if len(members) > count:
+        samples = [member_at(lines, [share] * len(lines), member) for member in members for share in _LINE_SHARES]
+        results = survey.reached(samples).reshape(len(members), -1).mean(axis=1)
+        members = [members[index] for index in np.argsort(results, kind="stable")[:count]]
+    return float(survey.experiment.reached(members).min())
 
 
-def _suspects(experiment: Experiment, spectrometer: Spectrometer) -> list[Member]:
-    """The members that may do worst. A mean over a line is costly, so only those get one that do worst on a sample."""
-    system, lines = experiment.system, line_axes(experiment.system)
-    axes = spread_axes(system, spectrometer, experiment.sequence.channels)
-    members = extreme_members(axes, _affordable(experiment, 6, 48, len(_LINE_SHARES) if lines else 1))
-    if not lines or len(members) <= (count := _affordable(experiment, 3, 48, 100)):
-        return members
-    samples = [member_at(lines, [share] * len(lines), member) for member in members for share in _LINE_SHARES]
-    results = np.reshape(_singly(experiment, samples), (len(members), -1)).mean(axis=1)
-    return [members[index] for index in np.argsort(results, kind="stable")[:count]]
+def _worst(survey: Survey, spectrometer: Spectrometer, result: Simulation) -> float:
+    """Over the spreads. The exact engine confirms the members that the kernel cannot tell from the worst."""
+    system, lines = survey.experiment.system, bool(result.line)
+    count = _affordable(survey, 6, CHECKS.suspects, len(_LINE_SHARES) if lines else 1)
+    members = extreme_members(spread_axes(system, spectrometer, result.sequence.channels), count)
+    if not members or lines:
+        return min(result.reached, _worst_on_lines(survey, members)) if members else result.reached
+    found = survey.reached(members)
+    if survey.resolutions:
+        few, many = CHECKS.confirmed
+        lowest = np.argsort(found, kind="stable")[: few if survey.for_only(many).resolutions else many]
+        doubt = 2 * max(survey.error, CHECKS.rounds_tolerance) * abs(result.reached)
+        found = np.array(survey.confirmed([members[k] for k in lowest if found[k] <= found.min() + doubt]))
+    return min(result.reached, float(found.min()))
+
+
+def _band(survey: Survey, original: Molecule) -> np.ndarray | None:
+    sequence = survey.experiment.sequence
+
+    def curve(molecule: Molecule) -> np.ndarray:
+        with warnings.catch_warnings(action="ignore", category=HbacWarning):
+            run = survey.on(molecule, sequence)
+        return np.append(run.rounds[:, 0], run.reached)
+
+    return band_of(original, curve) if survey.for_only(3).resolutions else band(original, sequence)
+
+
+def _mechanisms(survey: Survey, result: Simulation, prediction: Prediction) -> Mechanisms | None:
+    """The kernel gives what other models of relaxation change in the exact result."""
+    molecule, sequence, goal = result.molecule, result.sequence, prediction.goal
+    if not prediction.baseline or not survey.for_only(3).resolutions or sequence.start != goal.start:
+        return mechanisms(molecule, sequence, goal, prediction.baseline)
+    missed = np.array(list(result.final.values())) - survey.on(molecule, sequence).final
+
+    def quick_merit(model: Molecule, sequence: Sequence, goal: Goal) -> float:
+        final = survey.on(model, sequence).final + missed
+        return goal.merit(float(final[model.indices(goal.cooled(model))].mean()), sequence.duration(model))
+
+    return mechanisms(molecule, sequence, goal, prediction.baseline, quick_merit)
 
 
 class Checks(NamedTuple):
-    """The costly checks of a design. Its fields are those of `Design`."""
+    """The checks that play the sequence on further members and molecules. Its fields are those of `Design`."""
 
     robustness: RobustnessMap
     worst: float
-    confirmation: Confirmation | None
     wait_sensitivity: float
     one_degree: list[float] | None
     rf_pulses: list[RfCheck]
     tolerances: Tolerances
+    band: np.ndarray | None
+    mechanisms: Mechanisms | None
 
 
-def checks(experiment: Experiment, spectrometer: Spectrometer, result: Simulation, workers: Workers) -> Checks:
-    """For an experiment with this nominal `result`. A check over many members is cut into a job for each worker."""
-
-    def jobs(function: Callable, members: list[Member]) -> list[Callable]:
-        each = max(1, -(-len(members) // workers.count))
-        return [partial(function, members[first : first + each]) for first in range(0, len(members), each)]
-
-    system, sequence = experiment.system, experiment.sequence
-    b1, offsets, members = _grid(experiment, spectrometer)
-    mapping = jobs(partial(_singly, experiment), members)
-    ends = jobs(experiment.reached, _suspects(experiment, spectrometer))
-    first, last = (
-        partial(confirm_with_qutip, experiment.molecule, sequence),
-        partial(wait_sensitivity, experiment, result),
-    )
-    everything: list[Callable] = [first, *mapping, *ends, last]
-    confirmation, *found, sensitivity = map_jobs(operator.call, everything, workers)
+def checks(experiment: Experiment, spectrometer: Spectrometer, result: Simulation, prediction: Prediction) -> Checks:
+    """For an experiment with this nominal `result`. The error bars are those of the predicted molecule."""
+    *_, finest = _grid(experiment, spectrometer, _MOST_POINTS)
+    survey = Survey.calibrated(experiment, result.reached, [finest[0], finest[-1]], len(finest) + CHECKS.suspects)
+    b1, offsets, members = _grid(experiment, spectrometer, _affordable(survey, 0, _MOST_POINTS))
     return Checks(
-        robustness=RobustnessMap(b1, offsets, np.concatenate(found[: len(mapping)]).reshape(len(b1), -1)),
-        worst=float(np.concatenate([[result.reached], *found[len(mapping) :]]).min()),
-        confirmation=confirmation,
-        wait_sensitivity=sensitivity,
-        one_degree=experiment.reached(tilted_members(system, MISALIGNMENT), tolerance=0.005).tolist() or None,
+        robustness=RobustnessMap(b1, offsets, survey.reached(members).reshape(len(b1), -1), survey.error),
+        worst=_worst(survey, spectrometer, result),
+        wait_sensitivity=wait_sensitivity(survey, result),
+        one_degree=experiment.reached(tilted_members(experiment.system, MISALIGNMENT), tolerance=0.005).tolist()
+        or None,
         rf_pulses=rf_checks(experiment, spectrometer),
         tolerances=tolerances(experiment),
+        band=_band(survey, prediction.molecule),
+        mechanisms=_mechanisms(survey, result, prediction),
     )

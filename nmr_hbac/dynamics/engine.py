@@ -134,7 +134,8 @@ class Engine:
 
     @_build.register
     def _crush(self, step: Crush) -> Map:
-        return lambda state: state * self.system.crush_mask
+        # A map that held its engine would keep the pulses' slices in memory until the garbage collector came by.
+        return partial(np.multiply, self.system.crush_mask)
 
     @_build.register
     def _rotate(self, step: Rotate) -> Map:

@@ -121,6 +121,16 @@ def convolve(signal: np.ndarray, taps: np.ndarray) -> np.ndarray:
     return np.fft.ifft(np.fft.fft(signal, padded) * np.fft.fft(taps, padded))[:length]
 
 
+def chained(energies: np.ndarray, vectors: np.ndarray, angles: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The propagator of slices of these lengths, from the eigensystems of their `hamiltonians` and their `angles`."""
+    vectors = np.exp(-1j * angles)[:, :, None] * vectors
+    factors = vectors * np.exp(-2j * np.pi * energies * steps[:, None])[:, None, :] @ adjoint(vectors)
+    while len(factors) > 1:
+        paired = len(factors) // 2 * 2
+        factors = np.concatenate([factors[1:paired:2] @ factors[:paired:2], factors[paired:]])
+    return factors[0]
+
+
 def unitary(system: SpinSystem, played: Fields, member: Member = NOMINAL) -> np.ndarray:
     """The exact propagator of a pulse without relaxation, in the product basis."""
     total, apart = np.eye(system.size, dtype=complex), blocks(sparse.csr_array(joined_levels(system, played.channels)))
@@ -129,13 +139,7 @@ def unitary(system: SpinSystem, played: Fields, member: Member = NOMINAL) -> np.
         result, angles = np.zeros_like(total), played.angles(system, part)
         for levels in apart:
             energies, vectors = np.linalg.eigh(played.hamiltonians(system, member, part, levels))
-            vectors = np.exp(-1j * angles[:, levels, None]) * vectors
-            turns = np.exp(-2j * np.pi * energies * played.steps[part, None])
-            factors = vectors * turns[:, None, :] @ adjoint(vectors)
-            while len(factors) > 1:
-                paired = len(factors) // 2 * 2
-                factors = np.concatenate([factors[1:paired:2] @ factors[:paired:2], factors[paired:]])
-            result[np.ix_(levels, levels)] = factors[0]
+            result[np.ix_(levels, levels)] = chained(energies, vectors, angles[:, levels], played.steps[part])
         return result
 
     for factor in map_jobs(of_batch, played.batches(system)):

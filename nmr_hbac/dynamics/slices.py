@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from nmr_hbac.dynamics.fields import Fields, joined_levels
+from nmr_hbac.dynamics.fields import Fields, chained, joined_levels
 from nmr_hbac.dynamics.rounds import as_state
 from nmr_hbac.errors import InputError
 from nmr_hbac.physics.operators import blocks, sealed
@@ -267,6 +267,18 @@ class SlicedPulse:
 
     def __call__(self, state: np.ndarray) -> np.ndarray:
         return as_state(self._propagate(state.real + state.imag, self.level))
+
+    def unitary(self) -> np.ndarray:
+        """The propagator without relaxation, from the same diagonalizations."""
+        total = np.eye(self._system.size, dtype=complex)
+        for part, (energies, vectors, angles) in zip(self._played.batches(self._system), self._slices(), strict=True):
+            level = at = 0
+            for levels in self._blocks.levels:
+                size, steps = len(levels), self._played.steps[part]
+                own, basis = slice(level, level + size), vectors[:, at : at + size**2].reshape(-1, size, size)
+                total[levels] = chained(energies[:, own], basis, angles[:, own], steps) @ total[levels]
+                level, at = level + size, at + size**2
+        return total
 
     def _holding(self, joined: np.ndarray) -> _Blocks:
         cache, key = self._system.cache, ("blocks", self._negligible, np.packbits(joined).tobytes())

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -32,14 +32,20 @@ def band(
     optimum counts too. Where ±σ is not physical, a shorter step is scaled up. A molecule's own terms stay as they
     are, and so do the carriers that they fix.
     """
-    measured = list(_error_bars(molecule))
-    if not measured:
-        return None
 
     def curve(changed: Molecule) -> np.ndarray:
         with warnings.catch_warnings(action="ignore", category=HbacWarning):
             result = simulate(changed, sequence, b1=b1, spectrometer=spectrometer, whole_line=False)
         return np.append(result.rounds[molecule.target], result.reached)
+
+    return band_of(molecule, curve)
+
+
+def band_of(molecule: Molecule, curve: Callable[[Molecule], np.ndarray]) -> np.ndarray | None:
+    """The same of any `curve` that a molecule gives."""
+    measured = list(_error_bars(molecule))
+    if not measured:
+        return None
 
     def change(path: _Path, value: Measured, sign: int) -> np.ndarray | None:
         for share in (1, 1 / 2, 1 / 4, 1 / 16, 1 / 256):

@@ -91,12 +91,18 @@ THREADS = _Threads()
 KERNEL_THREADS = _KernelThreads()
 
 
-def map_jobs(function: Callable[[Item], Result], items: Iterable[Item], workers: Workers = THREADS) -> list[Result]:
-    """`function` of each item, in order. A job's exception is raised here, and the jobs that wait are dropped."""
+def gathered(outcomes: Outcomes) -> dict[int, Any]:
+    """The results by their index. A job's exception is raised here, and the jobs that wait are dropped."""
     results = {}
-    with closing(workers.outcomes(function, items)) as outcomes:
+    with closing(outcomes):
         for index, outcome in outcomes:
             if isinstance(outcome, Exception):
                 raise outcome
             results[index] = outcome
+    return results
+
+
+def map_jobs(function: Callable[[Item], Result], items: Iterable[Item], workers: Workers = THREADS) -> list[Result]:
+    """`function` of each item, in order. A job's exception is raised here, and the jobs that wait are dropped."""
+    results = gathered(workers.outcomes(function, items))
     return [results[index] for index in range(len(results))]

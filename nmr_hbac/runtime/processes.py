@@ -1,8 +1,9 @@
 """Workers that are processes on this machine, of one thread each. One that dies costs only its own job."""
 
 import contextlib
+import operator
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from functools import partial
 from typing import Any
 
 from nmr_hbac.errors import warn
-from nmr_hbac.runtime.jobs import Job, Outcomes, Workers, attempt
+from nmr_hbac.runtime.jobs import Job, Outcomes, Workers, attempt, gathered
 from nmr_hbac.runtime.threads import POLL_SECONDS, one_thread, wait_for
 from nmr_hbac.runtime.worker_process import WorkerProcess, outcome
 
@@ -71,7 +72,11 @@ class _Helpers(Workers):
         items = list(items)
         if len(items) < 2 or self.count == 1:
             yield from super().outcomes(function, items)
-            return
+        else:
+            yield from self.shared(function, items)
+
+    def shared(self, function: Job, items: list[Any], first: Callable[[], Any] | None = None) -> Outcomes:
+        """The helpers start on the items. This process joins them after `first`, whose outcome has the index −1."""
         waiting = iter(range(len(items)))
         # For each job that a helper takes, this is given the job's own future.
         taken: dict[int, Future] = {index: Future() for index in range(len(items))}
@@ -84,14 +89,17 @@ class _Helpers(Workers):
 
         for helper in _helpers.get():
             helper.latest.add_done_callback(partial(give_next_job, helper))
-        with one_thread():
-            try:
+        try:
+            if first:
+                yield -1, attempt(operator.call, first)
+            with one_thread() if self.count > 1 else contextlib.nullcontext():
                 for index in waiting:
                     del taken[index]
                     yield index, attempt(function, items[index])
-            finally:
-                # After an error, the helpers start nothing more.
-                deque(waiting, maxlen=0)
+        finally:
+            # After an error, the helpers start nothing more.
+            deque(waiting, maxlen=0)
+        with one_thread():
             for index, handed_over in taken.items():
                 wait_for([handed_over])
                 result = outcome(handed_over.result())
@@ -99,6 +107,12 @@ class _Helpers(Workers):
 
 
 HELPERS = _Helpers()
+
+
+def meanwhile(own: Callable[[], Any], *others: Callable[[], Any]) -> list[Any]:
+    """The results of all. `own` runs here, with all threads, while the helpers take the `others`, which must pickle."""
+    results = gathered(HELPERS.shared(operator.call, list(others), own))
+    return [results[index] for index in range(-1, len(others))]
 
 
 @contextlib.contextmanager

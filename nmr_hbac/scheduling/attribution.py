@@ -6,7 +6,7 @@ So the shares depend on the order of the rungs, and one may be negative.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -79,8 +79,14 @@ class Mechanisms:
         return f"It passes the best that independently relaxing spins allow by {self.excess:.1%}, through {named}."
 
 
-def mechanisms(molecule: Molecule, sequence: Sequence, goal: Goal, baseline: Baseline | None) -> Mechanisms | None:
-    """None unless the sequence passes the baseline."""
+def mechanisms(
+    molecule: Molecule,
+    sequence: Sequence,
+    goal: Goal,
+    baseline: Baseline | None,
+    merit: Callable[[Molecule, Sequence, Goal], float] = merit,
+) -> Mechanisms | None:
+    """None unless the sequence passes the baseline. A caller may have a quicker way to the `merit`."""
     if baseline is None or not 0 < baseline.merit * (1 + SCHEDULE.least_excess) < merit(molecule, sequence, goal):
         return None
     rungs = dict(_ladder(molecule))

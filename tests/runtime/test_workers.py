@@ -1,9 +1,12 @@
 import os
 import pickle
 import time
+from dataclasses import replace
+from functools import partial
 
 import pytest
 
+from nmr_hbac.design import survey
 from nmr_hbac.design.planning import Planner
 from nmr_hbac.design.pulse_search import Effort
 from nmr_hbac.design.stages import find_pulses, refine
@@ -12,7 +15,7 @@ from nmr_hbac.dynamics.simulation import Experiment, simulate
 from nmr_hbac.formats.molecule_file import load_molecule, spectrometer_for
 from nmr_hbac.physics.assembly import centred_system
 from nmr_hbac.runtime.jobs import THREADS, Workers, map_jobs
-from nmr_hbac.runtime.processes import HELPERS, helpers
+from nmr_hbac.runtime.processes import HELPERS, helpers, meanwhile
 from nmr_hbac.scheduling.goal import Goal
 
 
@@ -61,16 +64,24 @@ def test_starts_give_the_same_pulses_after_a_journey_to_another_process():
     assert field(Travelling()) == pytest.approx(field(THREADS), abs=1e-6)
 
 
+def test_a_helper_works_while_the_caller_does_its_own_job(tmp_path):
+    call = Call(tmp_path / "flag", deadly=False)
+    with helpers(1, "math"):
+        (_, own), (_, other) = meanwhile(lambda: call(0), partial(call, 1))
+        with pytest.raises(ZeroDivisionError):
+            meanwhile(lambda: 0, partial(divmod, 1, 0))
+    assert own == os.getpid() != other
+    assert meanwhile(lambda: 1, lambda: 2, lambda: 3) == [1, 2, 3]
+
+
 def test_without_helpers_the_jobs_run_here():
     assert map_jobs(lambda item: (item, os.getpid()), [1, 2], HELPERS) == [(1, os.getpid()), (2, os.getpid())]
 
 
-def test_the_checks_do_not_depend_on_how_they_are_cut(small_design):
-    class InFour(Workers):
-        count = 4
-
+def test_the_checks_do_not_depend_on_how_they_are_cut(small_design, monkeypatch):
+    monkeypatch.setattr(survey, "CHECKS", replace(survey.CHECKS, lanes=3))
     experiment = Experiment(small_design.molecule, small_design.sequence)
-    cut = checks(experiment, small_design.spectrometer, small_design.simulation, InFour())
+    cut = checks(experiment, small_design.spectrometer, small_design.simulation, small_design.prediction)
     assert cut.worst == pytest.approx(small_design.worst, rel=1e-6)
     assert cut.robustness.reached == pytest.approx(small_design.robustness.reached, rel=1e-6)
     low = simulate(small_design.molecule, small_design.sequence, b1=cut.robustness.b1[0]).reached

@@ -1,0 +1,249 @@
+"""A finished sequence on many members of the sample, to four digits.
+
+The pulses go through the optimizer's kernel, with a member in each lane, and all other steps through the exact engine.
+The kernel's resolution is the coarsest at which a few members agree with the exact engine.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from nmr_hbac.control.kernels.interface import Propagation
+from nmr_hbac.control.kernels.qubits import QubitKernel
+from nmr_hbac.control.resolution import Resolution, coarsest
+from nmr_hbac.control.training import TrainingEnsemble
+from nmr_hbac.design.check_costs import exact_work, survey_work
+from nmr_hbac.design.settings import CHECKS
+from nmr_hbac.dynamics.engine import Chain, Engine, FastEngine
+from nmr_hbac.dynamics.evaluation import Run
+from nmr_hbac.dynamics.lockstep import Maps, courses
+from nmr_hbac.dynamics.nominal import OnePassEngine
+from nmr_hbac.dynamics.simulation import Experiment
+from nmr_hbac.errors import InputError
+from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.model.sequence import Pulse, Sequence, Step
+from nmr_hbac.physics.sample import NOMINAL, Member, line_axes
+from nmr_hbac.physics.system import SpinSystem
+from nmr_hbac.runtime.jobs import map_jobs
+from nmr_hbac.runtime.threads import serial_blas
+
+
+@dataclass
+class _Outline:
+    """A written pulse, as the choice of a resolution sees it."""
+
+    system: SpinSystem
+    isotopes: list[str]
+    limits: np.ndarray
+    duration: float
+    slices: int
+    slice_time: float
+    spins: list[str]
+
+
+def _fields(pulse: Pulse) -> np.ndarray:
+    return np.array([drive.field for drive in pulse.shapes.values()])
+
+
+def size_of(experiment: Experiment) -> tuple[int, int]:
+    """Its levels, and the slices of all its distinct pulses."""
+    slices = (max(len(drive.waveform) for drive in pulse.shapes.values()) for pulse in experiment.sequence.pulses)
+    return experiment.system.size, sum(slices)
+
+
+def _ensemble(members: list[Member], systems: list[SpinSystem]) -> TrainingEnsemble:
+    return TrainingEnsemble(members, np.full(len(members), 1 / len(members)), systems)
+
+
+def _resolutions(experiment: Experiment, fineness: float) -> dict[Pulse, Resolution] | None:
+    """With so many times the fewest drifts that each pulse needs. None if the kernel cannot play the sequence."""
+    system, sequence, found = experiment.system, experiment.sequence, {}
+    nominal = _ensemble([NOMINAL], [system])
+    if sequence.resonators or line_axes(system) or not all(step.linear for step in sequence.round):
+        return None
+    for pulse in sequence.pulses:
+        isotopes, (slices, *other) = list(pulse.shapes), {len(drive.waveform) for drive in pulse.shapes.values()}
+        if pulse.frequency or other or not set(isotopes) <= system.spin_by_spin or not system.is_secular:
+            return None
+        peaks = np.maximum(np.abs(_fields(pulse)).max(axis=1), 1 / pulse.duration)
+        outline = _Outline(system, isotopes, peaks, pulse.duration, slices, pulse.duration / slices, [*system.spins])
+        try:
+            least = coarsest(outline, nominal, Resolution(resting=frozenset()), relaxing=True)
+        except InputError:
+            return None
+        steps = least.span / fineness
+        asked = Resolution(round(least.substeps * max(1, 1 / steps)), max(1, round(steps)), frozenset())
+        found[pulse] = coarsest(outline, nominal, asked, relaxing=True)
+    return found or None
+
+
+class _Lanes:
+    """Members, each with its own sequence. The sequences differ in their delays alone."""
+
+    def __init__(self, survey: "Survey", members: list[Member], sequences: list[Sequence]) -> None:
+        self._resolutions, self._sequences = survey.resolutions or {}, sequences
+        self.engines: list[Engine] = [FastEngine(survey.experiment.system, member) for member in members]
+        self._ensemble = _ensemble(members, [engine.system for engine in self.engines])
+        self.starts = np.array([engine.system.start(sequences[0].start) for engine in self.engines])
+        self._kernels: dict[Pulse, QubitKernel] = {}
+
+    def part(self, name: str) -> Maps:
+        """The map of "before", "round" or "after"."""
+        return Chain(map(self._step, zip(*(getattr(own, name) for own in self._sequences), strict=True)))
+
+    def _step(self, steps: tuple[Step, ...]) -> Maps:
+        if isinstance(steps[0], Pulse):
+            return self._pulse(steps[0])
+        maps = [engine.run([step]) for engine, step in zip(self.engines, steps, strict=True)]
+        return lambda states: np.array([own(state) for own, state in zip(maps, states, strict=True)])
+
+    def kernel(self, pulse: Pulse) -> QubitKernel:
+        if pulse not in self._kernels:
+            (substeps, span, _), isotopes = self._resolutions[pulse], tuple(pulse.shapes)
+            steps = len(pulse.shapes[isotopes[0]].waveform) * substeps
+            task = Propagation(self._ensemble, isotopes, pulse.duration / steps, steps, substeps, True, int(span))
+            self._kernels[pulse] = QubitKernel(task, self.starts.reshape(len(self.starts), 1, -1))
+        return self._kernels[pulse]
+
+    def _pulse(self, pulse: Pulse) -> Maps:
+        kernel, fields = self.kernel(pulse), _fields(pulse)[None]
+        # The kernel leaves out the offsets of undriven spins. They commute with all else, so they can act afterwards.
+        idle = [engine.offsets - _driven(engine, pulse).level_shifts(engine.system) for engine in self.engines]
+        turns = np.exp(-2j * np.pi * pulse.duration * np.array(idle))
+
+        def play(states: np.ndarray) -> np.ndarray:
+            kernel.restart(states.reshape(len(states), 1, -1))
+            played = kernel.forward(fields).reshape(states.shape)
+            return turns[:, :, None] * played * turns[:, None, :].conj() if np.any(idle) else played
+
+        return play
+
+
+def _driven(engine: Engine, pulse: Pulse) -> Member:
+    """The engine's member with the offsets of the driven spins alone."""
+    names = engine.system.with_isotope(*pulse.shapes)
+    return Member(offsets={name: hertz for name, hertz in engine.member.offsets.items() if name in names})
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """An experiment, and the kernel's resolution for each of its pulses. Without those it asks the exact engine."""
+
+    experiment: Experiment
+    resolutions: dict[Pulse, Resolution] | None = None
+    error: float = 0.0
+    """The largest that was found beside the exact engine, as a share of the nominal result."""
+
+    @classmethod
+    def rough(cls, experiment: Experiment) -> "Survey":
+        """At a resolution that is not checked, which serves to compare nearly equal sequences."""
+        return cls(experiment, _resolutions(experiment, CHECKS.rough_fineness))
+
+    @classmethod
+    def calibrated(cls, experiment: Experiment, nominal: float, probes: list[Member], members: int) -> "Survey":
+        """For so many `members`, at a resolution that gives the exact `nominal` result, and that of the `probes`.
+
+        A design sits at an optimum, where an error of the model counts only in second order. So the nominal member
+        alone would flatter the kernel.
+        """
+        rough, size = cls.rough(experiment), size_of(experiment)
+        if not rough.resolutions or not nominal:
+            return cls(experiment)
+        exact, tried = np.array([nominal, *rough.confirmed(probes)]), list[Survey]()
+        for survey in rough._ladder(members):
+            usable = any(own.error <= CHECKS.least_agreement for own in tried)
+            if survey.work > (survey_work(*size) / members if usable else exact_work(*size) / 2):
+                break
+            error = float(np.abs(survey.reached([NOMINAL, *probes]) - exact).max() / abs(nominal))
+            tried.append(replace(survey, error=error))
+            if error <= CHECKS.agreement:
+                return tried[-1]
+        # Flip-flops between far spins leave an error that only the finest resolutions remove.
+        allowed = min(1.2 * min((own.error for own in tried), default=0.0), CHECKS.least_agreement)
+        return next((own for own in tried if own.error <= allowed), cls(experiment))
+
+    def _ladder(self, members: int) -> Iterator["Survey"]:
+        """Ever finer resolutions, from the finest at which so many members cost next to nothing."""
+        earlier = None
+        for fineness in CHECKS.finenesses:
+            survey = Survey(self.experiment, _resolutions(self.experiment, fineness))
+            if earlier and survey.resolutions != earlier.resolutions and survey.work * members > CHECKS.free_work:
+                yield earlier
+            earlier = survey
+        yield survey
+
+    @cached_property
+    def work(self) -> float:
+        """Of one member among many."""
+        if not self.resolutions:
+            return exact_work(*size_of(self.experiment))
+        sequence = self.experiment.sequence
+        lanes = _Lanes(self, [NOMINAL] * CHECKS.lanes, [sequence])
+        once = sum(lanes.kernel(step).work for step in sequence.steps if isinstance(step, Pulse)) / CHECKS.lanes
+        return once * CHECKS.forward_share * min(sequence.rounds + 1, CHECKS.rounds_played)
+
+    def for_only(self, members: int) -> "Survey":
+        """Itself, or the exact engine if so few members cost little there."""
+        return Survey(self.experiment) if exact_work(*size_of(self.experiment), members) <= CHECKS.small_work else self
+
+    def on(self, molecule: Molecule, sequence: Sequence) -> Run:
+        """The nominal run of a molecule with slightly other values, and a sequence with the same pulses."""
+        experiment = Experiment(molecule, sequence)
+        survey = Survey(experiment, self.resolutions if _resolutions(experiment, 1) else None)
+        return survey.runs([NOMINAL], tolerance=CHECKS.fine_tolerance)[0]
+
+    def runs(
+        self, members: Iterable[Member], longer: Iterable[float] = (), tolerance: float = CHECKS.rounds_tolerance
+    ) -> list[Run]:
+        """`Experiment.run` of each member, with its delays `longer` by its own factor, if those are given."""
+        members = list(members)
+        experiments = [self.experiment.with_longer_delays(factor) for factor in longer]
+        lanes = list(zip(members, experiments or [self.experiment] * len(members), strict=True))
+        if not self.resolutions:
+            return map_jobs(lambda lane: lane[1].run(lane[0]), lanes)
+        groups = [lanes[first : first + CHECKS.lanes] for first in range(0, len(lanes), CHECKS.lanes)]
+        return [run for group in map_jobs(lambda group: self._together(group, tolerance), groups) for run in group]
+
+    def reached(self, members: Iterable[Member]) -> np.ndarray:
+        return np.array([run.reached for run in self.runs(members)])
+
+    def _together(self, group: list[tuple[Member, Experiment]], tolerance: float) -> list[Run]:
+        rounds = self.experiment.sequence.rounds
+        with serial_blas():
+            lanes = _Lanes(self, [member for member, _ in group], [own.sequence for _, own in group])
+            starts = lanes.part("before")(lanes.starts)
+            found = courses(lanes.part("round"), starts, rounds, tolerance)
+            ends = [course.state(rounds) if course else start for course, start in zip(found, starts, strict=True)]
+            runs, finals = [], lanes.part("after")(np.array(ends))
+            for (member, own), engine, course, final in zip(group, lanes.engines, found, finals, strict=True):
+                read, unknown = engine.system.polarizations, np.full(len(engine.system.spins), np.nan)
+                runs.append(
+                    Run(course.readings(read, rounds), read(final), unknown, final) if course else own.run(member)
+                )
+        return runs
+
+    def confirmed(self, members: list[Member]) -> list[float]:
+        """Their results by the exact engine: wholly where that costs little, and else by one exact round."""
+        if not self.for_only(len(members)).resolutions:
+            return Survey(self.experiment).reached(members).tolist()
+        return map_jobs(self._corrected, members)
+
+    def _corrected(self, member: Member) -> float:
+        """The kernel's result, corrected by one exact round.
+
+        The exact round and the kernel's are played on the state that enters the last one. Their difference is added to
+        every round, which leaves only the error of that difference in the earlier states.
+        """
+        sequence, tolerance = self.experiment.sequence, CHECKS.fine_tolerance
+        exact, lanes = OnePassEngine(self.experiment.system, member), _Lanes(self, [member], [sequence])
+        start, quick = exact.run(sequence.before)(lanes.starts[0])[None], lanes.part("round")
+        (course,) = courses(quick, start, sequence.rounds, tolerance)
+        if course and sequence.rounds:
+            last = course.state(sequence.rounds - 1)
+            missed = exact.run(sequence.round)(last) - quick(last[None])[0]
+            (course,) = courses(lambda own: quick(own) + missed * own[0].trace(), start, sequence.rounds, tolerance)
+        if not course:
+            return self.experiment.run(member).reached
+        return float(exact.system.polarizations(exact.run(sequence.after)(course.state(sequence.rounds)))[0])
