@@ -2,7 +2,8 @@
 
 A start converges on the nominal system without relaxation, and then on a widening ensemble with it. So the lengths
 are chosen by what decoherence and pulse error really cost. Later starts go to the lengths that do best, and the
-leaders get more iterations.
+leaders get more iterations. A gate among many levels also has compiled starts, which do their transfer from the outset.
+They run alone where the work would buy too few iterations for a random start.
 """
 
 import math
@@ -14,11 +15,12 @@ import numpy as np
 
 from nmr_hbac.control.lbfgs import Minimizer
 from nmr_hbac.control.search import polish
+from nmr_hbac.design.compiling.starts import compiled_starts
 from nmr_hbac.design.pulse_problem import Candidate, PulseProblem
 from nmr_hbac.design.refinement import Refinement
 from nmr_hbac.design.settings import PULSES
 from nmr_hbac.design.sizing import wave_size
-from nmr_hbac.model.sequence import Pulse
+from nmr_hbac.model.sequence import Gate, Pulse
 from nmr_hbac.model.units import TIME
 from nmr_hbac.runtime.jobs import THREADS, Workers, map_jobs
 from nmr_hbac.runtime.progress import Progress
@@ -41,6 +43,8 @@ class Contender(NamedTuple):
     """The cycle's result, as a share of that with the gate as planned."""
     candidate: Candidate
     duration_index: int = 0
+    compiled: Gate | None = None
+    """The permutation that a compiled start began as."""
 
     @property
     def promise(self) -> float:
@@ -69,16 +73,19 @@ def _advance(job: _Job) -> Contender:
         widths = spec.widths if len(spec.widths) > 1 or not problem.cycle else (0.3, 1.0)
     each = max(iterations // 2, 1) if len(widths) > 1 else iterations
     if not problem.cycle:
+        run = Minimizer(candidate.point)
         for width in widths:
-            control, run = spec.problem(width, progress, candidate.resolution), Minimizer(candidate.point)
+            control = spec.problem(width, progress, candidate.resolution)
             polish(control, run, each, enough=PULSES.rough_error / 10)
             candidate = replace(candidate, point=run.point, resolution=control.resolution)
         shares = problem.shares(candidate.transfers(control.ensemble))
         return Contender(float(control.weights @ shares) / problem.planned, candidate)
     candidates, blocks = {problem.gate: candidate}, math.ceil(each / PULSES.block)
+    refinement: Refinement | None = None
     for width in widths:
         cycle = problem.cycle.over(problem.ensemble(candidate.parametrization, width))
-        refinement = Refinement(cycle, candidates, problem.wait_bounds, progress or Progress())
+        bounds, counter = problem.wait_bounds, progress or Progress()
+        refinement = refinement.over(cycle) if refinement else Refinement(cycle, candidates, bounds, counter)
         for block in range(blocks):
             # A start keeps the planned waits: a poor pulse would lengthen them, and settle for a plain transfer.
             if guide is None and block % 3 == 0:
@@ -96,20 +103,39 @@ class PulseSearch:
         self._problem, self._effort, self._report, self._spent = problem, effort, report, 0.0
         self._prices: dict[tuple[float, int], float] = {}
         need = float(np.clip(problem.cost / PULSES.small_cost, 1, PULSES.most_gradients))
-        self.work = min(work, effort.scale * need * PULSES.gradients * self._price(self._full(self._start(1, 0))))
+        self._usual_price = self._price(self._full(self._start(1, 0)))
+        self.work = min(work, effort.scale * need * PULSES.gradients * self._usual_price)
         self._most_iterations = PULSES.start_iterations[1] * math.sqrt(need)
 
     def fresh(self) -> Contender:
-        """From random starts. The two best are refined last, at full field and full time resolution."""
+        """The winner among compiled and random starts."""
+        levels = _levels(self._problem)
+        starved = self.work < PULSES.random_gradients * levels**3 * self._usual_price
+        compiled = self._compiled(0 if starved else PULSES.least_compiled) if levels >= PULSES.compiled_levels else []
+        if compiled and starved:
+            self._report("improving the compiled pulse", self._spent / self.work)
+            return self._improved(compiled, self.work - self._spent)[0]
         contenders = self._starts()
         starts = len(contenders)
         for kept, share in PULSES.heats:
             contenders = sorted(contenders, key=lambda one: -one.promise)[: 2 * max(1, round(kept * starts / 2))]
+            # The last two are refined at full field and full time resolution. A compiled start would have led the
+            # earlier heats without being the better, so it joins only now.
             if not kept:
-                contenders = [Contender(-math.inf, self._full(one.candidate)) for one in contenders]
+                contenders = sorted(contenders + compiled, key=lambda one: -one.score)[:2]
+                contenders = [one._replace(score=-math.inf, candidate=self._full(one.candidate)) for one in contenders]
             self._report(f"improving the best {len(contenders)}", self._spent / self.work)
             contenders = self._improved(contenders, share * self.work)
         return max(contenders, key=lambda one: one.score)
+
+    def _compiled(self, least: float) -> list[Contender]:
+        """The best compiled start after a short polish, if any promises the share `least` of the planned result."""
+        self._report("compiling it into one-spin pulses", 0.0)
+        starts = compiled_starts(self._problem, PULSES.compiled_starts, self._effort.seed, least)
+        contenders = [Contender(-math.inf, start.candidate, compiled=start.gate) for start in starts]
+        if not contenders:
+            return []
+        return [max(self._improved(contenders, PULSES.compiled_share * self.work), key=lambda one: one.score)]
 
     def continued(self, pulse: Pulse, *, trusted: bool) -> Candidate:
         """From an earlier pulse. Unless `trusted` it is improved, and if it stays poor it competes with fresh ones."""
@@ -147,7 +173,10 @@ class PulseSearch:
         counts = [max(20, int(work / len(candidates) / self._price(candidate))) for candidate in candidates]
         self._spent += work
         pairs = zip(self._run(candidates, counts, [None] * len(counts)), contenders, strict=True)
-        return [new._replace(duration_index=old.duration_index) if new.score > old.score else old for new, old in pairs]
+        return [
+            old._replace(score=new.score, candidate=new.candidate) if new.score > old.score else old
+            for new, old in pairs
+        ]
 
     def _run(self, candidates: list[Candidate], iterations: list[int], guides: list[int | None]) -> list[Contender]:
         workers = self._effort.workers
@@ -181,6 +210,13 @@ class PulseSearch:
     def _start_price(self, candidate: Candidate) -> float:
         """The work of a start, for each of its iterations."""
         return self._price(candidate) * (0.6 + max(sum(self._problem.spec(candidate.parametrization).widths) / 2, 1))
+
+
+def _levels(problem: PulseProblem) -> int:
+    """The most that the gate's pulse has to steer among: those of its spins, with each group at its largest spin."""
+    gates = problem.gates
+    sites = gates.times.with_routes(gates.estimate(problem.gate).sites)
+    return math.prod(factor.multiplets[0] for factor in gates.system.space.factors if sites.intersection(factor.sites))
 
 
 def _next_durations(found: list[Contender]) -> list[int]:

@@ -36,6 +36,12 @@ class Refinement:
         for gate, candidate in candidates.items():
             self._adopt(gate, candidate)
 
+    def over(self, cycle: Cycle) -> "Refinement":
+        """For the same pulses in another cycle, as over a wider ensemble. The minimizers keep what they have learnt."""
+        other = Refinement(cycle, self._candidates, self._bounds, self._progress)
+        other._minimizers = self._minimizers
+        return other
+
     def run(self, work: float, report: Callable[[float, float], None], effort: float) -> None:
         """Spend up to `work` vector operations, and keep the best. `report` gets the polarization and the part done."""
         cycle, scores = self._cycle, [self._cycle.retime(self._bounds)]

@@ -102,6 +102,15 @@ class PulseSettings:
     """A pulse that keeps less of the planned result has not found the gate."""
     pull: float = 0.5
     """Towards the planned permutation, for every second start, in units of the mean cost of a move."""
+    compiled_levels: int = 16
+    """A gate among at least so many levels also gets compiled starts. Among fewer, random starts soon do better."""
+    compiled_starts: int = 2
+    compiled_share: float = 0.1
+    """Of a gate's work, for telling its compiled starts apart."""
+    least_compiled: float = 0.93
+    """Beside random starts, a circuit must promise this share of the planned result."""
+    random_gradients: float = 0.1
+    """Random starts need about so many times the cube of the levels. With fewer, compiled ones get all the work."""
     rough_slices: float = 0.8
     """Starts use a weaker field and fewer slices only where that leaves less than this part of them."""
 

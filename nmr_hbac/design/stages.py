@@ -32,6 +32,16 @@ class Pulses:
     candidates: dict[Gate, Candidate] = field(default_factory=dict)
     work: float = 0.0
 
+    def rename(self, planned: Gate, done: Gate, planner: Planner) -> Gate:
+        """The gate that stands for a pulse from now on: the permutation that it does, where the plan can take that."""
+        ideal = self.plan.draft.ideal
+        if self.plan.exact_gates or done in ideal.gates:
+            return planned
+        self.plan = replace(self.plan, draft=replace(self.plan.draft, ideal=ideal.replacing({planned: [done]})))
+        name = gate_name(planner.system, done, f"gate {ideal.gates.index(planned) + 1}")
+        self.problems[done] = replace(self.problems.pop(planned), gate=done, name=name)
+        return done
+
     def draft(self, ideal: Sequence | None = None) -> Draft:
         """With the pulses as they now stand, and the waits of `ideal` if it is given."""
         made = {gate: own.pulse(self.problems[gate].name) for gate, own in self.candidates.items()}
@@ -61,7 +71,11 @@ def find_pulses(planner: Planner, plan: Plan, effort: Effort, save: Save, *, res
     for index, problem in enumerate(queue):
         gate, work = problem.gate, left * problem.usual_time**2 / sum(other.usual_time**2 for other in queue[index:])
         search = PulseSearch(problem, effort, work, partial(report, index))
-        found = search.continued(earlier[gate], trusted=resumed) if gate in earlier else search.fresh().candidate
+        if gate in earlier:
+            found = search.continued(earlier[gate], trusted=resumed)
+        else:
+            found = (winner := search.fresh()).candidate
+            gate = pulses.rename(gate, winner.compiled or gate, planner)
         pulses.candidates[gate], pulses.work, left = found, pulses.work + search.work, left - search.work
         save(pulses.draft())
     return pulses
