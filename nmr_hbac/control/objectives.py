@@ -46,12 +46,9 @@ def permutation_transfer(bases: np.ndarray, order: np.ndarray) -> Transfer:
     return Transfer(bases.swapaxes(1, 2), bases, (1 - np.eye(len(order))[order].T[None]) / len(order))
 
 
-def state_transfer(state: np.ndarray, observable: np.ndarray) -> Transfer:
-    """State to state: how far Tr(O U ρ U†) falls short of the most that any unitary gives, as a share of that."""
-    populations, start = np.linalg.eigh(state - np.eye(len(state)) * state.trace() / len(state))
-    values, basis = np.linalg.eigh(observable)
-    cost = 1 / len(state) - np.outer(populations, values) / (populations @ values)
-    return Transfer(start.T[None], basis[None], cost[None])
+def state_transfer(bases: np.ndarray, populations: np.ndarray, values: np.ndarray, most: float) -> Transfer:
+    """How far Tr(O U ρ U†) falls short of `most`, as a share of that. In `bases`, ρ and O have these diagonals."""
+    return Transfer(bases.swapaxes(1, 2), bases, 1 / len(values) - np.outer(populations, values)[None] / most)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from nmr_hbac.control.lbfgs import Minimizer
-from nmr_hbac.control.objectives import FullGate, Objective, Transfer, permutation_transfer
+from nmr_hbac.control.objectives import FullGate, Objective, Transfer, permutation_transfer, state_transfer
 from nmr_hbac.control.parametrization import Parametrization
 from nmr_hbac.control.resolution import COARSEST
 from nmr_hbac.control.search import PulseSpec, polish, race_starts
@@ -104,8 +104,7 @@ def _objective(kind: str, gate: Gate, systems: list[SpinSystem]) -> Objective:
         weights = system.space.copies * system.size / system.dimension
         return FullGate(bases @ (moves.signs[:, None] * adjoint(bases)[:, moves.order]) * weights)
     excess, each = system.thermal_excess, system.thermal_excess / system.space.copies
-    cost = 1 / system.size - np.outer(excess, each[moves.order]) / (excess @ each)
-    return Transfer(bases.swapaxes(1, 2), bases, cost[None])
+    return state_transfer(bases, excess, each[moves.order], excess @ each)
 
 
 def _product_state_transfer(space: Space, moves: SignedOrder) -> Transfer:

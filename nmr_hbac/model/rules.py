@@ -216,6 +216,11 @@ def check_size(
     remedy = f"Drop {'the spectators and ' * bool(spectators)}some scratch or reset spins, or lower a count."
     if count := next((count for count in range(1, len(spectators) + 1) if fits_without(spectators[:count])), 0):
         remedy = f"Drop the most weakly coupled spectators: {', '.join(spectators[:count])}."
+    if whole := [key for key, spin in spins.items() if spin.size == 2 and spin.count > 2 and key not in groups]:
+        cause += (
+            f". The spins {', '.join(whole)} count one by one, because blocks of total spin need a molecule without "
+            "electrons, static tensors, pumps and own terms, and a whole group whose relaxation is symmetric"
+        )
     raise InputError(f"{printable(name)}: spins has {cause}. {remedy}")
 
 

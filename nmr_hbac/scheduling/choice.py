@@ -87,7 +87,9 @@ class _Option:
     @classmethod
     def of(cls, molecule: Molecule, question: Question) -> "_Option":
         experiment = Experiment(molecule, Sequence())
-        search = Search(PerfectGates(PopulationModel(experiment.system)), question.goal)
+        # Gates that must keep a group's |M| have many local optima, which lie several percent apart.
+        rugged = bool(experiment.system.register_space.groups) and not question.goal.timed
+        search = Search(PerfectGates(PopulationModel(experiment.system)), question.goal, all_seeds=rugged)
         return cls(experiment, search, question.spectrometer.uses_gradients(molecule), molecule.motion is not None)
 
     @property

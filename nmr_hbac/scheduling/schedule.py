@@ -67,10 +67,19 @@ class _Round(NamedTuple):
 
 
 class Search:
-    """The best schedules for a goal, of these gates. Each further step of a round must add the share `least_gain`."""
+    """The best schedules for a goal, of these gates. Each further step of a round must add the share `least_gain`.
+
+    With `all_seeds`, a search that is not thorough still starts from every seed.
+    """
 
     def __init__(
-        self, gates: PerfectGates, goal: Goal, *, shortest_wait: float = 0.0, least_gain: float = 1e-5
+        self,
+        gates: PerfectGates,
+        goal: Goal,
+        *,
+        shortest_wait: float = 0.0,
+        least_gain: float = 1e-5,
+        all_seeds: bool = False,
     ) -> None:
         self.gates, self.goal, self.model, self.system = gates, goal, gates.model, gates.system
         self._start, self._observable = self.model.start(goal.start), self.model.observable(goal.cooled(self.system))
@@ -82,6 +91,7 @@ class Search:
         """Of a wait, in seconds."""
         if all(pumps):
             self.bounds = (max(shortest_wait, 1e-12),) * 2
+        self._all_seeds = all_seeds
         self._seen: set[tuple] = set()
 
     def _run(self, schedule: Schedule) -> _Round:
@@ -221,7 +231,7 @@ class Search:
         # With the number of rounds set, a longer round would only be a way to run more of them.
         longest = SCHEDULE.longest_round if self.goal.rounds is None else most
         found = self.standard(rounds)
-        found += self._from_seeds([*self._seeds(rounds, 4 if thorough else 1), *found], most)
+        found += self._from_seeds([*self._seeds(rounds, 4 if thorough or self._all_seeds else 1), *found], most)
         found += [self._improved(seed, range(2)) for seed in self._stored_elsewhere(found)] if most > 1 else []
         for count in range(1, most):
             ranked = sorted((s for s in found if s.distinct <= count), key=lambda schedule: -schedule.score)

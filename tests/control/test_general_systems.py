@@ -83,7 +83,7 @@ def problem_for(case, kind, substeps=1):
     one, other = (matrix + matrix.conj().T for matrix in unitary_group.rvs(size, 2, random_state=3))
     objective = {
         "populations": permutation_transfer(ensemble.bases, random.permutation(size)),
-        "state": state_transfer(one, other),
+        "state": state_transfer(np.linalg.eigh(other)[1][None], *random.normal(size=(2, size)), size),
         "gate": FullGate(unitary_group.rvs(size, random_state=4)[None]),
         "relaxing": RelaxingTransfer(ensemble.bases, *random.random((2, 1, 2, size)), ripple=one[None, None]),
     }[kind]

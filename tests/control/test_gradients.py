@@ -50,7 +50,7 @@ def objective(kind, size, bases):
     populations, sensitivity = random.normal(size=(2, 1, 2, size))
     return {
         "populations": permutation_transfer(bases, random.permutation(size)),
-        "state": state_transfer(one, other),
+        "state": state_transfer(np.linalg.eigh(other)[1][None], *random.normal(size=(2, size)), size),
         "gate": FullGate(unitary_group.rvs(size, random_state=4)[None]),
         "relaxing": RelaxingTransfer(bases, populations, sensitivity, ripple=one[None, None]),
     }[kind]

@@ -1,6 +1,7 @@
 """Equivalent spins in blocks of total spin, against the same spins written out one by one."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from nmr_hbac.model.sequence import (
     Compress,
     Crush,
     Permute,
+    PermuteEigenstates,
     Refresh,
     Rotate,
     Saturate,
@@ -32,7 +34,8 @@ from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.physics.assembly import spin_system, system_for
 from nmr_hbac.physics.multiplets import multiplet_readout
 from nmr_hbac.physics.symmetry import sectors, told_apart
-from nmr_hbac.physics.transitions import levels, transitions
+from nmr_hbac.physics.transitions import levels, merged, transitions
+from nmr_hbac.scheduling.advice import bounds
 from nmr_hbac.scheduling.gates import PerfectGates, PulsedGates
 from nmr_hbac.scheduling.populations import PopulationModel
 
@@ -230,8 +233,31 @@ def test_the_star_is_predicted_at_the_closed_form_of_its_sorensen_bound():
     assert prediction.reached >= bound * (1 - 1e-6)
     assert [len(gate.order) for gate in prediction.sequence.gates] == [1024]
     assert prediction.simulation.state.dims[0] == [2, 30]
-    lines = transitions(STAR)
-    assert sum(line.intensity for line in lines if line.spin == "H") == pytest.approx(9 * bath)
+
+
+def test_ten_protons_and_two_carbons_have_the_closed_form_of_the_bound():
+    molecule = hbac.load_molecule(Path(__file__).parents[2] / "benchmarks" / "molecules" / "ten-protons.toml")
+    carbon, _, proton = molecule.thermal.values()
+    excess = [
+        math.comb(10, k) * math.comb(2, c) * abs((10 - 2 * k) * proton + (2 - 2 * c) * carbon)
+        for k in range(11)
+        for c in range(3)
+    ]
+    assert bounds(molecule)["sorensen"] == pytest.approx(sum(excess) / 2**12, rel=1e-6)
+
+
+def test_singlet_gates_and_a_quadrupole_beside_a_group():
+    spins = {
+        "A": ("13C", "target", 9.0, {"shift": 8.0}),
+        "B": ("13C", "scratch", 7.0),
+        "H": ("1H", "reset", 1.0, {"count": 3}),
+    }
+    pair = Molecule.model_validate(system(spins, {"A B": {"J": 50.0}, "B H": {"J": 4.0}}))
+    steps = (Wait(0.3), PermuteEigenstates(random_gate(pair, 5).order, (("A", "B"),)))
+    assert_as_written_out(pair, Sequence(steps, 3), "H")
+    spins["B"] = ("2H", "scratch", 0.5, {"relaxation": "quadrupolar", "quadrupole": 20.0})
+    spin_one = Molecule.model_validate(system(spins, {"A B": {"J": 20.0}, "A H": {"J": 120.0}}))
+    assert_as_written_out(spin_one, everything(spin_one), "H")
 
 
 def test_what_needs_the_product_basis_is_refused_with_the_cause():
@@ -243,3 +269,11 @@ def test_what_needs_the_product_basis_is_refused_with_the_cause():
             call(STAR)
     with pytest.raises(InputError, match="product states, past the limit"):
         STAR.with_values({"spins.H.count": 14}).check_size()
+    with pytest.raises(InputError, match=r"1024 levels.* The spins H count one by one"):
+        STAR.with_values({"spins.H.pump": {"method": "cross-polarization", "duration": "1 ms"}}).check_size()
+
+
+def test_a_spectrum_too_large_to_write_out_is_binomial():
+    lines = merged(transitions(STAR))
+    assert [line.strength for line in lines if line.spin == "P"] == pytest.approx([math.comb(9, k) for k in range(10)])
+    assert sum(line.intensity for line in lines if line.spin == "H") == pytest.approx(9 * STAR.thermal["H"])
