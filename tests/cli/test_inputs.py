@@ -93,7 +93,7 @@ def test_the_errors_of_all_files_come_at_once(cli, here):
         ('"1.1 s"', '"90 s"', "cannot exceed"),
         ('"target"', '"scratch"', "no target"),
         ('"reset"', '"scratch"', "no reset"),
-        ('"reset"', '"reset"\ncount = 12', "past the limit of 256"),
+        ('"reset"', '"reset"\ncount = 20', "past the limit of 256"),
     ],
 )
 def test_bad_input_exits_with_2_and_one_line(cli, here, old, new, cause):
