@@ -61,7 +61,7 @@ class Generator:
         size = round(matrix.shape[0] ** 0.5)
         pairs = ((block, block % size * size + block // size) for block in blocks(matrix))
         self.blocks = [(block, mirror) for block, mirror in pairs if block[0] <= mirror.min()]
-        self._labels = np.full(size**2, -1)
+        self._labels = np.full(size**2, len(self.blocks))
         for index, (block, _) in enumerate(self.blocks):
             self._labels[block] = index
         self._parts: dict[int, np.ndarray] = {}
@@ -71,8 +71,8 @@ class Generator:
 
     def occupied(self, vector: np.ndarray) -> list[int]:
         """The indices of the blocks in which a state has any element."""
-        labels = np.unique(self._labels[np.abs(vector) > _NEGLIGIBLE])
-        return labels[labels >= 0].tolist()
+        counts = np.bincount(self._labels[np.abs(vector) > _NEGLIGIBLE])
+        return counts[: len(self.blocks)].nonzero()[0].tolist()
 
     def exponential(self, index: int, time: float, detuning: np.ndarray) -> tuple[Action | None, complex]:
         """exp((L + diag(detuning)) t) of one block, as a map and a factor. A uniform detuning is only the factor.

@@ -115,8 +115,9 @@ def _by_arnoldi(step: Map, start: np.ndarray, rounds: int, read: Map, steady: bo
                 f"rounds: the sequence keeps over {_MAX_VECTORS} independent terms alive. Add a crusher or a wait, "
                 f"or ask for at most {_MAX_VECTORS} rounds and no steady state."
             )
-        vectors, small = np.vstack([vectors, new / leak]), np.pad(small, (0, 1))
-        small[-1, -2] = leak
+        grown = np.zeros((len(small) + 1,) * 2)
+        grown[:-1, :-1], grown[-1, -2] = small, leak
+        vectors, small = np.vstack([vectors, new / leak]), grown
 
     def state(coefficients: np.ndarray) -> np.ndarray:
         return as_state(length * coefficients @ vectors)

@@ -22,7 +22,8 @@ Map = Callable[[np.ndarray], np.ndarray]
 
 def conjugation(matrix: np.ndarray) -> Map:
     """ρ → M ρ M†."""
-    return lambda state: matrix @ state @ adjoint(matrix)
+    back = adjoint(matrix)
+    return lambda state: matrix @ state @ back
 
 
 def rotation(system: SpinSystem, isotope: str, angle: float, phase: float) -> Map:
