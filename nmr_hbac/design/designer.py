@@ -23,7 +23,6 @@ from nmr_hbac.design.verification import (
     nominal,
     settle,
     wait_ripple,
-    with_perfect_gates,
 )
 from nmr_hbac.dynamics.simulation import Experiment
 from nmr_hbac.errors import InputError, warn
@@ -193,21 +192,22 @@ def _verified(
     with reading_to_update():
         molecule = load_molecule(folder / "molecule.toml")
         experiment = Experiment(molecule, load_sequence(folder / "sequence.toml", molecule))
-    played, prediction = meanwhile(partial(nominal, experiment, settled=settled), partial(_explained, prediction))
+    played, prediction = meanwhile(
+        partial(nominal, experiment, draft.ideal, settled=settled), partial(_explained, prediction)
+    )
     result = played.result
     if settled:
         draft = _with_rounds(draft, result.sequence.rounds, molecule)
         write_draft(draft, folder, spectrometer)
-    checked, confirmation, perfect_gates = meanwhile(
+    checked, confirmation = meanwhile(
         partial(checks, experiment.with_sequence(result.sequence), spectrometer, result, prediction),
         partial(confirm_with_qutip, molecule, result.sequence),
-        partial(with_perfect_gates, molecule, draft.ideal),
     )
     return Design(
         simulation=result,
         spectrometer=spectrometer,
         prediction=prediction,
-        budget=loss_budget(played, perfect_gates, checked.worst),
+        budget=loss_budget(played, checked.worst),
         confirmation=confirmation,
         goal_fields=goal_fields(result, prediction.goal),
         shared_lines=shared_lines(experiment.system, result),

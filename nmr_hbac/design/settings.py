@@ -182,6 +182,8 @@ class CheckSettings:
     """For the kernel's members, or else as much as one exact member takes."""
     exact_members_work: float = 6e10
     """For the members of one check, where each needs the exact engine."""
+    cheap_wait_levels: int = 32
+    """Up to here a longer wait gets an exponential of its own."""
     suspects: int = 48
     """The most members among which the worst is sought."""
     confirmed: tuple[int, int] = (2, 6)

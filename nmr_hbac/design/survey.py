@@ -4,11 +4,13 @@ The pulses go through the optimizer's kernel, with a member in each lane, and al
 The kernel's resolution is the coarsest at which a few members agree with the exact engine.
 """
 
+import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import expm
 
 from nmr_hbac.control.kernels.interface import Propagation
 from nmr_hbac.control.kernels.qubits import QubitKernel
@@ -23,7 +25,8 @@ from nmr_hbac.dynamics.nominal import OnePassEngine
 from nmr_hbac.dynamics.simulation import Experiment
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Pulse, Sequence, Step
+from nmr_hbac.model.sequence import Pulse, Sequence, Step, Wait, is_delay
+from nmr_hbac.physics.maps import Map, conjugation
 from nmr_hbac.physics.sample import NOMINAL, Member, line_axes
 from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.runtime.jobs import map_jobs
@@ -79,24 +82,39 @@ def _resolutions(experiment: Experiment, fineness: float) -> dict[Pulse, Resolut
     return found or None
 
 
-class _Lanes:
-    """Members, each with its own sequence. The sequences differ in their delays alone."""
+def _longer(engine: Engine, step: Step, factor: float) -> Map:
+    """The map of a step that lasts a little longer, if it is a delay.
 
-    def __init__(self, survey: "Survey", members: list[Member], sequences: list[Sequence]) -> None:
-        self._resolutions, self._sequences = survey.resolutions or {}, sequences
-        self.engines: list[Engine] = [FastEngine(survey.experiment.system, member) for member in members]
-        self._ensemble = _ensemble(members, [engine.system for engine in self.engines])
-        self.starts = np.array([engine.system.start(sequences[0].start) for engine in self.engines])
+    A large system's wait keeps its exponential, which is costly. In the little that is added, it precesses and then relaxes.
+    """
+    if factor == 1 or not is_delay(step):
+        return engine.run([step])
+    if not isinstance(step, Wait) or engine.system.size <= CHECKS.cheap_wait_levels:
+        return engine.run([replace(step, duration=step.duration * factor)])
+    system, time = engine.system, step.duration * (factor - 1)
+    precess = conjugation(expm(-2j * np.pi * time * (system.drift + np.diag(engine.offsets))))
+
+    def relax(state: np.ndarray) -> np.ndarray:
+        return state + time * (system.relaxation @ state.ravel()).reshape(state.shape)
+
+    return Chain([engine.run([step]), precess, relax])
+
+
+class _Lanes:
+    """Members side by side, each with the factor by which its delays are longer."""
+
+    def __init__(self, survey: "Survey", lanes: list[tuple[Member, float]]) -> None:
+        self._resolutions, self._factors = survey.resolutions or {}, [factor for _, factor in lanes]
+        self.engines: list[Engine] = [FastEngine(survey.experiment.system, member) for member, _ in lanes]
+        self._ensemble = _ensemble([member for member, _ in lanes], [engine.system for engine in self.engines])
+        self.starts = np.array([engine.system.start(survey.experiment.sequence.start) for engine in self.engines])
         self._kernels: dict[Pulse, QubitKernel] = {}
 
-    def part(self, name: str) -> Maps:
-        """The map of "before", "round" or "after"."""
-        return Chain(map(self._step, zip(*(getattr(own, name) for own in self._sequences), strict=True)))
+    def run(self, steps: Iterable[Step]) -> Maps:
+        return Chain(self._pulse(step) if isinstance(step, Pulse) else self._one_by_one(step) for step in steps)
 
-    def _step(self, steps: tuple[Step, ...]) -> Maps:
-        if isinstance(steps[0], Pulse):
-            return self._pulse(steps[0])
-        maps = [engine.run([step]) for engine, step in zip(self.engines, steps, strict=True)]
+    def _one_by_one(self, step: Step) -> Maps:
+        maps = [_longer(engine, step, factor) for engine, factor in zip(self.engines, self._factors, strict=True)]
         return lambda states: np.array([own(state) for own, state in zip(maps, states, strict=True)])
 
     def kernel(self, pulse: Pulse) -> QubitKernel:
@@ -180,7 +198,7 @@ class Survey:
         if not self.resolutions:
             return exact_work(*size_of(self.experiment))
         sequence = self.experiment.sequence
-        lanes = _Lanes(self, [NOMINAL] * CHECKS.lanes, [sequence])
+        lanes = _Lanes(self, [(NOMINAL, 1.0)] * CHECKS.lanes)
         once = sum(lanes.kernel(step).work for step in sequence.steps if isinstance(step, Pulse)) / CHECKS.lanes
         return once * CHECKS.forward_share * min(sequence.rounds + 1, CHECKS.rounds_played)
 
@@ -195,33 +213,34 @@ class Survey:
         return survey.runs([NOMINAL], tolerance=CHECKS.fine_tolerance)[0]
 
     def runs(
-        self, members: Iterable[Member], longer: Iterable[float] = (), tolerance: float = CHECKS.rounds_tolerance
+        self, members: Iterable[Member], longer: tuple[float, ...] = (), tolerance: float = CHECKS.rounds_tolerance
     ) -> list[Run]:
-        """`Experiment.run` of each member, with its delays `longer` by its own factor, if those are given."""
-        members = list(members)
-        experiments = [self.experiment.with_longer_delays(factor) for factor in longer]
-        lanes = list(zip(members, experiments or [self.experiment] * len(members), strict=True))
+        """`Experiment.run` of each member, with its delays a little `longer` by its own factor, if those are given."""
+        lanes = list(zip(members, longer or itertools.repeat(1.0), strict=False))
         if not self.resolutions:
-            return map_jobs(lambda lane: lane[1].run(lane[0]), lanes)
+            return map_jobs(self._exact, lanes)
         groups = [lanes[first : first + CHECKS.lanes] for first in range(0, len(lanes), CHECKS.lanes)]
         return [run for group in map_jobs(lambda group: self._together(group, tolerance), groups) for run in group]
 
     def reached(self, members: Iterable[Member]) -> np.ndarray:
         return np.array([run.reached for run in self.runs(members)])
 
-    def _together(self, group: list[tuple[Member, Experiment]], tolerance: float) -> list[Run]:
-        rounds = self.experiment.sequence.rounds
+    def _exact(self, lane: tuple[Member, float]) -> Run:
+        return self.experiment.with_longer_delays(lane[1]).run(lane[0])
+
+    def _together(self, group: list[tuple[Member, float]], tolerance: float) -> list[Run]:
+        sequence, rounds = self.experiment.sequence, self.experiment.sequence.rounds
         with serial_blas():
-            lanes = _Lanes(self, [member for member, _ in group], [own.sequence for _, own in group])
-            starts = lanes.part("before")(lanes.starts)
-            found = courses(lanes.part("round"), starts, rounds, tolerance)
+            lanes = _Lanes(self, group)
+            starts = lanes.run(sequence.before)(lanes.starts)
+            found = courses(lanes.run(sequence.round), starts, rounds, tolerance)
             ends = [course.state(rounds) if course else start for course, start in zip(found, starts, strict=True)]
-            runs, finals = [], lanes.part("after")(np.array(ends))
-            for (member, own), engine, course, final in zip(group, lanes.engines, found, finals, strict=True):
-                read, unknown = engine.system.polarizations, np.full(len(engine.system.spins), np.nan)
-                runs.append(
-                    Run(course.readings(read, rounds), read(final), unknown, final) if course else own.run(member)
-                )
+            runs, finals = [], lanes.run(sequence.after)(np.array(ends))
+        for lane, engine, course, final in zip(group, lanes.engines, found, finals, strict=True):
+            read, unknown = engine.system.polarizations, np.full(len(engine.system.spins), np.nan)
+            runs.append(
+                Run(course.readings(read, rounds), read(final), unknown, final) if course else self._exact(lane)
+            )
         return runs
 
     def confirmed(self, members: list[Member]) -> list[float]:
@@ -237,8 +256,8 @@ class Survey:
         every round, which leaves only the error of that difference in the earlier states.
         """
         sequence, tolerance = self.experiment.sequence, CHECKS.fine_tolerance
-        exact, lanes = OnePassEngine(self.experiment.system, member), _Lanes(self, [member], [sequence])
-        start, quick = exact.run(sequence.before)(lanes.starts[0])[None], lanes.part("round")
+        exact, lanes = OnePassEngine(self.experiment.system, member), _Lanes(self, [(member, 1.0)])
+        start, quick = exact.run(sequence.before)(lanes.starts[0])[None], lanes.run(sequence.round)
         (course,) = courses(quick, start, sequence.rounds, tolerance)
         if course and sequence.rounds:
             last = course.state(sequence.rounds - 1)

@@ -12,7 +12,6 @@ from nmr_hbac.design.survey import Survey, size_of
 from nmr_hbac.design.tolerances import MISALIGNMENT, RfCheck, Tolerances, rf_checks, tolerances
 from nmr_hbac.dynamics.ensemble import extreme_members
 from nmr_hbac.dynamics.nominal import remembering
-from nmr_hbac.dynamics.qutip_engine import QutipEngine
 from nmr_hbac.dynamics.simulation import FEW_POINTS, Experiment, Simulation, not_settled
 from nmr_hbac.dynamics.uncertainty import band, band_of
 from nmr_hbac.errors import HbacWarning, warn
@@ -41,19 +40,32 @@ def settle(experiment: Experiment) -> None:
 
 
 class Nominal(NamedTuple):
-    """A plain simulation, and what it would reach without relaxation during the pulses."""
+    """A plain simulation, and what it would reach with fewer imperfections."""
 
     result: Simulation
     coherent: float
+    """Without relaxation during the pulses."""
+    perfect: float
+    """With perfect gates."""
+    steady: float
+    """With those, in the steady state."""
 
 
-def nominal(experiment: Experiment, *, settled: bool) -> Nominal:
-    """With the sequence's own rounds, or with so many that it has `settled`. Each pulse meets each state only once."""
-    with remembering(experiment) as (own, coherent):
+def nominal(experiment: Experiment, ideal: Sequence, *, settled: bool) -> Nominal:
+    """With the sequence's own rounds, or with so many that it has `settled`. `ideal` has a gate for each pulse.
+
+    All runs share the exponentials of the waits, and each pulse meets each state only once.
+    """
+    with remembering(experiment) as (own, without_relaxation):
         if settled:
             settle(own)
         result = own.simulate(steady=experiment.system.size <= _LARGEST_WITH_STEADY_STATE)
-        return Nominal(result, coherent.with_sequence(own.sequence).simulate(whole_line=False).reached)
+        coherent = without_relaxation.with_sequence(own.sequence).simulate(whole_line=False).reached
+    gates = experiment.with_sequence(replace(ideal, rounds=result.sequence.rounds))
+    gates.longest_pulse = 0.0
+    perfect = gates.simulate(steady=True, whole_line=False)
+    steady = perfect.steady_state[result.molecule.target] if perfect.steady_state else perfect.reached
+    return Nominal(result, coherent, perfect.reached, steady)
 
 
 def _affordable(survey: Survey, fewest: int, most: int, members_each: int = 1) -> int:
@@ -107,6 +119,8 @@ def confirm_with_qutip(molecule: Molecule, sequence: Sequence) -> Confirmation |
     """Both engines on the nominal molecule: all rounds of a small system, the first of a middling one, else nothing."""
     if (levels := (experiment := Experiment(molecule, sequence)).system.size) > _START_BY_QUTIP:
         return None
+    from nmr_hbac.dynamics.qutip_engine import QutipEngine
+
     if levels > _WHOLE_BY_QUTIP:
         sequence = replace(sequence, rounds=min(sequence.rounds, 1))
     runs = experiment.with_sequence(sequence).run(), Experiment(molecule, sequence, QutipEngine).run()
@@ -114,15 +128,9 @@ def confirm_with_qutip(molecule: Molecule, sequence: Sequence) -> Confirmation |
     return Confirmation(sequence.rounds, float(np.abs(fast - slow).max() / np.abs(slow).max()))
 
 
-def with_perfect_gates(molecule: Molecule, ideal: Sequence) -> tuple[float, float]:
-    """What the schedule reaches in the steady state, and in its rounds."""
-    perfect = Experiment(molecule, ideal).simulate(steady=True, whole_line=False)
-    return perfect.steady_state[molecule.target] if perfect.steady_state else perfect.reached, perfect.reached
-
-
-def loss_budget(played: Nominal, perfect_gates: tuple[float, float], worst: float) -> dict[str, float]:
+def loss_budget(played: Nominal, worst: float) -> dict[str, float]:
     """What each cause takes on the way from ε∞ to the worst case. The entries add up, and depend on their order."""
-    (result, coherent), (steady, perfect) = played, perfect_gates
+    result, coherent, perfect, steady = played
     return {
         "finite reset and leakage": result.molecule.limit - steady,
         "finite rounds": steady - perfect,

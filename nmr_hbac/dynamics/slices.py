@@ -335,14 +335,19 @@ class SlicedPulse:
     def _level_for(self, probe: np.ndarray) -> int:
         steps = self._played.steps
         radians = 2 * math.pi * float(np.abs(next(self._slices())[0]).max() * steps.sum())
-        results: dict[int, np.ndarray] = {}
+
+        def played(level: int) -> np.ndarray | None:
+            gaps, affordable = _rule(level)[0], len(steps) * 2 ** (level - 2) <= _MAX_PIECES
+            return self._propagate(probe, level) if affordable and self._rate * steps.max() * gaps.max() < 0.5 else None
+
+        # The first three are always needed. The costliest starts first.
+        first, results = map_jobs(played, (3, 2, 1))[::-1], dict[int, np.ndarray]()
         for level in itertools.count(1):
             if len(steps) * 2 ** (level - 2) > _MAX_PIECES:
                 break
-            gaps = _rule(level)[0]
-            if self._rate * steps.max() * gaps.max() < 0.5:
-                result = self._propagate(probe, level)
-                tolerance = min(max(self._tolerance, _ROUNDING * (len(steps) * len(gaps) + radians)), self._loosest)
+            if (result := first[level - 1] if level <= len(first) else played(level)) is not None:
+                pieces = len(steps) * len(_rule(level)[0])
+                tolerance = min(max(self._tolerance, _ROUNDING * (pieces + radians)), self._loosest)
                 # The points of levels 1 and 2 can all fall on whole turns and agree by chance, so level 3 judges both.
                 for earlier, found in results.items() if level > 2 else ():
                     if np.linalg.norm(result - found) < tolerance:

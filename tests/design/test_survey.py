@@ -76,7 +76,7 @@ def test_members_in_lockstep_follow_plain_repetition(rounds):
         assert readings == pytest.approx(np.einsum("nii->ni", np.array(path)[1:, member]).real, abs=1e-6)
 
 
-def test_a_survey_gives_each_member_its_exact_run(costly):
+def test_a_survey_gives_each_member_its_exact_run(costly, monkeypatch):
     sequence = replace(cycle(), before=(pulse(2, "1H"), Crush()))
     experiment = Experiment(TCE, replace(sequence, after=(pulse(3, "13C"), Wait(0.01), pulse(4, "13C", "1H"))))
     exact = [experiment.run(member) for member in MEMBERS]
@@ -85,8 +85,11 @@ def test_a_survey_gives_each_member_its_exact_run(costly):
     for ours, theirs in zip(quick.runs(MEMBERS), exact, strict=True):
         assert ours.reached == pytest.approx(theirs.reached, abs=2.2e-4 * abs(exact[0].reached))
         assert ours.rounds == pytest.approx(theirs.rounds, abs=5e-4 * TCE.thermal["H"])
-    longer = quick.runs([NOMINAL], [1.3])[0].reached
-    assert longer == pytest.approx(experiment.with_longer_delays(1.3).run().reached, rel=4e-4)
+    plain, longer = (run.reached for run in quick.runs([NOMINAL] * 2, (1, 1.0005), 1e-7))
+    moved = experiment.with_longer_delays(1.0005).run().reached - exact[0].reached
+    assert longer - plain == pytest.approx(moved, rel=0.01, abs=0)
+    monkeypatch.setattr(survey, "CHECKS", replace(survey.CHECKS, cheap_wait_levels=0))
+    assert quick.runs([NOMINAL], (1.0005,), 1e-7)[0].reached - plain == pytest.approx(moved, rel=0.1, abs=0)
 
 
 def test_a_kernel_that_loses_a_coherence_gives_way_to_the_exact_engine(costly):
@@ -122,7 +125,7 @@ def test_the_checks_by_the_kernel_are_those_of_the_exact_engine(costly, monkeypa
 def test_the_nominal_run_plays_no_state_twice_and_keeps_every_digit(monkeypatch):
     played, play = [], SlicedPulse.__call__
     monkeypatch.setattr(SlicedPulse, "__call__", lambda own, state: played.append(state.tobytes()) or play(own, state))
-    result, coherent = verification.nominal(Experiment(METHYL, cycle()), settled=True)
+    result, coherent, *_ = verification.nominal(Experiment(METHYL, cycle()), Sequence(), settled=True)
     assert len(played) == len(set(played))
     assert result.reached == simulate(METHYL, result.sequence, steady_state=True).reached
     assert result.reached == pytest.approx(result.steady_state["A"], rel=0.002)
