@@ -71,13 +71,23 @@ def _shortest_lifetime(system: SpinSystem, isotopes: tuple[str, ...]) -> tuple[f
 
 
 @lru_cache(maxsize=32)
+def _strong_pairs(system: SpinSystem) -> dict[tuple[int, int], float]:
+    """Those of the `like_pairs` whose flip-flop is not small beside the difference of their shifts."""
+
+    def coupling(one: int, other: int) -> float:
+        return 2 * np.abs(system.drift[changes_z(system.space, one) & changes_z(system.space, other)]).max()
+
+    return {pair: gap for pair, gap in like_pairs(system).items() if coupling(*pair) > KERNEL.weak_mixing * gap}
+
+
+@lru_cache(maxsize=32)
 def _weakly_mixed(system: SpinSystem) -> frozenset[int]:
-    """The sites that have a rotating frame, and whose Z only flip-flops with far spins change."""
-    space, gaps, sites = system.space, like_pairs(system), list[int]()
+    """The sites that have a rotating frame, and whose Z only weak flip-flops change."""
+    space, weak, sites = system.space, like_pairs(system).keys() - _strong_pairs(system), list[int]()
     for k, factor in enumerate(space.factors):
         isotope, moves = system.spins[system.sites[factor.sites[0]]].isotope, np.abs(system.drift) * changes_z(space, k)
-        for other, gap in ((sum(pair) - k, gap) for pair, gap in gaps.items() if k in pair):
-            moves[changes_z(space, other) & (2 * moves < KERNEL.weak_mixing * gap)] = 0
+        for other in (sum(pair) - k for pair in weak if k in pair):
+            moves[changes_z(space, other)] = 0
         if isotope in system.covariant and system.channels[isotope].rotating and not moves.any():
             sites += factor.sites
     return frozenset(sites)
@@ -94,7 +104,13 @@ def far_sites(pulse: PulseOutline) -> frozenset[int]:
 
 
 def _aliases(pulse: PulseOutline, turned: list[int], time: float) -> bool:
-    """Whether drifts this far apart would take the shaking of a spin by another's field for a slow motion."""
+    """Whether drifts this far apart would miss a strong flip-flop, or take a spin's shaking for a slow motion.
+
+    A spin is shaken by the field that is meant for another, at the difference of their shifts.
+    """
+    for (one, _), gap in _strong_pairs(pulse.system).items():
+        if gap * time > KERNEL.flip_flop_cycles and pulse.system.space.factors[one].sites[0] in turned:
+            return True
     for isotope, limit in zip(pulse.isotopes, pulse.limits, strict=True):
         heights = pulse.system.heights[[site for site in pulse.system.channels[isotope].sites if site in turned]]
         gaps = np.subtract.outer(heights, heights)

@@ -32,6 +32,13 @@ def compiled(function: Callable[..., Any]) -> Any:
     return dispatcher
 
 
+def is_compiled(dispatcher: Any) -> bool:
+    """Whether calling one of our compiled functions will find machine code, without loading it."""
+    with contextlib.suppress(Exception):
+        return bool(dispatcher.signatures or dispatcher._cache._cache_file._load_index())
+    return False
+
+
 def _file(module: str) -> Path:
     """Where a module's source would be, whether or not it has been imported."""
     package, *inside = module.split(".")
