@@ -8,6 +8,7 @@ import typer
 import nmr_hbac as hbac
 from nmr_hbac.cli.options import ForceFlag, JsonFlag, MoleculeArg, OptionalOutOpt, OutOpt, SpectrometerOpt, keywords
 from nmr_hbac.cli.output import print_json, progress, say, show
+from nmr_hbac.errors import InputError
 from nmr_hbac.runtime.importing import lasting_imports
 
 RoundsOpt = Annotated[int | None, typer.Option(help="Aim for the most after this many rounds, not the steady state.")]
@@ -26,7 +27,9 @@ SeedOpt = Annotated[int, typer.Option(help="The same seed gives the same pulses.
 def design(
     context: typer.Context,
     molecule: MoleculeArg,
-    out: OutOpt,
+    out: Annotated[
+        Path | None, typer.Option("--out", metavar="DIR", help="The folder to write. Only --estimate needs none.")
+    ] = None,
     spectrometer: SpectrometerOpt = None,
     rounds: RoundsOpt = None,
     time: TimeOpt = None,
@@ -46,6 +49,9 @@ def design(
     ] = 1.0,
     seed: SeedOpt = 0,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run the starts on a dask cluster.")] = None,
+    estimate: Annotated[
+        bool, typer.Option("--estimate", help="Only say how long it would take here, and how much memory.")
+    ] = False,
     force: ForceFlag = False,
     json: JsonFlag = False,
 ) -> None:
@@ -60,14 +66,23 @@ def design(
     spins, budget = hbac.load_molecule(molecule), TIME.argument("--time", time)
     spins.check_size()
     console, protocol = spectrometer_for(spins, spectrometer), hbac.load_sequence(sequence, spins) if sequence else None
+    options = keywords(context, molecule=spins, spectrometer=console, sequence=protocol, time=budget)
+    del options["estimate"]
+    if estimate:
+        with lasting_imports():
+            from nmr_hbac import estimate_design
+
+        found = estimate_design(**{key: options[key] for key in options.keys() - {"out", "force", "scheduler"}})
+        return show(json, found.to_dict(), repr(found))
+    if out is None:
+        raise InputError("--out is missing. Name the folder to write, or give --estimate.")
     # The helpers import the library while this process does.
-    count = 0 if scheduler else helper_count(spins, effort)
+    count = 0 if scheduler else helper_count(effort)
     with claimed(out, DESIGN, force=force), helpers(count, "nmr_hbac.report.page"), progress() as report:
         with lasting_imports():
             from nmr_hbac import design_experiment, write_report
             from nmr_hbac.report.cooling_tables import design_text
 
-        options = keywords(context, molecule=spins, spectrometer=console, sequence=protocol, time=budget)
         result = design_experiment(**options, progress=report, report=write_report)
     show(json, result.to_dict(lazy=True), *design_text(result), f"Open {out / 'report.html'}")
 

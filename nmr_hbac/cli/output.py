@@ -1,5 +1,6 @@
 """How commands print: text, tables, JSON and progress."""
 
+import re
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -59,14 +60,17 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], *, titl
 def progress() -> Iterator[Callable[[str, float], None]]:
     """Yield `report(what, fraction_done)`: a bar on a terminal, else a line on standard error for each new stage.
 
-    The stage is the part of `what` before its first colon. A long stage gets a further line now and then.
+    The stage is the part of `what` before its first colon, without the notes on gain and time.
+    A long stage gets a further line now and then. A whole sentence stays on the screen.
     """
     if not sys.stderr.isatty():
         last_stage, last_time = "", 0.0
 
         def line(what: str, fraction: float) -> None:
             nonlocal last_stage, last_time
-            if (stage := what.partition(":")[0]) != last_stage or time.monotonic() > last_time + _QUIET_SECONDS:
+            if (
+                stage := re.split(r":| \((?=best|about)", what)[0]
+            ) != last_stage or time.monotonic() > last_time + _QUIET_SECONDS:
                 last_stage, last_time = stage, time.monotonic()
                 print(f"[{fraction:4.0%}] {what}", file=sys.stderr, flush=True)
 
@@ -79,4 +83,11 @@ def progress() -> Iterator[Callable[[str, float], None]]:
     columns = BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("starting", total=1.0)
-        yield lambda what, fraction: bar.update(task, description=what, completed=fraction)
+
+        def update(what: str, fraction: float) -> None:
+            if what.endswith("."):
+                bar.console.print(what, markup=False, highlight=False)
+            else:
+                bar.update(task, description=what, completed=fraction)
+
+        yield update

@@ -9,11 +9,13 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from nmr_hbac.design.drafts import Checkpoint, Draft, read_earlier, write_draft, write_inputs
+from nmr_hbac.design.budget import Budget, budget_for
+from nmr_hbac.design.drafts import Checkpoint, Draft, write_draft, write_inputs
+from nmr_hbac.design.estimate import estimate_of
 from nmr_hbac.design.outcome import Design
-from nmr_hbac.design.planning import Plan, Planner
 from nmr_hbac.design.pulse_search import Effort
-from nmr_hbac.design.settings import PLAN
+from nmr_hbac.design.request import Request
+from nmr_hbac.design.settings import ESTIMATE, PLAN
 from nmr_hbac.design.sizing import helper_count
 from nmr_hbac.design.stages import find_pulses, refine
 from nmr_hbac.design.verification import (
@@ -25,35 +27,29 @@ from nmr_hbac.design.verification import (
     wait_ripple,
 )
 from nmr_hbac.dynamics.simulation import Experiment
-from nmr_hbac.errors import InputError, warn
+from nmr_hbac.errors import warn
 from nmr_hbac.formats.folders import claimed, output_folder
 from nmr_hbac.formats.inputs import guarding_inputs, reading_to_update
 from nmr_hbac.formats.molecule_file import (
     MoleculeSource,
     SpectrometerSource,
-    as_molecule,
     load_molecule,
     molecule_text,
-    spectrometer_for,
     spectrometer_text,
 )
 from nmr_hbac.formats.output import json_text, write_file
 from nmr_hbac.formats.results import DESIGN
-from nmr_hbac.formats.sequence_file import SequenceSource, as_sequence, load_sequence
+from nmr_hbac.formats.sequence_file import SequenceSource, load_sequence
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import FORMAT_VERSION
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.physics.assembly import centred_system
 from nmr_hbac.runtime.cluster import cluster
 from nmr_hbac.runtime.jobs import THREADS
 from nmr_hbac.runtime.processes import helpers, meanwhile
-from nmr_hbac.runtime.progress import Progress, ProgressCallback
+from nmr_hbac.runtime.progress import Countdown, ProgressCallback
 from nmr_hbac.scheduling.advice import shared_lines
 from nmr_hbac.scheduling.attribution import merit
-from nmr_hbac.scheduling.goal import Goal
-from nmr_hbac.scheduling.prediction import Prediction, check_gate_count, goal_fields, predict
-
-_WIDEST_CUT = 1000
+from nmr_hbac.scheduling.prediction import Prediction, goal_fields, predict
 
 
 @guarding_inputs()
@@ -91,46 +87,52 @@ def design_experiment(
     >>> round(design.simulation.gain), hbac.simulate("run", "run").reached == design.reached
     (4, True)
     """
-    molecule, out, goal = as_molecule(molecule), Path(out), Goal.from_arguments(rounds, time, snr, cool)
-    check_gate_count(max_pulses, "max_pulses")
-    if not 0.01 <= effort <= 1000 or seed < 0:
-        raise InputError("effort must be from 0.01 to 1000, and seed 0 or more. Correct them.")
-    if sequence and (earlier or goal.timed or max_pulses):
-        raise InputError(
-            "a sequence sets the gates and their timing. Leave out the earlier design, time, snr and max_pulses."
-        )
-    molecule.check_size()
-    molecule = _with_whole_lines(molecule) if whole_line else molecule
-    spectrometer, status = spectrometer_for(molecule, spectrometer), Progress(progress)
-    protocol = as_sequence(sequence, molecule) if sequence else None
-    adopted = read_earlier(Path(earlier), molecule) if earlier else None
-    helping = 0 if scheduler else helper_count(molecule, effort)
+    goals: dict[str, Any] = {
+        "rounds": rounds,
+        "time": time,
+        "snr": snr,
+        "cool": cool if isinstance(cool, str) else [*cool],
+    }
+    request = Request.read(
+        molecule,
+        spectrometer=spectrometer,
+        max_pulses=max_pulses,
+        sequence=sequence,
+        earlier=earlier,
+        effort=effort,
+        seed=seed,
+        whole_line=whole_line,
+        use_relaxation=use_relaxation,
+        **goals,
+    )
+    molecule, spectrometer, goal, out = request.molecule, request.spectrometer, request.goal, Path(out)
+    helping, status = 0 if scheduler else helper_count(effort), Countdown(progress)
 
     with claimed(out, DESIGN, force=force), ExitStack() as stack:
-        # Plan: waits and perfect gates.
+        # Plan: waits and perfect gates, and the work that their pulses get.
         status.report("planning the cycle", 0.0)
-        planner = Planner(centred_system(molecule), spectrometer, goal, crush=spectrometer.uses_gradients(molecule))
-        given = [planner.from_design(adopted)] if adopted else [planner.from_sequence(protocol)] if protocol else []
         workers = stack.enter_context(cluster(scheduler) if scheduler else helpers(helping, find_pulses.__module__))
-        goals: dict[str, Any] = {"rounds": rounds, "time": time, "snr": snr, "cool": goal.cool}
-        relaxed = use_relaxation or any(plan.draft.ideal.uses_relaxation for plan in given)
-        plans, prediction = meanwhile(
-            lambda: given or planner.plans(max_pulses, use_relaxation=use_relaxation),
-            partial(predict, molecule, spectrometer=spectrometer, use_relaxation=relaxed, **goals),
+        budgets, prediction = meanwhile(
+            partial(_budgets, request, status),
+            partial(predict, molecule, spectrometer=spectrometer, use_relaxation=request.relaxed, **goals),
         )
+        plans, (begin, end) = [budget.plan for budget in budgets], status.stage
         texts = molecule_text(molecule), spectrometer_text(spectrometer)
         checkpoints = [Checkpoint(out, *texts, goal, plan.draft.ideal, seed, effort, str(earlier)) for plan in plans]
 
         # Pulses. The plain plan gets them too, unless the one with saturation or singlet gates has clearly beaten it.
         running, drafts = Effort(effort, seed, workers if scheduler or helping else THREADS, status), list[Draft]()
-        for plan, checkpoint in zip(plans, checkpoints, strict=True):
+        for number, (plan, checkpoint) in enumerate(zip(plans, checkpoints, strict=True)):
             if not drafts or merit(molecule, drafts[0].sequence, goal) < (1 + PLAN.surprise) * plan.promise:
-                draft = _optimized(molecule, planner, plan, running, checkpoint)
+                each = (end - begin) / len(plans)
+                status.stage = begin + number * each, begin + (number + 1) * each
+                draft = _optimized(request, budgets[number], running, checkpoint)
                 drafts.append(_with_rounds(draft, plan.rounds, molecule) if plan.rounds or plans[1:] else draft)
         draft = max(drafts, key=lambda one: merit(molecule, one.sequence, goal)) if drafts[1:] else drafts[0]
 
         # Verify the files as they are written, and write the result beside them.
-        status.report("checking the written files", 0.85)
+        status.stage = end, 1.0
+        status.report("checking the written files", 0.0)
         with output_folder(out, DESIGN, force=force) as folder:
             spectrometer = spectrometer.completed(molecule)
             write_inputs(folder, molecule, spectrometer)
@@ -138,7 +140,8 @@ def design_experiment(
             result = _verified(folder, draft, spectrometer, prediction, seed, settled=settled)
             write_file(folder / "result.json", json_text({"format": FORMAT_VERSION} | result.to_dict(lazy=True)))
             if report:
-                status.report("drawing the report", 0.95)
+                status.best = None
+                status.report("drawing the report", 0.9)
                 report(result, folder)
         for checkpoint in checkpoints:
             checkpoint.discard()
@@ -149,19 +152,29 @@ def design_experiment(
     return result
 
 
-def _with_whole_lines(molecule: Molecule) -> Molecule:
-    if not (names := [name for name, spin in molecule.spins.items() if spin.half_width > 0]):
-        raise InputError(f"{molecule.name}: no spin has a T2star, so there is no line to aim at. Drop --whole-line.")
-    return molecule.with_values({f"spins.{name}.line_cut": _WIDEST_CUT for name in names})
+def _budgets(request: Request, status: Countdown) -> list[Budget]:
+    """Those of the plans. The `status` learns how long they will take, and a design too large for memory ends here."""
+    budgets = [budget_for(request.planner, plan, request.effort) for plan in request.plans()]
+    estimate = estimate_of(request, budgets)
+    estimate.check_memory()
+    if estimate.seconds > ESTIMATE.long_seconds:
+        status.report(repr(estimate), 0.0)
+    begin = (estimate.compiling + ESTIMATE.fixed_seconds / 2) / (estimate.seconds + ESTIMATE.fixed_seconds)
+    status.seconds, status.stage = (
+        estimate.seconds,
+        (begin, begin + (1 - begin) * estimate.optimizing / estimate.seconds),
+    )
+    return budgets
 
 
-def _optimized(molecule: Molecule, planner: Planner, plan: Plan, effort: Effort, checkpoint: Checkpoint) -> Draft:
+def _optimized(request: Request, budget: Budget, effort: Effort, checkpoint: Checkpoint) -> Draft:
     """A pulse for one gate at a time. Then they are all refined, with the waits."""
+    molecule, planner = request.molecule, request.planner
     if saved := checkpoint.load(molecule):
         effort.progress.report(f"resuming with {len(saved.pulses)} pulses from the interrupted run", 0.0)
-        plan = replace(plan, draft=saved)
+        budget = budget_for(planner, replace(budget.plan, draft=saved), effort.scale)
     with checkpoint.kept_on_interrupt(), effort.progress.running():
-        pulses = find_pulses(planner, plan, effort, checkpoint.offer, resumed=bool(saved))
+        pulses = find_pulses(planner, budget, effort, checkpoint.offer, resumed=bool(saved))
         draft = refine(planner, pulses, effort, checkpoint.offer, partial(wait_ripple, molecule))
         checkpoint.offer(draft)
     return draft

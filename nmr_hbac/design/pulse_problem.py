@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -163,6 +163,23 @@ class PulseProblem:
     def costly(self) -> bool:
         """Whether the gate costs so much that its pulse serves the sample's mean, and not the ends of the spreads."""
         return self.cost > PULSES.costly
+
+    @property
+    def need(self) -> float:
+        """How many times more gradients the gate deserves than a cheap one."""
+        return float(np.clip(self.cost / PULSES.small_cost, 1, PULSES.most_gradients))
+
+    def duration(self, index: int) -> float:
+        """A length to try, which grows with the `duration_index`."""
+        return float(f"{self.usual_time * PULSES.duration_ratio**index:.2g}")
+
+    @property
+    def usual_pulse(self) -> Parametrization:
+        return self.parametrization(self.duration(1))
+
+    @cached_property
+    def usual_price(self) -> float:
+        return self.gradient_work(self.usual_pulse)
 
     def ensemble(self, parametrization: Parametrization, width: float = 1.0) -> TrainingEnsemble:
         """The few members that starts are raced on."""

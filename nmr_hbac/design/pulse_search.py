@@ -17,7 +17,7 @@ from nmr_hbac.control.lbfgs import Minimizer
 from nmr_hbac.control.search import polish
 from nmr_hbac.design.compiling.starts import compiled_starts
 from nmr_hbac.design.pulse_problem import Candidate, PulseProblem
-from nmr_hbac.design.refinement import Refinement
+from nmr_hbac.design.refinement import Refinement, note_gain
 from nmr_hbac.design.settings import PULSES
 from nmr_hbac.design.sizing import wave_size
 from nmr_hbac.model.sequence import Gate, Pulse
@@ -95,22 +95,19 @@ def _advance(job: _Job) -> Contender:
 
 
 class PulseSearch:
-    """The race for one gate. Its `work`, in vector operations, is what the gate needs, up to what is offered."""
+    """The race for one gate. It spends so much `work`, in vector operations."""
 
     def __init__(
         self, problem: PulseProblem, effort: Effort, work: float, report: Callable[[str, float], None]
     ) -> None:
         self._problem, self._effort, self._report, self._spent = problem, effort, report, 0.0
         self._prices: dict[tuple[float, int], float] = {}
-        need = float(np.clip(problem.cost / PULSES.small_cost, 1, PULSES.most_gradients))
-        self._usual_price = self._price(self._full(self._start(1, 0)))
-        self.work = min(work, effort.scale * need * PULSES.gradients * self._usual_price)
-        self._most_iterations = PULSES.start_iterations[1] * math.sqrt(need)
+        self.work, self._most_iterations = work, PULSES.start_iterations[1] * math.sqrt(problem.need)
 
     def fresh(self) -> Contender:
         """The winner among compiled and random starts."""
         levels = _levels(self._problem)
-        starved = self.work < PULSES.random_gradients * levels**3 * self._usual_price
+        starved = self.work < PULSES.random_gradients * levels**3 * self._problem.usual_price
         compiled = self._compiled(0 if starved else PULSES.least_compiled) if levels >= PULSES.compiled_levels else []
         if compiled and starved:
             self._report("improving the compiled pulse", self._spent / self.work)
@@ -179,18 +176,21 @@ class PulseSearch:
         ]
 
     def _run(self, candidates: list[Candidate], iterations: list[int], guides: list[int | None]) -> list[Contender]:
-        workers = self._effort.workers
+        # A lone job stays here, where the threads share its gradients.
+        workers = self._effort.workers if len(candidates) > 1 else THREADS
         progress = self._effort.progress if workers.shares_memory else None
         jobs = [_Job(self._problem, *own, progress) for own in zip(candidates, iterations, guides, strict=True)]
+        results = map_jobs(_advance, jobs, workers)
+        if cycle := self._problem.cycle:
+            note_gain(self._effort.progress, cycle, max(one.score for one in results) * self._problem.planned)
         # A candidate that was in another process holds a copy of the system.
         return [
             new._replace(candidate=replace(new.candidate, parametrization=old.parametrization))
-            for new, old in zip(map_jobs(_advance, jobs, workers), candidates, strict=True)
+            for new, old in zip(results, candidates, strict=True)
         ]
 
     def _start(self, duration_index: int, number: int) -> Candidate:
-        duration = float(f"{self._problem.usual_time * PULSES.duration_ratio**duration_index:.2g}")
-        rough = self._problem.parametrization(duration, rough=True)
+        rough = self._problem.parametrization(self._problem.duration(duration_index), rough=True)
         return Candidate(rough, self._problem.spec(rough).start(self._effort.seed, number, PULSES.start_nutations))
 
     def _full(self, candidate: Candidate) -> Candidate:

@@ -23,6 +23,14 @@ from nmr_hbac.runtime.jobs import SERIAL, THREADS, map_jobs
 from nmr_hbac.runtime.progress import Progress
 
 
+def note_gain(progress: Progress, cycle: Cycle, score: float) -> None:
+    """Pass on a score of the cycle as a gain, if it is a polarization and the cooled spins have a thermal one."""
+    system = cycle.system
+    thermal = system.thermal_polarizations[system.indices(cycle.goal.cooled(system))].mean()
+    if thermal > 0 and not cycle.goal.snr:
+        progress.found(score / system.scale / thermal)
+
+
 class Refinement:
     """Improves the `candidates` and the waits of the `cycle` in place."""
 
@@ -42,13 +50,14 @@ class Refinement:
         other._minimizers = self._minimizers
         return other
 
-    def run(self, work: float, report: Callable[[float, float], None], effort: float) -> None:
-        """Spend up to `work` vector operations, and keep the best. `report` gets the polarization and the part done."""
+    def run(self, work: float, report: Callable[[float], None], effort: float) -> None:
+        """Spend up to `work` vector operations, and keep the best. `report` gets the part that is done."""
         cycle, scores = self._cycle, [self._cycle.retime(self._bounds)]
         best, best_candidates, best_ideal = -np.inf, dict(self._candidates), cycle.ideal
         spent, blocks = 0.0, max(2, round(effort * REFINEMENT.iterations / REFINEMENT.block))
         for block in range(blocks):
-            report(cycle.mean() / self._system.scale, max(block / blocks, spent / work))
+            note_gain(self._progress, cycle, scores[-1])
+            report(max(block / blocks, spent / work))
             spent += self.improve_pulses(REFINEMENT.block, check_time_step=block % 4 == 0, most=work / 6)
             scores.append(score := cycle.retime(self._bounds))
             # A small loss is accepted, because the score does not show the cost of coherence that was removed.

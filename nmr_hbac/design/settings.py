@@ -190,4 +190,32 @@ class CheckSettings:
     """The most of those that the exact engine confirms, where that is costly and where it is not."""
 
 
-CHECKS = CheckSettings()
+@dataclass(frozen=True)
+class EstimateSettings:
+    """What a design takes on the machine of docs/performance.md, as measured there."""
+
+    rate: float = 3e9
+    """Vector operations in a second, on one core."""
+    parallel_power: float = 0.8
+    """The speed grows as this power of the cores."""
+    fixed_seconds: float = 3.0
+    """Imports and figures."""
+    compiling_seconds: float = 30.0
+    planning_work: float = 1e4
+    """For each of the levels cubed."""
+    line_members: float = 3000
+    """Exact runs that the means over a T2* line add to the checks."""
+    line_work: float = 1e8
+    """For each ENDOR line and each of the levels squared."""
+    line_slices: int = 100
+    process_bytes: float = 2.6e8
+    element_bytes: float = 8e3
+    """In each process, for each element of a density matrix."""
+    block_bytes: float = 100
+    """For each entry of the Liouvillian's largest block: its exponential holds about six complex copies."""
+    most_slice_bytes: float = 4e8
+    long_seconds: float = 30.0
+    """A design that will take longer says so first."""
+
+
+CHECKS, ESTIMATE = CheckSettings(), EstimateSettings()

@@ -2,7 +2,6 @@
 
 import math
 
-from nmr_hbac.model.spin_set import SpinSet
 from nmr_hbac.runtime.threads import thread_count
 
 _LEAST_EFFORT_WITH_HELPERS = 0.15
@@ -13,7 +12,7 @@ def wave_size(effort: float) -> int:
     return 4 * math.ceil(effort)
 
 
-def helper_count(spins: SpinSet, effort: float) -> int:
+def helper_count(effort: float) -> int:
     """A short design would end before they are ready."""
     if not _LEAST_EFFORT_WITH_HELPERS <= effort < math.inf:
         return 0

@@ -58,10 +58,11 @@ def tells_apart(order: np.ndarray, dims: tuple[int, ...], sites: Iterable[int]) 
     return any((order[exchange] != exchange[order]).any() for exchange in exchanges)
 
 
-def reducible_groups(molecule: "Molecule") -> frozenset[str]:
+def reducible_groups(molecule: "Molecule", *, averaged: bool = False) -> frozenset[str]:
     """The names of three or more spins 1/2 whose Hamiltonian and relaxation no exchange among them changes.
 
     Two spins would save no level. A group that is equivalent to another spin is only a part of its class.
+    With `averaged`, the relaxation may be any: blocks of total spin then hold its mean over the exchanges.
     """
     spins = molecule.spins
     names = [name for name, spin in spins.items() if spin.size == 2 and spin.count > 2]
@@ -70,18 +71,20 @@ def reducible_groups(molecule: "Molecule") -> frozenset[str]:
     if any(spin.pump for spin in spins.values()):
         return frozenset()
     alone, moving = equivalent_names(molecule), fluctuations(molecule)
-    return frozenset(name for name in names if [name] in alone and _relaxes_alike(moving, molecule.sites_of(name)))
+    return frozenset(
+        name for name in names if [name] in alone and _relaxes_alike(moving, molecule.sites_of(name), averaged)
+    )
 
 
-def _relaxes_alike(moving: list[Fluctuation], sites: list[int]) -> bool:
+def _relaxes_alike(moving: list[Fluctuation], sites: list[int], averaged: bool) -> bool:
     """Whether every exchange of these sites keeps the correlation between each two interactions.
 
     A methyl's jumps make its cyclic exchanges do so. An exchange of two also needs a mirror plane, or the like.
     """
     if not any(site in sites for one in moving for site in one.sites):
         return True
-    if len(sites) > _LARGEST_TUMBLING_GROUP:
-        return False
+    if averaged or len(sites) > _LARGEST_TUMBLING_GROUP:
+        return len(sites) <= _LARGEST_TUMBLING_GROUP
     # Interactions with different neighbours are not correlated.
     sources: dict[Any, list[Fluctuation]] = defaultdict(list)
     for one in moving:

@@ -28,7 +28,7 @@ def spin_system(
 ) -> SpinSystem:
     """The molecule in the frame of these carriers, in Hz above 0 ppm. They default to the molecule's own.
 
-    The `groups` are held in blocks of total spin: by default all the `reducible_groups`, and never any others.
+    The `groups` are held in blocks of total spin: by default all the `reducible_groups`.
     """
     groups = reducible_groups(molecule) if groups is None else groups
     molecule.check_written_out("this needs the product basis", groups=groups)
@@ -132,10 +132,13 @@ def _rounded(shift: Shift) -> Shift:
 
 
 def centred_system(molecule: Molecule) -> SpinSystem:
-    """The system with each free carrier midway between the outermost register spins of its isotope."""
+    """The system that pulses are sought on. A group's relaxation is averaged over its exchanges, if they change it.
+
+    Each free carrier lies midway between the outermost register spins of its isotope.
+    """
     carriers = {}
     for isotope in set(molecule.isotopes) - set(molecule.fixed_carriers):
         if shifts := [molecule.shift(name) for name in molecule.with_isotope(isotope) if name in molecule.register]:
             centre = molecule.as_shift(isotope, (min(shifts) + max(shifts)) / 2)
             carriers[isotope] = _rounded(centre).hertz(molecule.reference(isotope))
-    return spin_system(molecule, carriers)
+    return spin_system(molecule, carriers, reducible_groups(molecule, averaged=True))
