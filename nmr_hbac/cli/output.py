@@ -60,7 +60,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], *, titl
 def progress() -> Iterator[Callable[[str, float], None]]:
     """Yield `report(what, fraction_done)`: a bar on a terminal, else a line on standard error for each new stage.
 
-    The stage is the part of `what` before its first colon, without the notes on gain and time.
+    The stage is the part of `what` before its first colon or semicolon.
     A long stage gets a further line now and then. A whole sentence stays on the screen.
     """
     if not sys.stderr.isatty():
@@ -68,9 +68,7 @@ def progress() -> Iterator[Callable[[str, float], None]]:
 
         def line(what: str, fraction: float) -> None:
             nonlocal last_stage, last_time
-            if (
-                stage := re.split(r":| \((?=best|about)", what)[0]
-            ) != last_stage or time.monotonic() > last_time + _QUIET_SECONDS:
+            if (stage := re.split("[:;]", what)[0]) != last_stage or time.monotonic() > last_time + _QUIET_SECONDS:
                 last_stage, last_time = stage, time.monotonic()
                 print(f"[{fraction:4.0%}] {what}", file=sys.stderr, flush=True)
 

@@ -87,12 +87,8 @@ def design_experiment(
     >>> round(design.simulation.gain), hbac.simulate("run", "run").reached == design.reached
     (4, True)
     """
-    goals: dict[str, Any] = {
-        "rounds": rounds,
-        "time": time,
-        "snr": snr,
-        "cool": cool if isinstance(cool, str) else [*cool],
-    }
+    cool = cool if isinstance(cool, str) else tuple(cool)
+    goals: dict[str, Any] = {"rounds": rounds, "time": time, "snr": snr, "cool": cool}
     request = Request.read(
         molecule,
         spectrometer=spectrometer,

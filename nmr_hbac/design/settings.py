@@ -67,15 +67,15 @@ class RfSettings:
 class PulseSettings:
     """The search for each gate's first pulse."""
 
-    work: float = 1.5e12
+    work: float = 7e11
     """The most for a whole design at effort 1, which is a few minutes."""
     wings_work: float = 1.5
     """Times as much where a line's cut reaches past what the field serves: it takes more members, and longer pulses."""
     probe_bytes: float = 2e7
     """Of the density matrices that give a pulse's transfer matrices. More are played in batches."""
-    overhead: float = 1e6
+    overhead: float = 6e5
     """What a gradient costs outside the kernel."""
-    gradients: int = 4500
+    gradients: int = 2000
     """For a gate that costs the cycle the share `small_cost`. A dearer one gets up to `most_gradients` times that."""
     small_cost: float = 0.01
     most_gradients: int = 11

@@ -92,4 +92,4 @@ class Countdown(Progress):
             notes.append(f"best gain so far {self.best:.3g}")
         if self.seconds:
             notes.append(f"about {roughly(max(end - now, (1 - done) * self.seconds / 4))} left")
-        super().report(f"{what} ({', '.join(notes)})" if notes else what, done)
+        super().report("; ".join([what, *notes]), done)

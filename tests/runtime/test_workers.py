@@ -7,6 +7,7 @@ from functools import partial
 import pytest
 
 from nmr_hbac.design import survey
+from nmr_hbac.design.budget import budget_for
 from nmr_hbac.design.planning import Planner
 from nmr_hbac.design.pulse_search import Effort
 from nmr_hbac.design.stages import find_pulses, refine
@@ -57,7 +58,9 @@ def test_starts_give_the_same_pulses_after_a_journey_to_another_process():
     def field(workers):
         planner = Planner(centred_system(molecule), spectrometer_for(molecule, None), Goal(), crush=True)
         effort = Effort(0.02, 0, workers)
-        pulses = find_pulses(planner, planner.plans(1)[0], effort, lambda draft: None)
+        pulses = find_pulses(
+            planner, budget_for(planner, planner.plans(1)[0], effort.scale), effort, lambda draft: None
+        )
         draft = refine(planner, pulses, effort, lambda draft: None, lambda sequence: 0.0)
         return draft.sequence.pulses[0].shapes["13C"].field
 
