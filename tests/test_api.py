@@ -16,7 +16,7 @@ FUNCTIONS = {
     " *effort= *seed= *scheduler= *force= *progress= *report=",
     "design_pulse": "molecule gate duration out *spectrometer= *objective= *slices= *iterations= *starts= "
     "*seed= *goal= *earlier= *force= *progress=",
-    "estimate_design": "molecule **options",
+    "estimate_design": "molecule options",
     "export": "folder format *spectrometer= *recovery= *scans= *dummy_scans= *acquisition= *decouple= "
     "*sample_rate= *multiple= *force=",
     "fit": "molecule sequence data *free= *spectrometer= *progress=",

@@ -57,6 +57,7 @@ def test_a_limit_on_the_address_space_counts():
     assert left == pytest.approx(1e8, rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")
 def test_a_long_design_says_so_first_and_then_shows_its_gain_and_the_time_left(tmp_path, monkeypatch):
     monkeypatch.setattr(machine, "speed", lambda: 0.01)
     reports = []
