@@ -85,7 +85,7 @@ def _resolutions(experiment: Experiment, fineness: float) -> dict[Pulse, Resolut
 def _longer(engine: Engine, step: Step, factor: float) -> Map:
     """The map of a step that lasts a little longer, if it is a delay.
 
-    A large system's wait keeps its exponential, which is costly. In the little that is added, it precesses and then relaxes.
+    A large system's wait keeps its exponential, which is costly. In the time added, it precesses, then relaxes.
     """
     if factor == 1 or not is_delay(step):
         return engine.run([step])

@@ -8,6 +8,8 @@ Both work block by block, where the Hamiltonian, the relaxation and the state le
 
 import itertools
 import math
+import threading
+import weakref
 from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
@@ -32,9 +34,12 @@ _RELATIVE_TOLERANCE = 1e-4
 # The rounding error of one piece, or of one radian of precession.
 _ROUNDING = 1e-14
 _NEGLIGIBLE = 1e-15
-_KEPT_BYTES = 400e6
+# Of diagonalized slices, for all the living pulses that one thread has made.
+_KEPT_BYTES = 650e6
 _BATCHES_AT_ONCE = 4
 _MAX_PIECES = 5e7
+
+_local = threading.local()
 
 
 @compiled
@@ -237,7 +242,7 @@ def _blocks_of(joined: np.ndarray, relaxation: sparse.csr_array) -> _Blocks:
 class SlicedPulse:
     """The map of one pulse for one member of the sample. A `tolerance` replaces the usual, stricter one.
 
-    It diagonalizes the slices once and keeps them, if they fit in memory and it is not to be applied just `once`.
+    It diagonalizes the slices once and keeps as many as fit in memory, unless it is to be applied just `once`.
     """
 
     def __init__(
@@ -263,6 +268,8 @@ class SlicedPulse:
         self._negligible = negligible * system.least_signal
         self._blocks = self._holding(joined_levels(system, played.channels))
         self._kept: list[tuple] = []
+        self._neighbours: weakref.WeakSet[SlicedPulse] = vars(_local).setdefault("pulses", weakref.WeakSet())
+        self._neighbours.add(self)
         self.level = level or self._converged_level()
 
     def __call__(self, state: np.ndarray) -> np.ndarray:
@@ -305,9 +312,11 @@ class SlicedPulse:
 
     def _slices(self) -> Iterator[tuple]:
         """For each batch of slices, their energies, eigenvectors and angles."""
-        batches, entries = self._played.batches(self._system), len(self._played.steps) * len(self._blocks.elements)
-        if not self._kept and not self._once and entries * (8 if self._real else 16) < _KEPT_BYTES:
-            self._kept = map_jobs(self._diagonalized, batches)
+        batches = self._played.batches(self._system)
+        if not self._kept and not self._once:
+            room = _KEPT_BYTES - sum(vectors.nbytes for pulse in self._neighbours for _, vectors, _ in pulse._kept)
+            each = len(self._played.steps[batches[0]]) * len(self._blocks.elements) * (8 if self._real else 16)
+            self._kept = map_jobs(self._diagonalized, batches[: max(0, int(room / each))])
         yield from self._kept
         for first in range(len(self._kept), len(batches), _BATCHES_AT_ONCE):
             yield from map_jobs(self._diagonalized, batches[first : first + _BATCHES_AT_ONCE])
