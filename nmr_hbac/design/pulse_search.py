@@ -108,7 +108,7 @@ class PulseSearch:
         """The winner among compiled and random starts."""
         levels = _levels(self._problem)
         starved = self.work < PULSES.random_gradients * levels**3 * self._problem.usual_price
-        compiled = self._compiled(0 if starved else PULSES.least_compiled) if levels >= PULSES.compiled_levels else []
+        compiled = self._compiled(PULSES.least_compiled[starved]) if levels >= PULSES.compiled_levels else []
         if compiled and starved:
             self._report("improving the compiled pulse", self._spent / self.work)
             return self._improved(compiled, self.work - self._spent)[0]

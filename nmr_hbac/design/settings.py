@@ -107,8 +107,8 @@ class PulseSettings:
     compiled_starts: int = 2
     compiled_share: float = 0.1
     """Of a gate's work, for telling its compiled starts apart."""
-    least_compiled: float = 0.93
-    """Beside random starts, a circuit must promise this share of the planned result."""
+    least_compiled: tuple[float, float] = (0.93, 0.5)
+    """The share of the planned result that a circuit must promise: beside random starts, and in their place."""
     random_gradients: float = 0.1
     """Random starts need about so many times the cube of the levels. With fewer, compiled ones get all the work."""
     rough_slices: float = 0.8

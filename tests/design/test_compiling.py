@@ -1,6 +1,8 @@
 """Compiled pulses, played by the Lindblad engine as they are, without any polishing."""
 
 import itertools
+import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,21 +12,26 @@ from support import molecule, spin
 
 import nmr_hbac as hbac
 from nmr_hbac.control.parametrization import Parametrization
+from nmr_hbac.design.budget import budget_for
 from nmr_hbac.design.compiling.assembly import assembled
 from nmr_hbac.design.compiling.bloch import LinePulse
 from nmr_hbac.design.compiling.layer_pulses import LayerPulses
 from nmr_hbac.design.compiling.layers import Layer, Multiplets
 from nmr_hbac.design.compiling.starts import compiled_starts
 from nmr_hbac.design.planning import Planner
-from nmr_hbac.design.stages import _problem
+from nmr_hbac.design.pulse_search import Effort
+from nmr_hbac.design.stages import find_pulses
+from nmr_hbac.formats.molecule_file import spectrometer_for
 from nmr_hbac.model.sequence import Compress, Sequence, Wait
 from nmr_hbac.physics.assembly import centred_system
 from nmr_hbac.scheduling.goal import Goal
 from nmr_hbac.scheduling.populations import PopulationModel
 
 
-def console(sample):
-    return hbac.Spectrometer(channels={isotope: {"max_rf": 2e3, "b1_spread": 0.03} for isotope in sample.isotopes})
+def console(sample, **keys):
+    return hbac.Spectrometer(
+        channels={isotope: {"max_rf": 2e3, "b1_spread": 0.03} | keys for isotope in sample.isotopes}
+    )
 
 
 def played(sample, *circuit):
@@ -94,10 +101,10 @@ def chain(shift="5000 Hz"):
     return molecule(spins, {"A B": "-100 Hz", "B H": "200 Hz", "A H": "4 Hz"})
 
 
-def starts_of(sample, gate):
-    planner = Planner(centred_system(sample), console(sample), Goal(), crush=False)
+def starts_of(sample, gate, **keys):
+    planner = Planner(centred_system(sample), console(sample, **keys), Goal(), crush=False)
     plan = planner.from_sequence(Sequence((Wait(5.0), gate)))
-    problem = _problem(planner, plan, planner.estimated_cycle(plan.draft.ideal, 1), gate, 1)
+    ((problem, _),) = budget_for(planner, plan, 1.0).pulses
     return planner.system, compiled_starts(problem, 1, 0, 0.0)
 
 
@@ -126,3 +133,17 @@ def test_a_circuit_keeps_its_permutation_when_it_is_simplified_and_when_a_group_
                 spins[layer.turned] ^= table[tuple(spins[k].sum() for k in layer.controls)]
             order[np.concatenate(spins) @ [16, 8, 4, 2, 1]] = source
         assert multiplets.gate(multiplets.simplified(circuit)).order == tuple(order)
+
+
+def test_with_work_for_few_gradients_a_compiled_pulse_passes_the_entropy_bound_and_names_its_own_permutation():
+    sample = hbac.load_molecule("acetate")
+    planner = Planner(centred_system(sample), spectrometer_for(sample, None), Goal(), crush=True)
+    budget = budget_for(planner, planner.plans(1)[0], 0.005)
+    draft = find_pulses(planner, budget, Effort(0.005), lambda _: None).draft()
+    ideal, real = (hbac.simulate(sample, replace(one, rounds=40)).gain for one in (draft.ideal, draft.sequence))
+    assert math.sqrt(2 + 3 * 3.976**2) < 0.9 * ideal < real < ideal
+    assert draft.ideal.gates != budget.plan.draft.ideal.gates
+
+
+def test_a_console_with_too_few_slices_for_a_circuit_has_no_compiled_start():
+    assert starts_of(chain(), Compress(("A", "B", "H")), max_slices=150)[1] == []

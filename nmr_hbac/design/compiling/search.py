@@ -78,7 +78,9 @@ class CircuitSearch:
 
     def _stepped(self, problem: PulseProblem, chain: _Chain, random: np.random.Generator) -> _Chain:
         """With a better circuit, if a search from this one finds any."""
-        sensitivity = chain.cycle.sensitivity(problem.gate) if chain.cycle else problem.sensitivity
+        # Without the gate a cycle may give nothing, of which there are no shares.
+        cycle = chain.cycle if chain.best.score > CIRCUITS.least_score else None
+        sensitivity = cycle.sensitivity(problem.gate) if cycle else problem.sensitivity
         states = CIRCUITS.most_states if chain.cycle else len(sensitivity)
         circuit = self.improved(chain.best.circuit, sensitivity, time_price(problem), random, states)
         return max(chain, self._tried(problem, circuit, None), key=lambda one: one.best.score)

@@ -47,6 +47,8 @@ class CircuitSettings:
     """Independent searches for a gate's circuit."""
     passes: int = 5
     """Solutions of the cycle in each chain."""
+    least_score: float = 0.01
+    """A chain that keeps less of the planned result aims at the planned cycle's states."""
     most_states: int = 4
     """Principal components of the states that enter a gate, of those above `minor` of the first."""
     minor: float = 0.01

@@ -8,6 +8,7 @@ from nmr_hbac.design.compiling.layers import Multiplets
 from nmr_hbac.design.compiling.search import CircuitSearch, error_rate
 from nmr_hbac.design.compiling.settings import CIRCUITS
 from nmr_hbac.design.pulse_problem import Candidate, PulseProblem
+from nmr_hbac.errors import InputError
 from nmr_hbac.model.sequence import Gate
 
 
@@ -20,6 +21,14 @@ class CompiledStart(NamedTuple):
 
 def compiled_starts(problem: PulseProblem, count: int, seed: int, least: float) -> list[CompiledStart]:
     """Up to so many, of circuits that promise the share `least` of the plan. Only weakly coupled liquids have any."""
+    try:
+        return _starts(problem, count, seed, least)
+    except InputError:
+        # The console has too few slices for so long a pulse. Random starts are shorter.
+        return []
+
+
+def _starts(problem: PulseProblem, count: int, seed: int, least: float) -> list[CompiledStart]:
     # A circuit lasts longer than the gate's couplings suggest, and a longer pulse has a lower limit.
     longest = problem.parametrization(CIRCUITS.length * problem.usual_time)
     multiplets = Multiplets(problem.gates.system, float(longest.limits.min()))
