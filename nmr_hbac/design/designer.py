@@ -15,6 +15,7 @@ from nmr_hbac.design.estimate import estimate_of
 from nmr_hbac.design.outcome import Design
 from nmr_hbac.design.pulse_search import Effort
 from nmr_hbac.design.request import Request
+from nmr_hbac.design.robustness import early_scan
 from nmr_hbac.design.settings import ESTIMATE, PLAN
 from nmr_hbac.design.sizing import helper_count
 from nmr_hbac.design.stages import find_pulses, refine
@@ -201,15 +202,17 @@ def _verified(
     with reading_to_update():
         molecule = load_molecule(folder / "molecule.toml")
         experiment = Experiment(molecule, load_sequence(folder / "sequence.toml", molecule))
-    played, prediction = meanwhile(
-        partial(nominal, experiment, draft.ideal, settled=settled), partial(_explained, prediction)
+    played, early, prediction = meanwhile(
+        partial(nominal, experiment, draft.ideal, settled=settled),
+        partial(early_scan, experiment, spectrometer, settled=settled),
+        partial(_explained, prediction),
     )
     result = played.result
     if settled:
         draft = _with_rounds(draft, result.sequence.rounds, molecule)
         write_draft(draft, folder, spectrometer)
     checked, confirmation = meanwhile(
-        partial(checks, experiment.with_sequence(result.sequence), spectrometer, result, prediction),
+        partial(checks, experiment.with_sequence(result.sequence), spectrometer, result, prediction, early),
         partial(confirm_with_qutip, molecule, result.sequence),
     )
     return Design(

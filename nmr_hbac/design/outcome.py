@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from nmr_hbac.design.robustness import RobustnessMap
 from nmr_hbac.design.tolerances import ENOUGH_OF_NOMINAL, RfCheck, Tolerances
-from nmr_hbac.design.verification import Confirmation, RobustnessMap
+from nmr_hbac.design.verification import Confirmation
 from nmr_hbac.dynamics.simulation import Simulation
 from nmr_hbac.model.cautions import enhancement_cautions
 from nmr_hbac.model.molecule import Molecule

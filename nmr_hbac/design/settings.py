@@ -182,11 +182,13 @@ class CheckSettings:
     """For the kernel's members, or else as much as one exact member takes."""
     exact_members_work: float = 6e10
     """For the members of one check, where each needs the exact engine."""
-    cheap_wait_levels: int = 32
-    """Up to here a longer wait gets an exponential of its own."""
+    small_levels: int = 32
+    """Above, exponentials and diagonalizations are spared, and the members are played beside the nominal one."""
+    true_substeps: int = 3
+    """The kernel then follows every flip-flop, and errs by under 1e-4."""
     suspects: int = 48
     """The most members among which the worst is sought."""
-    confirmed: tuple[int, int] = (2, 6)
+    confirmed: tuple[int, int] = (1, 6)
     """The most of those that the exact engine confirms, where that is costly and where it is not."""
 
 

@@ -5,7 +5,7 @@ The kernel's resolution is the coarsest at which a few members agree with the ex
 """
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -82,6 +82,10 @@ def _resolutions(experiment: Experiment, fineness: float) -> dict[Pulse, Resolut
     return found or None
 
 
+def _within_slices(coarse: Resolution) -> Resolution:
+    return Resolution(CHECKS.true_substeps * coarse.substeps, 1, coarse.resting)
+
+
 def _longer(engine: Engine, step: Step, factor: float) -> Map:
     """The map of a step that lasts a little longer, if it is a delay.
 
@@ -89,7 +93,7 @@ def _longer(engine: Engine, step: Step, factor: float) -> Map:
     """
     if factor == 1 or not is_delay(step):
         return engine.run([step])
-    if not isinstance(step, Wait) or engine.system.size <= CHECKS.cheap_wait_levels:
+    if not isinstance(step, Wait) or engine.system.size <= CHECKS.small_levels:
         return engine.run([replace(step, duration=step.duration * factor)])
     system, time = engine.system, step.duration * (factor - 1)
     precess = conjugation(expm(-2j * np.pi * time * (system.drift + np.diag(engine.offsets))))
@@ -160,23 +164,28 @@ class Survey:
         return cls(experiment, _resolutions(experiment, CHECKS.rough_fineness))
 
     @classmethod
-    def calibrated(cls, experiment: Experiment, nominal: float, probes: list[Member], members: int) -> "Survey":
-        """For so many `members`, at a resolution that gives the exact `nominal` result, and that of the `probes`.
+    def calibrated(cls, experiment: Experiment, probes: list[Member], members: int) -> "Survey":
+        """For so many `members`, at a resolution that gives the true results of the nominal one and the `probes`.
 
         A design sits at an optimum, where an error of the model counts only in second order. So the nominal member
-        alone would flatter the kernel.
+        alone would flatter the kernel. A large system's truth is the kernel's at several steps in each slice.
         """
-        rough, size = cls.rough(experiment), size_of(experiment)
-        if not rough.resolutions or not nominal:
+        rough, size, probes = cls.rough(experiment), size_of(experiment), [NOMINAL, *probes]
+        if not rough.resolutions:
             return cls(experiment)
-        exact, tried = np.array([nominal, *rough.confirmed(probes)]), list[Survey]()
-        for survey in rough._ladder(members):
+        if experiment.system.size > CHECKS.small_levels:
+            fine = cls(experiment, {pulse: _within_slices(own) for pulse, own in rough.resolutions.items()})
+            lanes = _Lanes(fine, [(member, 1.0) for member in probes])
+            true, most = np.array(rough._corrected(probes, lanes.run)), fine.work / 3
+        else:
+            true, most = np.array(rough.confirmed(probes)), exact_work(*size) / 2
+        tried: list[Survey] = []
+        for survey in rough._ladder(members) if true[0] else ():
             usable = any(own.error <= CHECKS.least_agreement for own in tried)
-            if survey.work > (survey_work(*size) / members if usable else exact_work(*size) / 2):
+            if survey.work > (min(most, survey_work(*size) / members) if usable else most):
                 break
-            error = float(np.abs(survey.reached([NOMINAL, *probes]) - exact).max() / abs(nominal))
-            tried.append(replace(survey, error=error))
-            if error <= CHECKS.agreement:
+            tried.append(replace(survey, error=float(np.abs(survey.reached(probes) - true).max() / abs(true[0]))))
+            if tried[-1].error <= CHECKS.agreement:
                 return tried[-1]
         # Flip-flops between far spins leave an error that only the finest resolutions remove.
         allowed = min(1.2 * min((own.error for own in tried), default=0.0), CHECKS.least_agreement)
@@ -247,22 +256,33 @@ class Survey:
         """Their results by the exact engine: wholly where that costs little, and else by one exact round."""
         if not self.for_only(len(members)).resolutions:
             return Survey(self.experiment).reached(members).tolist()
-        return map_jobs(self._corrected, members)
 
-    def _corrected(self, member: Member) -> float:
-        """The kernel's result, corrected by one exact round.
+        def by_one_round(member: Member) -> float:
+            engine = OnePassEngine(self.experiment.system, member)
+            return self._corrected([member], lambda steps: lambda states: engine.run(steps)(states[0])[None])[0]
 
-        The exact round and the kernel's are played on the state that enters the last one. Their difference is added to
-        every round, which leaves only the error of that difference in the earlier states.
+        return map_jobs(by_one_round, members)
+
+    def _corrected(self, members: list[Member], truly: Callable[[Iterable[Step]], Maps]) -> list[float]:
+        """Their results, corrected by one round of a truer model, which also plays the steps before and after.
+
+        Both models play the state that enters the last round. Their difference is added to every round, which leaves
+        only the error of that difference in the earlier states.
         """
-        sequence, tolerance = self.experiment.sequence, CHECKS.fine_tolerance
-        exact, lanes = OnePassEngine(self.experiment.system, member), _Lanes(self, [(member, 1.0)])
-        start, quick = exact.run(sequence.before)(lanes.starts[0])[None], lanes.run(sequence.round)
-        (course,) = courses(quick, start, sequence.rounds, tolerance)
-        if course and sequence.rounds:
-            last = course.state(sequence.rounds - 1)
-            missed = exact.run(sequence.round)(last) - quick(last[None])[0]
-            (course,) = courses(lambda own: quick(own) + missed * own[0].trace(), start, sequence.rounds, tolerance)
-        if not course:
-            return self.experiment.run(member).reached
-        return float(exact.system.polarizations(exact.run(sequence.after)(course.state(sequence.rounds)))[0])
+        sequence, lanes = self.experiment.sequence, _Lanes(self, [(member, 1.0) for member in members])
+        starts, quick = truly(sequence.before)(lanes.starts), lanes.run(sequence.round)
+
+        def after(rounds: int, step: Maps) -> np.ndarray:
+            found = courses(step, starts, sequence.rounds, CHECKS.fine_tolerance)
+            held[[course is None for course in found]] = False
+            return np.array([own.state(rounds) if own else start for own, start in zip(found, starts, strict=True)])
+
+        held, last = np.ones(len(members), bool), starts
+        if sequence.rounds:
+            last = after(sequence.rounds - 1, quick)
+            missed = truly(sequence.round)(last) - quick(last)
+            last = after(sequence.rounds, lambda own: quick(own) + missed * np.einsum("mii->m", own)[:, None, None])
+        return [
+            float(engine.system.polarizations(final)[0]) if fine else self.experiment.run(engine.member).reached
+            for engine, final, fine in zip(lanes.engines, truly(sequence.after)(last), held, strict=True)
+        ]

@@ -1,16 +1,15 @@
 """Checks of a finished sequence, by the Lindblad equation: spreads, waits, QuTiP, and where polarization is lost."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from nmr_hbac.design.check_costs import exact_work, survey_work
+from nmr_hbac.design.robustness import RobustnessMap, Scan, trusted_scan, worst_case
 from nmr_hbac.design.settings import CHECKS
-from nmr_hbac.design.survey import Survey, size_of
+from nmr_hbac.design.survey import Survey
 from nmr_hbac.design.tolerances import MISALIGNMENT, RfCheck, Tolerances, rf_checks, tolerances
-from nmr_hbac.dynamics.ensemble import extreme_members
 from nmr_hbac.dynamics.nominal import remembering
 from nmr_hbac.dynamics.simulation import FEW_POINTS, Experiment, Simulation, not_settled
 from nmr_hbac.dynamics.uncertainty import band, band_of
@@ -18,7 +17,7 @@ from nmr_hbac.errors import HbacWarning, warn
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.physics.sample import NOMINAL, Member, line_axes, member_at, spread_axes, tilted_members
+from nmr_hbac.physics.sample import NOMINAL, line_axes, member_at, tilted_members
 from nmr_hbac.runtime.jobs import map_jobs
 from nmr_hbac.scheduling.attribution import Mechanisms, mechanisms
 from nmr_hbac.scheduling.goal import Goal
@@ -28,8 +27,6 @@ from nmr_hbac.scheduling.prediction import Prediction
 _WHOLE_BY_QUTIP = 8
 _START_BY_QUTIP = 32
 _LARGEST_WITH_STEADY_STATE = 32
-_LINE_SHARES = (0.1, 0.3, 0.5, 0.7, 0.9)
-_MOST_POINTS = 400
 _LONGER = (1.0, 1.0001, 1.00023, 1.00057)
 
 
@@ -66,13 +63,6 @@ def nominal(experiment: Experiment, ideal: Sequence, *, settled: bool) -> Nomina
     perfect = gates.simulate(steady=True, whole_line=False)
     steady = perfect.steady_state[result.molecule.target] if perfect.steady_state else perfect.reached
     return Nominal(result, coherent, perfect.reached, steady)
-
-
-def _affordable(survey: Survey, fewest: int, most: int, members_each: int = 1) -> int:
-    """How many points a check may take, if each is a mean over `members_each`."""
-    size = size_of(survey.experiment)
-    exact = CHECKS.exact_members_work / exact_work(*size, members_each)
-    return int(np.clip(max(exact, survey_work(*size) / survey.work if survey.resolutions else 0), fewest, most))
 
 
 def _with_longer_waits(survey: Survey, factors: tuple[float, ...]) -> np.ndarray:
@@ -140,64 +130,6 @@ def loss_budget(played: Nominal, worst: float) -> dict[str, float]:
     }
 
 
-@dataclass(frozen=True, eq=False)
-class RobustnessMap:
-    """The target's polarization in single molecules, with one B1 scale (rows) and offset (columns) on all channels."""
-
-    b1: np.ndarray
-    offsets: np.ndarray
-    reached: np.ndarray
-    error: float = 0.0
-    """The largest at its centre and two opposite corners, as a share of the nominal result. 0 by the exact engine."""
-
-
-def _grid(
-    experiment: Experiment, spectrometer: Spectrometer, points: int
-) -> tuple[np.ndarray, np.ndarray, list[Member]]:
-    """Over twice the spreads, or a little more than the T2* line within its cut. Without pulses, one point."""
-    system, driven = experiment.system, experiment.sequence.channels
-    if not driven:
-        return np.ones(1), np.zeros(1), [Member()]
-    shaped = [isotope for isotope in driven if system.channels[isotope].rotating] or driven
-    names = system.with_isotope(*shaped)
-    field = max(2 * spectrometer.channel(isotope).b1_spread for isotope in shaped) or 0.1
-    reach = max(2 * spectrometer.channel(isotope).offset_spread for isotope in shaped)
-    line = max(1.2 * system.spins[name].half_width * min(system.spins[name].line_cut, 5) for name in names)
-    reach = max(reach, line) or 0.05 / max(pulse.duration for pulse in experiment.sequence.pulses)
-    rows, columns = (5, 61) if line and points >= 305 else (9, 7) if points >= 63 else (5, 5) if points >= 8 else (5, 2)
-    b1, offsets = 1 + min(field, 0.95) * np.linspace(-1, 1, rows), reach * np.linspace(-1, 1, columns)
-    members = [
-        Member(dict.fromkeys(experiment.sequence.channels, s), dict.fromkeys(names, o)) for s in b1 for o in offsets
-    ]
-    return b1, offsets, members
-
-
-def _worst_on_lines(survey: Survey, members: list[Member]) -> float:
-    """A mean over a line is costly, so only those members get one that do worst on a sample of it."""
-    lines, count = line_axes(survey.experiment.system), _affordable(survey, 3, CHECKS.suspects, 100)
-    if len(members) > count:
-        samples = [member_at(lines, [share] * len(lines), member) for member in members for share in _LINE_SHARES]
-        results = survey.reached(samples).reshape(len(members), -1).mean(axis=1)
-        members = [members[index] for index in np.argsort(results, kind="stable")[:count]]
-    return float(survey.experiment.reached(members).min())
-
-
-def _worst(survey: Survey, spectrometer: Spectrometer, result: Simulation) -> float:
-    """Over the spreads. The exact engine confirms the members that the kernel cannot tell from the worst."""
-    system, lines = survey.experiment.system, bool(result.line)
-    count = _affordable(survey, 6, CHECKS.suspects, len(_LINE_SHARES) if lines else 1)
-    members = extreme_members(spread_axes(system, spectrometer, result.sequence.channels), count)
-    if not members or lines:
-        return min(result.reached, _worst_on_lines(survey, members)) if members else result.reached
-    found = survey.reached(members)
-    if survey.resolutions:
-        few, many = CHECKS.confirmed
-        lowest = np.argsort(found, kind="stable")[: few if survey.for_only(many).resolutions else many]
-        doubt = 2 * max(survey.error, CHECKS.rounds_tolerance) * abs(result.reached)
-        found = np.array(survey.confirmed([members[k] for k in lowest if found[k] <= found.min() + doubt]))
-    return min(result.reached, float(found.min()))
-
-
 def _band(survey: Survey, original: Molecule) -> np.ndarray | None:
     sequence = survey.experiment.sequence
 
@@ -236,14 +168,18 @@ class Checks(NamedTuple):
     mechanisms: Mechanisms | None
 
 
-def checks(experiment: Experiment, spectrometer: Spectrometer, result: Simulation, prediction: Prediction) -> Checks:
+def checks(
+    experiment: Experiment,
+    spectrometer: Spectrometer,
+    result: Simulation,
+    prediction: Prediction,
+    early: Scan | None = None,
+) -> Checks:
     """For an experiment with this nominal `result`. The error bars are those of the predicted molecule."""
-    *_, finest = _grid(experiment, spectrometer, _MOST_POINTS)
-    survey = Survey.calibrated(experiment, result.reached, [finest[0], finest[-1]], len(finest) + CHECKS.suspects)
-    b1, offsets, members = _grid(experiment, spectrometer, _affordable(survey, 0, _MOST_POINTS))
+    survey, scan = trusted_scan(experiment, spectrometer, result, early)
     return Checks(
-        robustness=RobustnessMap(b1, offsets, survey.reached(members).reshape(len(b1), -1), survey.error),
-        worst=_worst(survey, spectrometer, result),
+        robustness=scan.robustness,
+        worst=worst_case(survey, spectrometer, result, scan.suspects),
         wait_sensitivity=wait_sensitivity(survey, result),
         one_degree=experiment.reached(tilted_members(experiment.system, MISALIGNMENT), tolerance=0.005).tolist()
         or None,

@@ -11,6 +11,7 @@ from nmr_hbac.report.cooling_tables import covered, gain_label, gain_unit
 from nmr_hbac.report.style import COLORS, Plot, clipped, literal, unit_for
 
 _MOST_LABELLED_CELLS = 81
+_FOUR_DIGITS = 5e-4
 
 
 def budget_plot(design: Design) -> Plot:
@@ -67,9 +68,10 @@ def robustness_plot(design: Design) -> Plot:
     mesh = axes.pcolormesh(offsets, errors, gains, shading="nearest", vmin=low, vmax=high, rasterized=dense)
     figure.colorbar(mesh, cax=bar).set_label(literal(gain_label(molecule)), fontsize=9)
     if not dense:
+        digits = 3 if grid.error > _FOUR_DIGITS else 4
         for (row, column), gain in np.ndenumerate(gains):
             color = "black" if gain > low + 0.55 * (high - low) else "white"
-            text, backing = f"{gain:#.4g}".rstrip("."), {"fc": mesh.to_rgba(gain), "ec": "none", "pad": 1}
+            text, backing = f"{gain:#.{digits}g}".rstrip("."), {"fc": mesh.to_rgba(gain), "ec": "none", "pad": 1}
             axes.text(offsets[column], errors[row], text, ha="center", va="center", color=color, size=8, bbox=backing)
         axes.set_xticks(offsets, [f"{offset.round(9) + 0.0:.3g}".replace("-", "−") for offset in offsets])
     axes.set_yticks(errors, [f"{error.round(9) + 0.0:.3g}".replace("-", "−") for error in errors])

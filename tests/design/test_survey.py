@@ -1,5 +1,6 @@
 """Many members through the kernel, against the exact engine and plain repetition."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy.linalg import expm
 
 from nmr_hbac import load_molecule, simulate
 from nmr_hbac.control.kernels.couplings import without_flip_flops
-from nmr_hbac.design import survey, verification
+from nmr_hbac.design import robustness, survey, verification
 from nmr_hbac.design.survey import Survey
 from nmr_hbac.dynamics.lockstep import courses
 from nmr_hbac.dynamics.qutip_engine import QutipEngine
@@ -80,7 +81,7 @@ def test_a_survey_gives_each_member_its_exact_run(costly, monkeypatch):
     sequence = replace(cycle(), before=(pulse(2, "1H"), Crush()))
     experiment = Experiment(TCE, replace(sequence, after=(pulse(3, "13C"), Wait(0.01), pulse(4, "13C", "1H"))))
     exact = [experiment.run(member) for member in MEMBERS]
-    quick = Survey.calibrated(experiment, exact[0].reached, MEMBERS[1:], 1)
+    quick = Survey.calibrated(experiment, MEMBERS[1:], 1)
     assert quick.resolutions and quick.error <= 2e-4
     for ours, theirs in zip(quick.runs(MEMBERS), exact, strict=True):
         assert ours.reached == pytest.approx(theirs.reached, abs=2.2e-4 * abs(exact[0].reached))
@@ -88,7 +89,7 @@ def test_a_survey_gives_each_member_its_exact_run(costly, monkeypatch):
     plain, longer = (run.reached for run in quick.runs([NOMINAL] * 2, (1, 1.0005), 1e-7))
     moved = experiment.with_longer_delays(1.0005).run().reached - exact[0].reached
     assert longer - plain == pytest.approx(moved, rel=0.01, abs=0)
-    monkeypatch.setattr(survey, "CHECKS", replace(survey.CHECKS, cheap_wait_levels=0))
+    monkeypatch.setattr(survey, "CHECKS", replace(survey.CHECKS, small_levels=0))
     assert quick.runs([NOMINAL], (1.0005,), 1e-7)[0].reached - plain == pytest.approx(moved, rel=0.1, abs=0)
 
 
@@ -96,7 +97,7 @@ def test_a_kernel_that_loses_a_coherence_gives_way_to_the_exact_engine(costly):
     """A pulse on the carbons alone keeps only the populations of the proton, which the next pulse needs."""
     steps = Wait(2.0), pulse(3, "1H", peak=100.0), pulse(4, "13C", slices=20), pulse(5, "1H", "13C"), Crush()
     experiment = Experiment(TCE, Sequence(round=steps, rounds=10))
-    assert not Survey.calibrated(experiment, experiment.run().reached, MEMBERS[1:], 1).resolutions
+    assert not Survey.calibrated(experiment, MEMBERS[1:], 1).resolutions
 
 
 def test_one_exact_round_corrects_a_coarse_kernel(costly):
@@ -108,13 +109,19 @@ def test_one_exact_round_corrects_a_coarse_kernel(costly):
 
 @pytest.mark.filterwarnings("ignore:the prediction is for")
 def test_the_checks_by_the_kernel_are_those_of_the_exact_engine(costly, monkeypatch):
-    monkeypatch.setattr(verification, "CHECKS", replace(verification.CHECKS, suspects=10))
-    monkeypatch.setattr(verification, "_MOST_POINTS", 10)
+    """As for a large system, whose scan is made early and in another process."""
+    for module in (survey, robustness):
+        monkeypatch.setattr(module, "CHECKS", replace(module.CHECKS, suspects=10, small_levels=0))
+    monkeypatch.setattr(robustness, "_MOST_POINTS", 10)
     experiment, spectrometer = Experiment(METHYL, cycle()), Spectrometer().completed(METHYL)
+    early = pickle.loads(pickle.dumps(robustness.early_scan(experiment, spectrometer, settled=True)))
+    assert experiment.settle() and early.rounds == experiment.sequence.rounds
     inputs = experiment, spectrometer, experiment.simulate(), predict(METHYL, max_gates=1)
-    quick = verification.checks(*inputs)
-    monkeypatch.setattr(survey, "_resolutions", lambda *_: None)
-    exact = verification.checks(*inputs)
+    quick = verification.checks(*inputs, early)
+    assert quick.robustness.reached is early.robustness.reached
+    misled = early._replace(rounds=1, robustness=replace(early.robustness, reached=np.zeros((5, 5))))
+    assert verification.checks(*inputs, misled).robustness.reached == pytest.approx(quick.robustness.reached)
+    exact = verification.checks(*inputs, early._replace(nominal=1.01 * early.nominal))
     assert exact.robustness.error == 0 < quick.robustness.error < 2e-3
     assert quick.robustness.reached == pytest.approx(exact.robustness.reached, rel=2 * quick.robustness.error)
     assert quick.worst == pytest.approx(exact.worst, rel=2e-5)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from matplotlib.text import Text
 
-from nmr_hbac.design.verification import RobustnessMap
+from nmr_hbac.design.robustness import RobustnessMap
 from nmr_hbac.dynamics.simulation import Line
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Pulse
