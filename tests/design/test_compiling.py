@@ -90,9 +90,12 @@ def test_a_group_or_a_spin_1_is_inverted_as_a_whole(whole):
     assert after == pytest.approx(np.array([a, np.where(a < 0, -b, b)]), abs=0.02)
 
 
-def test_echoes_tell_a_control_from_a_spectator_with_the_same_coupling():
-    spins = {"A": spin("13C", "target"), "B": spin("1H", "reset"), "S": spin("19F", "spectator")}
-    (a, b, s), after = played(molecule(spins, {"A B": "70 Hz", "A S": "70 Hz"}), Layer(0, (1,), (False, True), 1 / 140))
+@pytest.mark.parametrize(("count", "j"), [(1, 70), (6, 125)])
+def test_echoes_tell_a_control_from_spectators_that_couple_as_strongly(count, j):
+    spins = {"A": spin("13C", "target"), "B": spin("1H", "reset"), "S": spin("19F", "spectator", count=count)}
+    (a, b, s), after = played(
+        molecule(spins, {"A B": "70 Hz", "A S": f"{j} Hz"}), Layer(0, (1,), (False, True), 1 / 140)
+    )
     assert after == pytest.approx(np.array([np.where(b < 0, -a, a), b, s]), abs=0.02)
 
 

@@ -154,15 +154,16 @@ class LayerPulses:
     ) -> LinePulse:
         """For lines at these `centres` (slice, line) in Hz, each spread by the other neighbours and over the sample."""
         multiplets, isotope = self.multiplets, self.multiplets.isotopes[spin]
-        count = ONE_SPIN.offsets * max(1, 4 // len(inverted))
-        offsets = np.repeat(centres, count, axis=1) + np.tile(self._spread(spin, controls, count), len(inverted))
+        count = len(spread := self._spread(spin, controls, ONE_SPIN.offsets * max(1, 4 // len(inverted))))
+        offsets = np.repeat(centres, count, axis=1) + np.tile(spread, len(inverted))
         inverted, weights = np.repeat(inverted, count), np.full(offsets.shape[1], 1 / offsets.shape[1])
         for other in (k for k in range(multiplets.count) if k != spin and multiplets.isotopes[k] == isotope):
             places = multiplets.shifts[other] - multiplets.shifts[spin] + self._spread(other, (), ONE_SPIN.offsets)
+            weight = 1 / len(places)
             places = places[np.abs(places) * self.slice_time < ONE_SPIN.spared]
             offsets = np.hstack([offsets, np.tile(places, (len(offsets), 1))])
             inverted = np.append(inverted, np.zeros(len(places), bool))
-            weights = np.append(weights, np.full(len(places), 1 / ONE_SPIN.offsets))
+            weights = np.append(weights, np.full(len(places), weight))
         # Neighbouring offsets, and the same one in neighbouring lines, take opposite ends of the spread of B1.
         index = np.arange(len(weights))
         scales = 1 + ONE_SPIN.b1_share * self._spectrometer.channel(isotope).b1_spread * (-1.0) ** (
@@ -173,11 +174,17 @@ class LayerPulses:
         return LinePulse(limit, sounding, half_angle * offsets, scales, inverted, weights, dephasing)
 
     def _spread(self, spin: int, controls: tuple[int, ...], count: int) -> np.ndarray:
-        """So many offsets in Hz, which stand for what all but these `controls` do to a spin's lines."""
+        """So many offsets in Hz or more, which stand for what all but these `controls` do to a spin's lines.
+
+        Each resolved line has offsets of its own: a pulse that is made for those between the lines would miss them.
+        """
         multiplets = self.multiplets
         couplings = multiplets.couplings[spin] * ~np.isin(np.arange(len(multiplets.spins)), controls)
         width = (
             self._spectrometer.channel(multiplets.isotopes[spin]).offset_spread + multiplets.lifetimes[spin].half_width
         )
-        offsets = np.add.outer(couplings @ multiplets.levels.z, np.linspace(-width, width, count))
-        return np.sort(offsets, axis=None).reshape(count, -1).mean(axis=1)
+        places = np.sort(couplings @ multiplets.levels.z)
+        lines = np.split(places, 1 + np.flatnonzero(np.diff(places) > ONE_SPIN.resolved * multiplets.weakest_link))
+        each = max(math.ceil(count / len(lines)), ONE_SPIN.fewest_offsets)
+        offsets = (np.sort(np.add.outer(line, np.linspace(-width, width, each)), axis=None) for line in lines)
+        return np.concatenate([own.reshape(each, -1).mean(axis=1) for own in offsets])

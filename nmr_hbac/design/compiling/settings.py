@@ -74,6 +74,9 @@ class OneSpinSettings:
     """Silent slices at both ends of a circuit, where a shape's envelope rises and falls."""
     offsets: int = 8
     """For each line, of the spread that the other neighbours give it."""
+    resolved: float = 0.3
+    """Lines that are this share of the weakest link apart get at least `fewest_offsets` each."""
+    fewest_offsets: int = 3
     echoes: tuple[int, ...] = (0, 1, 2)
     """How often the controls may be inverted in a layer, which refocuses the couplings to all other spins."""
     stretches: tuple[float, ...] = (1.0, 1.35, 1.9)
