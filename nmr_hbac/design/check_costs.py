@@ -14,5 +14,5 @@ def survey_work(levels: int, slices: int) -> float:
 
 
 def checks_work(levels: int, slices: int) -> float:
-    """About all that the checks take: the nominal member, four single exact rounds, and the survey."""
-    return exact_work(levels, slices, members=2) + survey_work(levels, slices)
+    """About all that the checks take: the nominal member, single rounds of a few others, and the survey."""
+    return exact_work(levels, slices, members=1.5) + survey_work(levels, slices) / 2

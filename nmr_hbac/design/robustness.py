@@ -1,5 +1,6 @@
 """A finished sequence over the spreads: a map of B1 and offset, and the worst case."""
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,6 +18,14 @@ from nmr_hbac.physics.sample import NOMINAL, Member, line_axes, member_at, sprea
 _LINE_SHARES = (0.1, 0.3, 0.5, 0.7, 0.9)
 _MOST_POINTS = 400
 _ENDLESS = 20_000
+_PROBES = (
+    *itertools.product((0, 1), repeat=2),
+    (0, 0.5),
+    (1, 0.5),
+    (0.5, 0),
+    (0.5, 1),
+    *itertools.product((0.2, 0.8), repeat=2),
+)
 
 
 def _affordable(survey: Survey, fewest: int, most: int, members_each: int = 1) -> int:
@@ -34,7 +43,7 @@ class RobustnessMap:
     offsets: np.ndarray
     reached: np.ndarray
     error: float = 0.0
-    """The largest at its centre and two opposite corners, as a share of the nominal result. 0 by the exact engine."""
+    """The largest that was found at a few of its points, as a share of the result. 0 by the exact engine."""
 
 
 def _grid(
@@ -98,8 +107,11 @@ def _scan(survey: Survey, spectrometer: Spectrometer) -> Scan:
 
 
 def _calibrated(experiment: Experiment, spectrometer: Spectrometer) -> Survey:
-    *_, mapped = _grid(experiment, spectrometer, _MOST_POINTS)
-    return Survey.calibrated(experiment, [mapped[0], mapped[-1]], len(mapped) + CHECKS.suspects)
+    """On the map's corners, and for a small system also between them and within."""
+    b1, offsets, mapped = _grid(experiment, spectrometer, _MOST_POINTS)
+    places = _PROBES[: len(_PROBES) if experiment.system.size <= CHECKS.small_levels else 4]
+    probes = [mapped[round(y * (len(b1) - 1)) * len(offsets) + round(x * (len(offsets) - 1))] for y, x in places]
+    return Survey.calibrated(experiment, probes, len(mapped) + CHECKS.suspects)
 
 
 def early_scan(experiment: Experiment, spectrometer: Spectrometer, *, settled: bool) -> Scan | None:

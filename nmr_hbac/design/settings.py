@@ -153,9 +153,11 @@ class CheckSettings:
     """The checks of the written files. These do enter reported figures: they set the digits that the map holds."""
 
     agreement: float = 2e-4
-    """Of the kernel with the exact engine, as a share of the nominal result. The map shows four digits."""
+    """Of the kernel with its limit of short steps, as a share of the result. The map shows four digits."""
     least_agreement: float = 2e-3
     """Where that is too costly. A kernel that cannot reach even this gives way to the exact engine."""
+    worthwhile: float = 1.5
+    """A finer resolution that still misses `agreement` must divide the error by this."""
     finenesses: tuple[float, ...] = tuple(1.5**power for power in range(16))
     """The multiples of the fewest drifts that are tried. The error goes as the square, so each step halves it."""
     rough_fineness: float = 5.0
@@ -168,8 +170,8 @@ class CheckSettings:
     """Members in one job. That fills the widest vectors."""
     rounds_played: int = 10
     """About so many rounds of a member are played, and the rest follow from them."""
-    forward_share: float = 0.3
-    """Of a gradient's work, for playing the pulse."""
+    forward_share: float = 0.5
+    """Of a gradient's work, for playing the pulse and what goes with that."""
     exact_work: float = 30.0
     """For each slice and each of its levels cubed, in all the rounds that the exact engine plays."""
     slice_overhead: float = 4000.0
@@ -184,8 +186,8 @@ class CheckSettings:
     """For the members of one check, where each needs the exact engine."""
     small_levels: int = 32
     """Above, exponentials and diagonalizations are spared, and the members are played beside the nominal one."""
-    true_substeps: int = 3
-    """The kernel then follows every flip-flop, and errs by under 1e-4."""
+    true_substeps: tuple[int, int] = (10, 3)
+    """In each slice of a small and of a large system. The kernel then follows every flip-flop."""
     suspects: int = 48
     """The most members among which the worst is sought."""
     confirmed: tuple[int, int] = (1, 6)

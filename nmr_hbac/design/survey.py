@@ -1,7 +1,7 @@
 """A finished sequence on many members of the sample, to four digits.
 
 The pulses go through the optimizer's kernel, with a member in each lane, and all other steps through the exact engine.
-The kernel's resolution is the coarsest at which a few members agree with the exact engine.
+The kernel's resolution is the coarsest at which a few members agree with a far finer one.
 """
 
 import itertools
@@ -82,10 +82,6 @@ def _resolutions(experiment: Experiment, fineness: float) -> dict[Pulse, Resolut
     return found or None
 
 
-def _within_slices(coarse: Resolution) -> Resolution:
-    return Resolution(CHECKS.true_substeps * coarse.substeps, 1, coarse.resting)
-
-
 def _longer(engine: Engine, step: Step, factor: float) -> Map:
     """The map of a step that lasts a little longer, if it is a delay.
 
@@ -156,7 +152,7 @@ class Survey:
     experiment: Experiment
     resolutions: dict[Pulse, Resolution] | None = None
     error: float = 0.0
-    """The largest that was found beside the exact engine, as a share of the nominal result."""
+    """The largest that was found, as a share of the result."""
 
     @classmethod
     def rough(cls, experiment: Experiment) -> "Survey":
@@ -165,30 +161,27 @@ class Survey:
 
     @classmethod
     def calibrated(cls, experiment: Experiment, probes: list[Member], members: int) -> "Survey":
-        """For so many `members`, at a resolution that gives the true results of the nominal one and the `probes`.
+        """For so many `members`, at a resolution that gives the `probes` their results at many steps in each slice.
 
         A design sits at an optimum, where an error of the model counts only in second order. So the nominal member
-        alone would flatter the kernel. A large system's truth is the kernel's at several steps in each slice.
+        would flatter the kernel, and is no good probe.
         """
-        rough, size, probes = cls.rough(experiment), size_of(experiment), [NOMINAL, *probes]
+        rough, size = cls.rough(experiment), size_of(experiment)
         if not rough.resolutions:
             return cls(experiment)
-        if experiment.system.size > CHECKS.small_levels:
-            fine = cls(experiment, {pulse: _within_slices(own) for pulse, own in rough.resolutions.items()})
-            lanes = _Lanes(fine, [(member, 1.0) for member in probes])
-            true, most = np.array(rough._corrected(probes, lanes.run)), fine.work / 3
-        else:
-            true, most = np.array(rough.confirmed(probes)), exact_work(*size) / 2
-        tried: list[Survey] = []
-        for survey in rough._ladder(members) if true[0] else ():
+        steps = CHECKS.true_substeps[experiment.system.size > CHECKS.small_levels]
+        fine = cls(experiment, {key: Resolution(steps * own.substeps, 1) for key, own in rough.resolutions.items()})
+        true = np.array(rough._corrected(probes, _Lanes(fine, [(member, 1.0) for member in probes]).run))
+        most, scale, tried = min(fine.work, exact_work(*size)) / 2, np.abs(true).max(), list[Survey]()
+        for survey in rough._ladder(members) if scale else ():
             usable = any(own.error <= CHECKS.least_agreement for own in tried)
             if survey.work > (min(most, survey_work(*size) / members) if usable else most):
                 break
-            tried.append(replace(survey, error=float(np.abs(survey.reached(probes) - true).max() / abs(true[0]))))
+            tried.append(replace(survey, error=float(np.abs(survey.reached(probes) - true).max() / scale)))
             if tried[-1].error <= CHECKS.agreement:
                 return tried[-1]
         # Flip-flops between far spins leave an error that only the finest resolutions remove.
-        allowed = min(1.2 * min((own.error for own in tried), default=0.0), CHECKS.least_agreement)
+        allowed = min(CHECKS.worthwhile * min((own.error for own in tried), default=0.0), CHECKS.least_agreement)
         return next((own for own in tried if own.error <= allowed), cls(experiment))
 
     def _ladder(self, members: int) -> Iterator["Survey"]:

@@ -81,7 +81,7 @@ def test_a_survey_gives_each_member_its_exact_run(costly, monkeypatch):
     sequence = replace(cycle(), before=(pulse(2, "1H"), Crush()))
     experiment = Experiment(TCE, replace(sequence, after=(pulse(3, "13C"), Wait(0.01), pulse(4, "13C", "1H"))))
     exact = [experiment.run(member) for member in MEMBERS]
-    quick = Survey.calibrated(experiment, MEMBERS[1:], 1)
+    quick = Survey.calibrated(experiment, MEMBERS, 1)
     assert quick.resolutions and quick.error <= 2e-4
     for ours, theirs in zip(quick.runs(MEMBERS), exact, strict=True):
         assert ours.reached == pytest.approx(theirs.reached, abs=2.2e-4 * abs(exact[0].reached))
@@ -97,7 +97,8 @@ def test_a_kernel_that_loses_a_coherence_gives_way_to_the_exact_engine(costly):
     """A pulse on the carbons alone keeps only the populations of the proton, which the next pulse needs."""
     steps = Wait(2.0), pulse(3, "1H", peak=100.0), pulse(4, "13C", slices=20), pulse(5, "1H", "13C"), Crush()
     experiment = Experiment(TCE, Sequence(round=steps, rounds=10))
-    assert not Survey.calibrated(experiment, MEMBERS[1:], 1).resolutions
+    used, scan = robustness.trusted_scan(experiment, Spectrometer().completed(TCE), experiment.simulate(), None)
+    assert not used.resolutions and scan.robustness.reached[4, 3] == pytest.approx(experiment.run().reached, rel=1e-9)
 
 
 def test_one_exact_round_corrects_a_coarse_kernel(costly):
