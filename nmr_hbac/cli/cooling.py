@@ -78,7 +78,7 @@ def design(
         raise InputError("--out is missing. Name the folder to write, or give --estimate.")
     # The helpers import the library while this process does.
     count = 0 if scheduler else helper_count(effort)
-    with claimed(out, DESIGN, force=force), helpers(count, "nmr_hbac.report.page"), progress() as report:
+    with claimed(out, DESIGN, force=force), helpers(count, "nmr_hbac.report.page", "qutip"), progress() as report:
         with lasting_imports():
             from nmr_hbac import design_experiment, write_report
             from nmr_hbac.report.cooling_tables import design_text

@@ -148,6 +148,12 @@ class Simulation:
         )
 
 
+def state_array(result: Simulation) -> np.ndarray:
+    """Its `state` as a matrix, for which QuTiP need not be imported."""
+    state = vars(result)["state"]
+    return state[0] if isinstance(state, tuple) else state.full()
+
+
 class MeanRun(NamedTuple):
     """A mean over so many `points` of a sample, which their last doubling moved by the share `change`."""
 

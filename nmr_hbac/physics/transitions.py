@@ -100,15 +100,13 @@ def levels(molecule: Molecule, state: "Qobj | None" = None) -> list[Level]:
     return _levels(spin_system(molecule, groups=()), state)
 
 
-def _levels(system: SpinSystem, state: "Qobj | None") -> list[Level]:
-    from qutip import Qobj
-
-    vectors = system.eigenbasis
+def _levels(system: SpinSystem, state: "Qobj | np.ndarray | None") -> list[Level]:
+    vectors, matrix = system.eigenbasis, getattr(state, "full", lambda: state)()
     if state is None:
-        state = system.density_matrix(system.start("thermal"))
-    if not isinstance(state, Qobj) or state.shape != (system.size, system.size):
+        matrix = system.density_array(system.start("thermal"))[0]
+    if not isinstance(matrix, np.ndarray) or matrix.shape != (system.size, system.size):
         raise InputError(f"state must be a density matrix of {system.size} levels, as a Qobj. Use a result's `state`.")
-    populations, energies = diagonal_in(vectors, state.full()), system.energies.copy()
+    populations, energies = diagonal_in(vectors, matrix), system.energies.copy()
     for channel in (channel for channel in system.channels.values() if channel.rotating):
         energies -= channel.frequency * channel.z
     overlaps = np.abs(np.diag(vectors)) ** 2
@@ -125,7 +123,9 @@ def _names(system: SpinSystem) -> list[str]:
     return list(map("".join, zip(*parts, strict=True)))
 
 
-def transitions(molecule: Molecule, state: "Qobj | None" = None, *, weakest: float = 1e-4) -> list[Transition]:
+def transitions(
+    molecule: Molecule, state: "Qobj | np.ndarray | None" = None, *, weakest: float = 1e-4
+) -> list[Transition]:
     """Every line of at least the `weakest` strength, by isotope and then by rising frequency.
 
     Intensities are those of `state`, or of equilibrium, as a pulse of small angle reads them once coherences between

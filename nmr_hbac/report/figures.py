@@ -10,7 +10,7 @@ from matplotlib import rc_context, rcParams
 
 from nmr_hbac.design.outcome import Design
 from nmr_hbac.design.single_pulse import PulseDesign
-from nmr_hbac.dynamics.simulation import Simulation
+from nmr_hbac.dynamics.simulation import Simulation, state_array
 from nmr_hbac.formats.output import csv_text, write_file
 from nmr_hbac.report.cooling_plots import rounds_plot
 from nmr_hbac.report.cooling_tables import named_bounds
@@ -24,7 +24,7 @@ from nmr_hbac.scheduling.prediction import Prediction
 
 
 def _cycle_plots(result: Simulation, prediction: Prediction, band: np.ndarray | None = None) -> dict[str, Plot]:
-    spectra = spectrum_plot(result.molecule, result.state)
+    spectra = spectrum_plot(result.molecule, state_array(result))
     if legend := spectra.figure.axes[0].get_legend():
         legend.get_texts()[0].set_text("after cooling")
     rounds = rounds_plot(result, band=band, bounds=named_bounds(prediction))

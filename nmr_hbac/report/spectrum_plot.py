@@ -1,9 +1,8 @@
 """The spectrum of a state, line by line, beside the thermal one."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import qutip
 from matplotlib.ticker import MaxNLocator
 
 from nmr_hbac.model.molecule import Molecule
@@ -11,6 +10,9 @@ from nmr_hbac.physics.conventions import conventions
 from nmr_hbac.physics.transitions import merged, transitions
 from nmr_hbac.report.echo import ppm
 from nmr_hbac.report.style import COLORS, Plot, literal, new_figure
+
+if TYPE_CHECKING:
+    from qutip import Qobj
 
 VISIBLE = 0.003
 """Lines below this share of the strongest are too weak to see, and would only stretch an axis."""
@@ -29,7 +31,7 @@ class Line(NamedTuple):
     intensity: float
 
 
-def spectrum_plot(molecule: Molecule, state: qutip.Qobj | None = None) -> Plot:
+def spectrum_plot(molecule: Molecule, state: "Qobj | np.ndarray | None" = None) -> Plot:
     """One panel an isotope, as a pulse of small angle reads it. A lone spin 1/2's lines add up to its polarization.
 
     The axis is in ppm, falling to the right, or in MHz, as is the custom for the sample. Where multiplets lie far

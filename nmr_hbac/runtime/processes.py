@@ -116,13 +116,13 @@ def meanwhile(own: Callable[[], Any], *others: Callable[[], Any]) -> list[Any]:
 
 
 @contextlib.contextmanager
-def helpers(count: int, module: str) -> Iterator[Workers]:
-    """Within this, HELPERS has `count` helpers or more, if they can be started. New ones import `module` first."""
+def helpers(count: int, *modules: str) -> Iterator[Workers]:
+    """Within this, HELPERS has `count` helpers or more, if they can be started. New ones import `modules` first."""
     with contextlib.ExitStack() as started:
         crew = list(_helpers.get())
         with contextlib.suppress(ChildProcessError):
             while len(crew) < count:
-                crew.append(WorkerProcess(module))
+                crew.append(WorkerProcess(*modules))
                 started.callback(crew[-1].stop)
         started.callback(_helpers.reset, _helpers.set(tuple(crew)))
         yield HELPERS

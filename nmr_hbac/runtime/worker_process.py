@@ -28,15 +28,15 @@ _starting = threading.Lock()
 
 
 class WorkerProcess:
-    """It starts at once, and imports `module` first. ChildProcessError means that no process can be started here."""
+    """It starts at once, and imports `modules` first. ChildProcessError means that no process can be started."""
 
-    def __init__(self, module: str = __name__) -> None:
+    def __init__(self, *modules: str) -> None:
         try:
             from loky import ProcessPoolExecutor
 
             with _starting, _child_environment(), _ctrl_c_held_back():
                 self._executor = ProcessPoolExecutor(1, initializer=_set_up, initargs=(os.getpid(),), env=_ENVIRONMENT)
-                self.latest: Future = self._executor.submit(_load, module)
+                self.latest: Future = self._executor.submit(_load, modules)
                 """The job that it was last given."""
         # No semaphores, no room for a process, or this is a daemon, which may have no children.
         except (OSError, ImportError, NotImplementedError, AssertionError) as error:
@@ -140,9 +140,10 @@ def _end_with(parent: int) -> None:
     os._exit(1)
 
 
-def _load(module: str) -> None:
+def _load(modules: tuple[str, ...]) -> None:
     with lasting_imports():
-        importlib.import_module(module)
+        for module in modules:
+            importlib.import_module(module)
 
 
 def _run(function: Callable[[Any], Any], item: Any) -> tuple[Any, list[Any]]:

@@ -5,14 +5,30 @@ even one, 2(2J + 1), holds the amplitudes of a spin J, each as its real and imag
 """
 
 import itertools
+import math
+from fractions import Fraction
 from functools import cache
 
 import numpy as np
-from qutip import clebsch
 
 from nmr_hbac.model.one_spin import spin_matrices
 
 _ZERO = 1e-12
+
+
+def clebsch(j1: float, j2: float, j: float, m1: float, m2: float, m: float) -> float:
+    """⟨j₁ m₁ j₂ m₂|j m⟩ by Racah's sum, in exact fractions. QuTiP's would cost every design the import of QuTiP."""
+
+    def factorials(*values: float) -> int:
+        return math.prod(math.factorial(round(value)) for value in values)
+
+    if m1 + m2 != m or min(j1 + j2 - j, j + j1 - j2, j - j1 + j2, j1 - abs(m1), j2 - abs(m2), j - abs(m)) < 0:
+        return 0.0
+    falling, rising = np.array([j1 + j2 - j, j1 - m1, j2 + m2]), np.array([0, j - j2 + m1, j - j1 - m2])
+    orders = range(round(-rising.min()), round(falling.min()) + 1)
+    total = sum(Fraction((-1) ** k, factorials(*(falling - k), *(rising + k))) for k in orders)
+    size = factorials(j1 + j2 - j, j + j1 - j2, j - j1 + j2, j1 + m1, j1 - m1, j2 + m2, j2 - m2, j + m, j - m)
+    return math.copysign(math.sqrt(total**2 * Fraction(round(2 * j + 1) * size, factorials(j1 + j2 + j + 1))), total)
 
 
 def real_form(matrix: np.ndarray) -> np.ndarray:
