@@ -15,8 +15,8 @@ from qutip_qtrl import pulseoptim
 from scipy.optimize import minimize
 
 from nmr_hbac import Spectrometer, load_molecule
+from nmr_hbac.control.kernels.factored import FactoredKernel
 from nmr_hbac.control.kernels.interface import Propagation
-from nmr_hbac.control.kernels.qubits import QubitKernel
 from nmr_hbac.control.lbfgs import Minimizer
 from nmr_hbac.control.objectives import FullGate, permutation_transfer
 from nmr_hbac.control.parametrization import Parametrization
@@ -56,12 +56,12 @@ def _amplitudes(fields: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(fields.T).view(float)
 
 
-def _kernel(system: SpinSystem, slices: int, step: float, members: int = 1, substeps: int = 1) -> QubitKernel:
+def _kernel(system: SpinSystem, slices: int, step: float, members: int = 1, substeps: int = 1) -> FactoredKernel:
     task = Propagation(nominal_ensemble(system, members), tuple(CHANNELS), step / substeps, slices * substeps, substeps)
-    return QubitKernel(task, np.broadcast_to(np.eye(system.size), (members, system.size, system.size)))
+    return FactoredKernel(task, np.broadcast_to(np.eye(system.size), (members, system.size, system.size)))
 
 
-def _ours(kernel: QubitKernel, gate: FullGate, fields: np.ndarray) -> tuple[float, np.ndarray]:
+def _ours(kernel: FactoredKernel, gate: FullGate, fields: np.ndarray) -> tuple[float, np.ndarray]:
     losses, costates = gate.score(kernel.forward(fields[None])[0])
     return 1 - losses[0], -_amplitudes(kernel.backward(fields[None], costates[None])[0])
 

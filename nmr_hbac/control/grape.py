@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from nmr_hbac.control.kernels.dense import DenseKernel
+from nmr_hbac.control.kernels.factored import FactoredKernel
 from nmr_hbac.control.kernels.interface import Kernel, Propagation
-from nmr_hbac.control.kernels.qubits import QubitKernel
 from nmr_hbac.control.lbfgs import Evaluation
 from nmr_hbac.control.objectives import Objective
 from nmr_hbac.control.parametrization import Parametrization
@@ -16,7 +16,7 @@ from nmr_hbac.control.training import TrainingEnsemble
 from nmr_hbac.dynamics.fields import convolve
 from nmr_hbac.runtime.progress import Progress
 
-KERNELS: tuple[type[Kernel], ...] = (QubitKernel, DenseKernel)  # The fastest first. The last supports everything.
+KERNELS: tuple[type[Kernel], ...] = (FactoredKernel, DenseKernel)  # The fastest first. The last supports everything.
 
 
 class ControlProblem:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nmr_hbac.control.kernels.factored import FactoredKernel
 from nmr_hbac.control.kernels.interface import Propagation
-from nmr_hbac.control.kernels.qubits import QubitKernel
 from nmr_hbac.control.lbfgs import Evaluation, Minimizer
 from nmr_hbac.control.settings import INVERSION, KERNEL
 from nmr_hbac.control.training import TrainingEnsemble
@@ -33,7 +33,7 @@ class Inversion:
         parts = math.ceil(fastest * slice_time / KERNEL.step_rotation)
         ensemble = TrainingEnsemble(members, np.full(count, 1 / count), [system] * count)
         task = Propagation(ensemble, (isotope,), slice_time / parts, parts * len(envelope), parts)
-        self._kernel = QubitKernel(task, np.tile([[[1.0, 0.0]]], (count, 1, 1)))
+        self._kernel = FactoredKernel(task, np.tile([[[1.0, 0.0]]], (count, 1, 1)))
         self._envelope, self._slice_time, self._wanted = envelope, slice_time, lines.wanted
         self._wrong = np.where(lines.wanted[:, None], [1.0, 0.0], [0.0, 1.0])
 

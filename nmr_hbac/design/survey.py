@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import expm
 
+from nmr_hbac.control.kernels.factored import FactoredKernel
 from nmr_hbac.control.kernels.interface import Propagation
-from nmr_hbac.control.kernels.qubits import QubitKernel
 from nmr_hbac.control.resolution import Resolution, coarsest
 from nmr_hbac.control.training import TrainingEnsemble
 from nmr_hbac.design.check_costs import exact_work, survey_work
@@ -108,7 +108,7 @@ class _Lanes:
         self.engines: list[Engine] = [FastEngine(survey.experiment.system, member) for member, _ in lanes]
         self._ensemble = _ensemble([member for member, _ in lanes], [engine.system for engine in self.engines])
         self.starts = np.array([engine.system.start(survey.experiment.sequence.start) for engine in self.engines])
-        self._kernels: dict[Pulse, QubitKernel] = {}
+        self._kernels: dict[Pulse, FactoredKernel] = {}
 
     def run(self, steps: Iterable[Step]) -> Maps:
         return Chain(self._pulse(step) if isinstance(step, Pulse) else self._one_by_one(step) for step in steps)
@@ -117,12 +117,12 @@ class _Lanes:
         maps = [_longer(engine, step, factor) for engine, factor in zip(self.engines, self._factors, strict=True)]
         return lambda states: np.array([own(state) for own, state in zip(maps, states, strict=True)])
 
-    def kernel(self, pulse: Pulse) -> QubitKernel:
+    def kernel(self, pulse: Pulse) -> FactoredKernel:
         if pulse not in self._kernels:
             (substeps, span, _), isotopes = self._resolutions[pulse], tuple(pulse.shapes)
             steps = len(pulse.shapes[isotopes[0]].waveform) * substeps
             task = Propagation(self._ensemble, isotopes, pulse.duration / steps, steps, substeps, True, int(span))
-            self._kernels[pulse] = QubitKernel(task, self.starts.reshape(len(self.starts), 1, -1))
+            self._kernels[pulse] = FactoredKernel(task, self.starts.reshape(len(self.starts), 1, -1))
         return self._kernels[pulse]
 
     def _pulse(self, pulse: Pulse) -> Maps:

@@ -8,7 +8,7 @@ from scipy.linalg import expm
 from support import molecule, spin
 
 from nmr_hbac.control.grape import ControlProblem
-from nmr_hbac.control.kernels import qubits
+from nmr_hbac.control.kernels import factored
 from nmr_hbac.control.objectives import RelaxingTransfer
 from nmr_hbac.control.parametrization import Parametrization
 from nmr_hbac.control.resolution import Resolution
@@ -121,7 +121,7 @@ def test_a_costate_that_is_carried_back_predicts_the_same_result(case):
 def test_checkpoints_need_not_fit_the_slices_or_the_memory(monkeypatch, slices, substeps):
     arguments = *with_nitrogen("0.3 ms")[:2], slices * substeps * 2e-5
     kept, point = setting(*arguments, slices=slices, substeps=substeps, columns=11)
-    monkeypatch.setattr(qubits, "KERNEL", replace(qubits.KERNEL, checkpoint_bytes=0))
+    monkeypatch.setattr(factored, "KERNEL", replace(factored.KERNEL, checkpoint_bytes=0))
     remade, _ = setting(*arguments, slices=slices, substeps=substeps, columns=11)
     gradient, direction = remade(point)[1], 1e-4 * np.cos(np.arange(len(point)))
     assert gradient == pytest.approx(kept(point)[1], rel=1e-12)

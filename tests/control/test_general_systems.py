@@ -13,7 +13,7 @@ from support import molecule, spin
 import nmr_hbac as hbac
 from nmr_hbac.control.grape import ControlProblem
 from nmr_hbac.control.kernels.dense import DenseKernel
-from nmr_hbac.control.kernels.qubits import QubitKernel
+from nmr_hbac.control.kernels.factored import FactoredKernel
 from nmr_hbac.control.lbfgs import Minimizer, descend_together
 from nmr_hbac.control.objectives import FullGate, RelaxingTransfer, permutation_transfer, state_transfer
 from nmr_hbac.control.parametrization import Parametrization
@@ -119,7 +119,7 @@ def exact_final(case, problem, point):
 @pytest.mark.parametrize("case", CASES)
 def test_final_states_match_the_exact_exponentials(case, kind):
     problem, point = problem_for(case, kind, 24 if case == "resonator" else 150), setting(case)[3][0]
-    assert type(problem.kernel) is (DenseKernel if case in GENERAL else QubitKernel)
+    assert type(problem.kernel) is (DenseKernel if case in GENERAL else FactoredKernel)
     assert np.iscomplexobj(problem.ensemble.systems[0].drift)
     assert np.iscomplexobj(problem.ensemble.bases) == (case in ("hyperfine", "resonator"))
     assert problem.final(point)[1] == pytest.approx(exact_final(case, problem, point), abs=1e-3)

@@ -1,7 +1,7 @@
 """What a kernel is asked, and what it answers.
 
-A time step is half a drift, a rotation, and half a drift. The rotation holds the fields and the driven spins' offsets,
-and the drift holds the rest of the Hamiltonian, called the couplings, and relaxation.
+Rotations and drifts alternate. A rotation holds the fields and the driven spins' offsets, over one or more time steps,
+and a drift holds the rest of the Hamiltonian, called the couplings, and relaxation.
 """
 
 from dataclasses import dataclass

@@ -110,7 +110,7 @@ class _Block:
             loops.backward(self._setting(fields, own), self._costate[own], kept, gradient)
 
 
-class QubitKernel:
+class FactoredKernel:
     """The `Kernel` for fields that rotate each spin alone. The drift and the relaxation may be anything."""
 
     def __init__(self, propagation: Propagation, start: np.ndarray) -> None:
