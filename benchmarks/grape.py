@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import qutip
 from measuring import BY_SPINS, Row, best_time
-from nmr_hbac.control.kernels.encodings import encoding
 from qutip_qtrl import pulseoptim
 from scipy.optimize import minimize
 
@@ -56,9 +55,9 @@ def _amplitudes(fields: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(fields.T).view(float)
 
 
-def _kernel(system: SpinSystem, slices: int, step: float, members: int = 1, substeps: int = 1) -> FactoredKernel:
-    task = Propagation(nominal_ensemble(system, members), tuple(CHANNELS), step / substeps, slices * substeps, substeps)
-    return FactoredKernel(task, np.broadcast_to(np.eye(system.size), (members, system.size, system.size)))
+def _kernel(system: SpinSystem, slices: int, step: float, substeps: int) -> FactoredKernel:
+    task = Propagation(nominal_ensemble(system), tuple(CHANNELS), step / substeps, slices * substeps, substeps)
+    return FactoredKernel(task, np.eye(system.size)[None])
 
 
 def _ours(kernel: FactoredKernel, gate: FullGate, fields: np.ndarray) -> tuple[float, np.ndarray]:
@@ -147,28 +146,8 @@ def compression() -> Iterator[Row]:
         return taken
 
     seconds(ours, 5)
-    fast, slow = (statistics.median(seconds(optimize, seed) for seed in range(5)) for optimize in (ours, theirs))
-    note = f"{fast:.3g} s against {slow:.3g} s; 13 ms, {parametrization.slices} slices, median of 5 seeds"
-    yield Row("time to a compression of 0.999", slow / fast, "× qutip-qtrl", 100, note=note)
-
-
-def kernel() -> Iterator[Row]:
-    """The share of the matrix-multiply rate, and how the cost grows."""
-    square = np.random.default_rng(0).normal(size=(1500, 1500))
-    rate = 2 * len(square) ** 3 / best_time(lambda: square @ square)
-
-    def seconds(system: SpinSystem, slices: int, members: int) -> float:
-        gate = FullGate(np.eye(system.size)[None])
-        return best_time(partial(_ours, _kernel(system, slices, 5e-6, members), gate, _fields(slices)), 1.0)
-
-    for spins in (3, 5, 7):
-        system = centred_system(load_molecule(BY_SPINS[spins]))
-        # For each pair of elements, three turns of 28 operations and a torque of 24; for the drift, thrice 8 an entry.
-        entries = len(encoding(system, tuple(CHANNELS), 5e-6, 1, False).drift[0])
-        operations = 500 * system.size * (54 * spins * system.size + 24 * entries)
-        share = 100 * operations / seconds(system, 500, 1) / rate
-        yield Row(f"kernel, {spins} spins", share, "% of matmul", note=f"matmul runs at {rate / 1e9:.0f} GFLOP/s")
-    system = centred_system(load_molecule(BY_SPINS[3]))
-    usual = seconds(system, 500, 8)
-    yield Row("gradient with 10 × the slices", seconds(system, 5000, 8) / usual, "× the cost", at_most=12)
-    yield Row("gradient with 10 × the members", seconds(system, 500, 80) / usual, "× the cost", at_most=12)
+    fast, slow = ([seconds(optimize, seed) for seed in range(5)] for optimize in (ours, theirs))
+    note = f"{statistics.median(fast):.3g} s against {statistics.median(slow):.3g} s; {parametrization.slices} slices"
+    what, ratios = "time to a compression of 0.999", np.divide(slow, fast)
+    yield Row(f"{what}, medians", statistics.median(slow) / statistics.median(fast), "× qutip-qtrl", 100, note=note)
+    yield Row(f"{what}, worst of 5 seeds", ratios.min(), "× qutip-qtrl", 100, note=f"the best: {ratios.max():.0f}")

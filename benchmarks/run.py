@@ -18,7 +18,7 @@ import nmr_hbac
 QUICK = {
     "gradient": "grape.gradient",
     "compression": "grape.compression",
-    "kernel": "grape.kernel",
+    "kernel": "growth.kernel",
     "lindblad": "lindblad.against_qutip",
     "ppa": "ppa.against_sorts",
     "commands": "commands.quick",
@@ -31,6 +31,7 @@ SLOW = {
         name: f"designs.{name}" for name in ("trichloroethylene", "acetate", "string", "liquids", "crotonic", "alanine")
     },
     "predictions": "designs.predictions",
+    "sketches": "growth.sketches",
     "methylene": "commands.methylene",
     "malonyl": "commands.malonyl",
     "endor": "commands.endor",
