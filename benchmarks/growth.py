@@ -69,7 +69,7 @@ def kernel() -> Iterator[Row]:
     square = np.random.default_rng(0).normal(size=(1500, 1500))
     rate = 2 * len(square) ** 3 / best_time(lambda: square @ square)
     with tempfile.TemporaryDirectory() as folder:
-        for spins, protons in (*((n, 1) for n in range(3, 9)), *((n + 2, n) for n in (3, 6, 9))):
+        for spins, protons in (*((n, 1) for n in range(3, 8)), *((n + 2, n) for n in (3, 6, 9))):
             problem = _problem(_chain(folder, spins, protons), COARSEST)
             seconds, what = _seconds(problem), f"relaxing gradient, {spins} spins, {protons} of them protons"
             note = f"{1e3 * seconds:.3g} ms, {problem.resolution.span} slices a drift; matmul: {rate / 1e9:.0f} GFLOP/s"

@@ -64,7 +64,11 @@ def main() -> int:
         return 0
     # As pip does on installing. An editable install under PYTHONDONTWRITEBYTECODE would compile in every timed run.
     compileall.compile_dir(nmr_hbac.__path__[0], quiet=2)
-    rows = [row for name in options.names or QUICK for row in _measured(name)]
+    rows = list[Row]()
+    for name in options.names or QUICK:
+        rows += _measured(name)
+        if options.json:
+            options.json.write_text(json.dumps([asdict(row) | {"met": row.met} for row in rows], indent=1))
     table = Table("work", "result", "goal", "peak MB", "note")
     for row in rows:
         goal = " ".join(f"{sign} {bound:g}" for sign, bound in (("≥", row.at_least), ("≤", row.at_most)) if bound)
@@ -72,8 +76,6 @@ def main() -> int:
             row.what, f"{row.value:.4g} {row.unit}", goal + " MISSED" * (not row.met), f"{row.megabytes:.0f}", row.note
         )
     Console().print(table)
-    if options.json:
-        options.json.write_text(json.dumps([asdict(row) | {"met": row.met} for row in rows], indent=1))
     return 0 if all(row.met for row in rows) else 1
 
 
