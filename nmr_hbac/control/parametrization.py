@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Sequence
 import numpy as np
 from scipy import fft
 
-from nmr_hbac.control.settings import WAVEFORM
+from nmr_hbac.control.settings import KERNEL, WAVEFORM
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.sequence import Drive, Pulse
 from nmr_hbac.model.spectrometer import Spectrometer
@@ -182,7 +182,17 @@ class Parametrization:
         channels, rough = [self._spectrometer.channel(isotope) for isotope in self.isotopes], self._rough
         sizes = [largest_splitting(self.system, self.isotopes), *(channel.offset_spread for channel in channels)]
         useful = max(WAVEFORM.nutations[rough] / duration, WAVEFORM.times_splitting[rough] * max(sizes))
-        return np.minimum([channel.rf_limit(duration) for channel in channels], useful)
+        limits = np.minimum([channel.rf_limit(duration) for channel in channels], useful)
+        least = max(WAVEFORM.fewest_nutations / duration, WAVEFORM.times_splitting[rough] * max(sizes))
+        return np.minimum(limits, [self._sparing_rf(isotope, least) for isotope in self.isotopes]) if rough else limits
+
+    def _sparing_rf(self, isotope: str, least: float) -> float:
+        """The field that just lets the nearest other spins rest, of those that allow the `least` field."""
+        system = self.system
+        heights = {site: system.heights[site] for site in system.channels[isotope].sites}
+        aimed = np.array([height for site, height in heights.items() if system.sites[site] in self.spins])
+        gaps = (np.abs(aimed - height).min(initial=math.inf) for height in heights.values())
+        return min((rf for gap in gaps if (rf := 0.99 * gap / KERNEL.field_reach) >= least), default=math.inf)
 
     def _slicing(self, duration: float, slices: int | None) -> tuple[int, float]:
         """The number of slices and the duration: near the wish, on the raster and within the console's limits."""

@@ -99,7 +99,7 @@ def far_sites(pulse: PulseOutline) -> frozenset[int]:
     for isotope, limit in zip(pulse.isotopes, pulse.limits, strict=True):
         sites = system.channels[isotope].sites
         aimed = system.heights[[site for site in sites if system.sites[site] in pulse.spins] or sites]
-        near |= {site for site in sites if np.abs(aimed - system.heights[site]).min() <= 2 * limit}
+        near |= {site for site in sites if np.abs(aimed - system.heights[site]).min() <= KERNEL.field_reach * limit}
     return _weakly_mixed(system) - near
 
 

@@ -12,6 +12,7 @@ class WaveformSettings:
         8,
         3,
     )  # But the field may be this far above the couplings, to cover a multiplet.
+    fewest_nutations: int = 8  # A rough pulse goes down to so many, where that keeps its field away from a spectator.
     slices_per_cycle: int = 6  # Of the field's nutation and of the furthest line's offset, to resolve both.
     band: float = 0.45  # On each side of a line, as a share of the RF limit: Fourier modes further out do little.
     weakest_mode: float = 0.03  # Modes of less weight would only lengthen the optimizer's vectors.
@@ -39,7 +40,8 @@ class KernelSettings:
     undone_decay: float = 6.0  # The way back undoes so many e-foldings, which cost under three digits.
     drifts_per_nutation: float = 1.5  # At the RF limit, to begin with. A pulse mostly stays far below its limit.
     alias_reach: float = 5.0  # A field shakes a spin that lies this many times the RF limit away by a fifth.
-    weak_mixing: float = 0.03  # A spin may rest if its couplings are below this share of its distance from like ones.
+    field_reach: float = 2.0  # A spin may rest if it lies more than this many times the RF limit from those aimed at,
+    weak_mixing: float = 0.03  # and if its couplings are below this share of its distance from like ones.
     dense_size: int = 64  # Up to this many numbers in a state, one dense product encodes it faster than sparse ones.
     cached_size: int = 400  # Numbers in a lane up to which a state and its costate stay in the first-level cache.
     call_entries: int = 3000  # A sparse product's call costs as much as so many entries.

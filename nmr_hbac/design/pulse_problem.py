@@ -202,16 +202,19 @@ class PulseProblem:
         return PulseSpec(parametrization, self.axes, partial(transfer_objective, costs, sets))
 
     def parametrization(self, duration: float, *, rough: bool = False) -> Parametrization:
-        """For a pulse of about this duration. It is `rough`, if that is asked for, only where that saves slices."""
+        """For a pulse of about this duration. It is `rough`, if that is asked for, only where that saves work."""
         longest = min(self.spectrometer.channel(isotope).longest_pulse for isotope in self.isotopes)
         make = partial(Parametrization, self.gates.system, self.spectrometer, self.isotopes, min(duration, longest))
         full = make()
-        return quick if rough and (quick := make(rough=True)).slices < PULSES.rough_slices * full.slices else full
+        if not rough:
+            return full
+        quick = make(rough=True)
+        return quick if quick.slices < PULSES.rough_slices * full.slices or far_sites(quick) > far_sites(full) else full
 
-    def gradient_work(self, parametrization: Parametrization) -> float:
+    def gradient_work(self, parametrization: Parametrization, resolution: Resolution = COARSEST) -> float:
         """Vector operations in one gradient over the members that starts are raced on."""
         if not self.cycle:
-            return self.spec(parametrization).problem(1.0).work + PULSES.overhead
+            return self.spec(parametrization).problem(1.0, None, resolution).work + PULSES.overhead
         ensemble, column = self.ensemble(parametrization), self.sensitivity[None, :1]
         probe = RelaxingTransfer(ensemble.bases, column, column)
-        return ControlProblem(parametrization, ensemble, probe).work + PULSES.overhead
+        return ControlProblem(parametrization, ensemble, probe, None, resolution).work + PULSES.overhead

@@ -2,18 +2,20 @@
 
 A start converges on the nominal system without relaxation, and then on a widening ensemble with it. So the lengths
 are chosen by what decoherence and pulse error really cost. Later starts go to the lengths that do best, and the
-leaders get more iterations. A gate among many levels also has compiled starts, which do their transfer from the outset.
-They run alone where the work would buy too few iterations for a random start.
+leaders get more iterations. A gate among many levels, or one that passes through a third spin, also has compiled
+starts, which do their transfer from the outset. They run alone where random starts would hardly succeed.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from nmr_hbac.control.lbfgs import Minimizer
+from nmr_hbac.control.resolution import Resolution
 from nmr_hbac.control.search import polish
 from nmr_hbac.design.compiling.starts import compiled_starts
 from nmr_hbac.design.pulse_problem import Candidate, PulseProblem
@@ -53,17 +55,18 @@ class Contender(NamedTuple):
 
 
 class _Job(NamedTuple):
-    """Iterations on one candidate. `guide` is set for a random start, and `progress` unless the job is pickled."""
+    """Iterations on one candidate. They become fewer if a finer resolution raises the `price` of a gradient."""
 
-    problem: PulseProblem
     candidate: Candidate
     iterations: int
-    guide: int | None
-    progress: Progress | None
+    price: float
+    slack: float = PULSES.slack
+    guide: int | None = None
+    """Set for a random start."""
 
 
-def _advance(job: _Job) -> Contender:
-    problem, candidate, iterations, guide, progress = job
+def _advance(problem: PulseProblem, progress: Progress | None, job: _Job) -> Contender:
+    candidate, iterations, price, slack, guide = job
     spec = problem.spec(candidate.parametrization, guide)
     widths: tuple[float, ...] = (1.0,)
     if guide is not None:
@@ -90,7 +93,8 @@ def _advance(job: _Job) -> Contender:
             # A start keeps the planned waits: a poor pulse would lengthen them, and settle for a plain transfer.
             if guide is None and block % 3 == 0:
                 cycle.retime(problem.wait_bounds)
-            refinement.improve_pulses(each / blocks, check_time_step=width == 1 and block % 6 == 0)
+            checked = width == 1 and block % 6 == 0
+            refinement.improve_pulses(each / blocks, slack=slack if checked else None, most=price * each / blocks)
     return Contender(cycle.retime(problem.wait_bounds) / problem.planned, candidates[problem.gate])
 
 
@@ -101,17 +105,19 @@ class PulseSearch:
         self, problem: PulseProblem, effort: Effort, work: float, report: Callable[[str, float], None]
     ) -> None:
         self._problem, self._effort, self._report, self._spent = problem, effort, report, 0.0
-        self._prices: dict[tuple[float, int], float] = {}
+        self._prices: dict[tuple[float, int, Resolution], float] = {}
         self.work, self._most_iterations = work, PULSES.start_iterations[1] * math.sqrt(problem.need)
 
     def fresh(self) -> Contender:
         """The winner among compiled and random starts."""
-        levels = _levels(self._problem)
-        starved = self.work < PULSES.random_gradients * levels**3 * self._problem.usual_price
-        compiled = self._compiled(PULSES.least_compiled[starved]) if levels >= PULSES.compiled_levels else []
-        if compiled and starved:
-            self._report("improving the compiled pulse", self._spent / self.work)
-            return self._improved(compiled, self.work - self._spent)[0]
+        problem = self._problem
+        levels, relayed = _levels(problem), _is_relayed(problem)
+        starved = self.work < PULSES.random_gradients * levels**3 * problem.usual_price
+        compiled = self._compiled(PULSES.least_compiled[starved]) if relayed or levels >= PULSES.compiled_levels else []
+        if compiled and (starved or (relayed and problem.cost < PULSES.small_cost)):
+            self._report("improving the compiled pulses", 0.0)
+            return _best(self._improved(compiled, self.work, last=True))
+        compiled = [_best(self._improved(compiled, PULSES.compiled_share * self.work))] if compiled else []
         contenders = self._starts()
         starts = len(contenders)
         for kept, share in PULSES.heats:
@@ -122,17 +128,14 @@ class PulseSearch:
                 contenders = sorted(contenders + compiled, key=lambda one: -one.score)[:2]
                 contenders = [one._replace(score=-math.inf, candidate=self._full(one.candidate)) for one in contenders]
             self._report(f"improving the best {len(contenders)}", self._spent / self.work)
-            contenders = self._improved(contenders, share * self.work)
-        return max(contenders, key=lambda one: one.score)
+            contenders = self._improved(contenders, share * self.work, last=not kept)
+        return _best(contenders)
 
     def _compiled(self, least: float) -> list[Contender]:
-        """The best compiled start after a short polish, if any promises the share `least` of the planned result."""
+        """The compiled starts that promise the share `least` of the planned result."""
         self._report("compiling it into one-spin pulses", 0.0)
         starts = compiled_starts(self._problem, PULSES.compiled_starts, self._effort.seed, least)
-        contenders = [Contender(-math.inf, start.candidate, compiled=start.gate) for start in starts]
-        if not contenders:
-            return []
-        return [max(self._improved(contenders, PULSES.compiled_share * self.work), key=lambda one: one.score)]
+        return [Contender(-math.inf, start.candidate, compiled=start.gate) for start in starts]
 
     def continued(self, pulse: Pulse, *, trusted: bool) -> Candidate:
         """From an earlier pulse. Unless `trusted` it is improved, and if it stays poor it competes with fresh ones."""
@@ -141,8 +144,8 @@ class PulseSearch:
         if trusted:
             return candidate
         self._report("adapting the earlier pulse", 0.0)
-        (best,) = self._improved([Contender(-math.inf, candidate)], 0.15 * self.work)
-        return (best if best.score > PULSES.usable else max(best, self.fresh(), key=lambda one: one.score)).candidate
+        (best,) = self._improved([Contender(-math.inf, candidate)], 0.15 * self.work, last=True)
+        return (best if best.score > PULSES.usable else _best([best, self.fresh()])).candidate
 
     def _starts(self) -> list[Contender]:
         """Waves of random starts, until their share of the work is spent."""
@@ -160,33 +163,35 @@ class PulseSearch:
             price = sum(map(self._start_price, starts)) / wave
             count = int(np.clip((1.2 * budget - self._spent) / price / wave, fewest, iterations))
             self._spent += price * wave * count
-            results = self._run(starts, [count] * wave, [number + number // 4 for number in numbers])
+            guided = zip(starts, (number + number // 4 for number in numbers), strict=True)
+            results = self._run([_Job(start, count, self._price(start), guide=guide) for start, guide in guided])
             found += [one._replace(duration_index=index) for one, index in zip(results, indices, strict=True)]
         return found
 
-    def _improved(self, contenders: list[Contender], work: float) -> list[Contender]:
-        """Equal work for each, so that the threads end together."""
-        candidates = [one.candidate.loosened() for one in contenders]
-        counts = [max(20, int(work / len(candidates) / self._price(candidate))) for candidate in candidates]
+    def _improved(self, contenders: list[Contender], work: float, *, last: bool = False) -> list[Contender]:
+        """Equal work for each, so that the threads end together. The `last` heat gets the full resolution."""
+        jobs = []
+        for candidate in (one.candidate.loosened() for one in contenders):
+            count = max(PULSES.fewest_iterations, int(work / len(contenders) / (price := self._price(candidate))))
+            jobs.append(_Job(candidate, count, price, 1.0 if last else PULSES.slack))
         self._spent += work
-        pairs = zip(self._run(candidates, counts, [None] * len(counts)), contenders, strict=True)
+        pairs = zip(self._run(jobs), contenders, strict=True)
         return [
             old._replace(score=new.score, candidate=new.candidate) if new.score > old.score else old
             for new, old in pairs
         ]
 
-    def _run(self, candidates: list[Candidate], iterations: list[int], guides: list[int | None]) -> list[Contender]:
+    def _run(self, jobs: list[_Job]) -> list[Contender]:
         # A lone job stays here, where the threads share its gradients.
-        workers = self._effort.workers if len(candidates) > 1 else THREADS
+        workers = self._effort.workers if len(jobs) > 1 else THREADS
         progress = self._effort.progress if workers.shares_memory else None
-        jobs = [_Job(self._problem, *own, progress) for own in zip(candidates, iterations, guides, strict=True)]
-        results = map_jobs(_advance, jobs, workers)
+        results = map_jobs(partial(_advance, self._problem, progress), jobs, workers)
         if cycle := self._problem.cycle:
             note_gain(self._effort.progress, cycle, max(one.score for one in results) * self._problem.planned)
         # A candidate that was in another process holds a copy of the system.
         return [
-            new._replace(candidate=replace(new.candidate, parametrization=old.parametrization))
-            for new, old in zip(results, candidates, strict=True)
+            new._replace(candidate=replace(new.candidate, parametrization=job.candidate.parametrization))
+            for new, job in zip(results, jobs, strict=True)
         ]
 
     def _start(self, duration_index: int, number: int) -> Candidate:
@@ -202,14 +207,18 @@ class PulseSearch:
 
     def _price(self, candidate: Candidate) -> float:
         """The work of one gradient over the ensemble."""
-        own = candidate.parametrization
-        if (own.duration, own.slices) not in self._prices:
-            self._prices[own.duration, own.slices] = self._problem.gradient_work(own)
-        return self._prices[own.duration, own.slices]
+        own, resolution = candidate.parametrization, candidate.resolution
+        if (key := (own.duration, own.slices, resolution)) not in self._prices:
+            self._prices[key] = self._problem.gradient_work(own, resolution)
+        return self._prices[key]
 
     def _start_price(self, candidate: Candidate) -> float:
         """The work of a start, for each of its iterations."""
         return self._price(candidate) * (0.6 + max(sum(self._problem.spec(candidate.parametrization).widths) / 2, 1))
+
+
+def _best(contenders: list[Contender]) -> Contender:
+    return max(contenders, key=lambda one: one.score)
 
 
 def _levels(problem: PulseProblem) -> int:
@@ -217,6 +226,12 @@ def _levels(problem: PulseProblem) -> int:
     gates = problem.gates
     sites = gates.times.with_routes(gates.estimate(problem.gate).sites)
     return math.prod(factor.multiplets[0] for factor in gates.system.space.factors if sites.intersection(factor.sites))
+
+
+def _is_relayed(problem: PulseProblem) -> bool:
+    """Whether the gate passes through a spin that it leaves as it was. Random starts settle for a nearer partner."""
+    sites = problem.gates.estimate(problem.gate).sites
+    return problem.gates.times.with_routes(sites) != sites
 
 
 def _next_durations(found: list[Contender]) -> list[int]:

@@ -58,7 +58,7 @@ class Refinement:
         for block in range(blocks):
             note_gain(self._progress, cycle, scores[-1])
             report(max(block / blocks, spent / work))
-            spent += self.improve_pulses(REFINEMENT.block, check_time_step=block % 4 == 0, most=work / 6)
+            spent += self.improve_pulses(REFINEMENT.block, slack=None if block % 4 else 1.0, most=work / 6)
             scores.append(score := cycle.retime(self._bounds))
             # A small loss is accepted, because the score does not show the cost of coherence that was removed.
             if score > best - 2e-3 * abs(score):
@@ -72,38 +72,44 @@ class Refinement:
                 self._minimizers[gate] = Minimizer(candidate.point)
                 self._adopt(gate, candidate)
 
-    def improve_pulses(self, iterations: float, *, check_time_step: bool, most: float = np.inf) -> float:
-        """One block of iterations on every pulse, within the work `most`. Returns the work spent."""
-        self._update_objectives()
+    def improve_pulses(self, iterations: float, *, slack: float | None, most: float) -> float:
+        """One block of iterations on every pulse, within the work `most`. Returns the work spent.
+
+        With a `slack`, the resolution is first checked, against so many times the allowed error.
+        """
+        objectives = self._update_objectives()
+        if slack:
+            least, part = REFINEMENT.kernel_error
+            for gate, problem in self._problems.items():
+                problem.refine_resolution(self._minimizers[gate].point, lambda loss: slack * max(least, part * loss))
         works = {gate: problem.work + PULSES.overhead for gate, problem in self._problems.items()}
         # Equal work for each pulse keeps the threads evenly loaded.
         each = min(iterations * sum(works.values()), most) / len(works)
 
         def advance(gate: Gate) -> float:
             problem, minimizer = self._problems[gate], self._minimizers[gate]
-            if check_time_step:
-                problem.refine_resolution(minimizer.point, lambda loss: max(3e-4, 0.02 * loss))
             count = int(np.clip(each / works[gate], 6, 3 * iterations))
             minimizer.run(problem, count)
-            self._adopt(gate, replace(self._candidates[gate], point=minimizer.point, resolution=problem.resolution))
+            moved = replace(self._candidates[gate], point=minimizer.point, resolution=problem.resolution)
+            self._adopt(gate, moved, objectives[gate].populations)
             return 1.15 * count * works[gate]
 
         side_by_side = len(works) % 2 == 0 and len(self._ensemble.weights) <= 16
         return sum(map_jobs(advance, works, THREADS if side_by_side else SERIAL))
 
-    def _adopt(self, gate: Gate, candidate: Candidate) -> None:
-        """Put this pulse into the cycle."""
+    def _adopt(self, gate: Gate, candidate: Candidate, states: np.ndarray | None = None) -> None:
+        """Put this pulse into the cycle. Threads must give the `states` that enter it, as others change the cycle."""
         self._candidates[gate], self._cycle.durations[gate] = candidate, candidate.parametrization.duration
         if self._system.size <= REFINEMENT.whole_transfers:
             self._cycle.transfers[gate] = candidate.transfers(self._ensemble)
             return
         # An estimate is corrected on the few states that the cycle brings to the pulse, which makes the result right.
         self._cycle.transfers[gate] = estimate = candidate.estimated_transfers(self._cycle.gates, self._ensemble)
-        states = self._objective(gate).populations
+        states = self._objective(gate).populations if states is None else states
         missed = candidate.images(self._ensemble, states).swapaxes(1, 2) - estimate @ states.swapaxes(1, 2)
         self._cycle.transfers[gate] = estimate + missed @ np.linalg.pinv(states).swapaxes(1, 2)
 
-    def _update_objectives(self) -> None:
+    def _update_objectives(self) -> dict[Gate, RelaxingTransfer]:
         """Point each pulse at the cycle as it now stands, with a cost for coherence that the next pulse would read."""
         problems, ensemble = self._problems, self._ensemble
         objectives = {gate: self._objective(gate) for gate in self._candidates}
@@ -124,6 +130,7 @@ class Refinement:
             problems[gate].set_objective(
                 replace(objectives[gate], ripple=ripple / self.ripple_scale**0.5, pooled=pooled)
             )
+        return objectives
 
     def _objective(self, gate: Gate) -> RelaxingTransfer:
         """The cycle's result to first order in this gate's map."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 class PlanSettings:
     """The choice of a schedule. The costs are rough, and only rank schedules and circuits."""
 
-    least_gain_per_pulse: float = 0.01
+    least_gain_per_pulse: float = 0.005
     """A further distinct pulse takes time to design and to calibrate."""
     least_gain_per_step: float = 0.0005
     """A further step of a pulse that exists already only lengthens the round."""
@@ -67,9 +67,9 @@ class RfSettings:
 class PulseSettings:
     """The search for each gate's first pulse."""
 
-    work: float = 7e11
-    """The most for a whole design at effort 1, which is a few minutes."""
-    wings_work: float = 1.5
+    work: float = 5e11
+    """The most for a whole design at effort 1, which is a minute or two."""
+    wings_work: float = 3.0
     """Times as much where a line's cut reaches past what the field serves: it takes more members, and longer pulses."""
     probe_bytes: float = 2e7
     """Of the density matrices that give a pulse's transfer matrices. More are played in batches."""
@@ -94,6 +94,10 @@ class PulseSettings:
     """Of a gate's work, for its random starts."""
     heats: tuple[tuple[float, float], ...] = ((0.25, 0.18), (0.1, 0.14), (0.0, 0.18))
     """The part of the starts that goes on, which is at least two, and their share of the work."""
+    fewest_iterations: int = 20
+    """In a heat."""
+    slack: float = 5.0
+    """Until the last heat, the kernel may err by so many times the refinement's `kernel_error`."""
     rough_error: float = 0.002
     """On the nominal system a start need get no better than this."""
     block: int = 60
@@ -125,6 +129,8 @@ class RefinementSettings:
     """At effort 1, if the work allows them."""
     block: int = 50
     """Iterations between two solutions of the cycle. Over more, the states that enter a pulse go stale."""
+    kernel_error: tuple[float, float] = (3e-4, 0.02)
+    """The resolution is refined where it errs by more than both this share, and this part of the pulse's loss."""
     reach: float = 2.4
     """How far into a line's wings it goes, in units of the largest field. Even a poor pulse cools there a little."""
     wings_share: float = 0.55

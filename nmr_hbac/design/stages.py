@@ -76,7 +76,7 @@ def refine(planner: Planner, pulses: Pulses, effort: Effort, save: Save, ripple:
     system, plan, played, problems = planner.system, pulses.plan, pulses.draft().sequence, pulses.problems.values()
     longest = max((own.parametrization.duration for own in pulses.candidates.values()), default=0.0)
     # Members fill the kernels' lanes, and with an odd number of pulses also a second thread.
-    multiple = 16 if len(problems) % 2 and system.size <= 16 else 8
+    multiple = 16 if len(problems) % 2 else 8
     axes = felt_axes(system, planner.spectrometer, played.channels, REFINEMENT.reach)
     most, costly = (
         REFINEMENT.wings_members if has_wings(planner) else SEARCH.most_members,

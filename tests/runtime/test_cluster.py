@@ -147,8 +147,8 @@ def test_a_point_that_kills_workers_costs_only_itself(running, monkeypatch):
 @pytest.mark.parametrize("running", [GIVES_UP_AT_ONCE], indirect=True)
 def test_a_design_whose_workers_die_ends_with_a_message(cli, running, tmp_path, monkeypatch):
     running.add_workers("only")
-    monkeypatch.setattr(pulse_search, "_Job", lambda *_: 1)
-    monkeypatch.setattr(pulse_search, "_advance", os._exit)
+    monkeypatch.setattr(pulse_search, "_Job", lambda *_, **__: 1)
+    monkeypatch.setattr(pulse_search, "partial", lambda *_: os._exit)
     run = cli("design", "chloroform", "--effort", 0.02, "--scheduler", running.address, "--out", tmp_path / "out")
     assert (run.status, (tmp_path / "out").exists()) == (2, False)
     assert "each worker that took this job died" in run.err and "Traceback" not in run.err
