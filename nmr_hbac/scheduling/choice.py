@@ -1,7 +1,9 @@
 """From the searches on populations to one sequence, which the Lindblad equation has judged."""
 
 import math
+import operator
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +40,7 @@ def best_choice(molecules: list[Molecule], question: Question) -> "Choice":
     options = [_Option.of(molecule, question) for molecule in molecules]
     thorough, goal = options[0].search.system.size <= SCHEDULE.thorough_levels, question.goal
     most = question.max_gates or (MAX_GATES if thorough else 3)
-    frontiers = {option: option.search.run(most, thorough=thorough) for option in options}
+    frontiers = {option: option.frontier(most, thorough) for option in options}
     scores = {option: frontier[-1].score / option.search.system.scale for option, frontier in frontiers.items()}
     best = max(scores, key=lambda option: scores[option] + 1e-6 * abs(scores[option]) * (option is options[0]))
     singles = [] if goal.snr else [option.single_gate() for option in options]
@@ -46,7 +48,7 @@ def best_choice(molecules: list[Molecule], question: Question) -> "Choice":
     for option in options if question.use_relaxation else ():
         if (search := RelaxationSearch(option.search.gates, goal, frontiers[option][-2:])).offers_more:
             wider = replace(option, search=search, guarded=True)
-            choice = _better(choice, wider.rounds(search.run(most, thorough=thorough), thorough))
+            choice = _better(choice, wider.rounds(wider.frontier(most, thorough), thorough))
     return choice
 
 
@@ -98,13 +100,25 @@ class _Option:
         pairs = mixings(self.search.system).items() if self.guarded else ()
         return any(size > SCHEDULE.least_mixing and not self.search.gates.keeps_singlet(pair) for pair, size in pairs)
 
+    def _confirms(self, thorough: bool) -> bool:
+        """Whether the Lindblad equation ranks the schedules. Where spins beat, it would favour lucky phases."""
+        return thorough and not self.search.goal.timed and not self._beats
+
+    @cached_property
+    def _two_sort(self) -> Schedule:
+        return self._scored(self.search.standard(self.search.goal.rounds)[0])
+
+    def frontier(self, most: int, thorough: bool) -> list[Schedule]:
+        """That of the search. Meanwhile two-sort is scored, which prepares the exponentials of all waits."""
+        search = partial(self.search.run, most, thorough=thorough)
+        return map_jobs(operator.call, [search, lambda: [self._two_sort]][: 1 + self._confirms(thorough)])[0]
+
     def rounds(self, frontier: list[Schedule], thorough: bool) -> Choice | None:
         """The best of the search's schedules, or None if none of them settles."""
         search, beats, ripple = self.search, self._beats, 0.0
         if search.goal.snr:
             frontier = _improving([search.plain_scan(), *frontier])
-        # Where spins beat, the Lindblad equation would favour a schedule for its lucky phases.
-        if thorough and not search.goal.timed and not beats:
+        if self._confirms(thorough):
             frontier = self._confirmed(frontier)
             by_gates = {schedule.distinct: float(schedule.score) for schedule in frontier}
         else:
@@ -152,7 +166,7 @@ class _Option:
 
     def _confirmed(self, frontier: list[Schedule]) -> list[Schedule]:
         """The schedules that still improve on each other once scored, with two-sort at its truly best wait."""
-        *frontier, two_sort = map_jobs(self._scored, [*frontier, self.search.standard(self.search.goal.rounds)[0]])
+        frontier, two_sort = map_jobs(self._scored, frontier), self._two_sort
         shortest, longest = self.search.bounds
 
         def at(logarithm: float) -> Schedule:
