@@ -167,7 +167,7 @@ class PulseProblem:
     @property
     def need(self) -> float:
         """How many times more gradients the gate deserves than a cheap one."""
-        return float(np.clip(self.cost / PULSES.small_cost, 1, PULSES.most_gradients))
+        return float(min(max(self.cost / PULSES.small_cost, 1) ** PULSES.need_power, PULSES.most_gradients))
 
     def duration(self, index: int) -> float:
         """A length to try, which grows with the `duration_index`."""

@@ -75,10 +75,12 @@ class PulseSettings:
     """Of the density matrices that give a pulse's transfer matrices. More are played in batches."""
     overhead: float = 6e5
     """What a gradient costs outside the kernel."""
-    gradients: int = 2000
+    gradients: int = 1400
     """For a gate that costs the cycle the share `small_cost`. A dearer one gets up to `most_gradients` times that."""
     small_cost: float = 0.01
-    most_gradients: int = 11
+    most_gradients: int = 40
+    need_power: float = 1.3
+    """They grow as this power of the cost, since a dear gate also has more local optima."""
     costly: float = 0.05
     """If a gate costs more than this share, the nominal B1 and offset get half the weight: robustness takes time."""
     duration_ratio: float = 1.35
@@ -106,7 +108,7 @@ class PulseSettings:
     """A pulse that keeps less of the planned result has not found the gate."""
     pull: float = 0.5
     """Towards the planned permutation, for every second start, in units of the mean cost of a move."""
-    compiled_levels: int = 16
+    compiled_levels: int = 12
     """A gate among at least so many levels also gets compiled starts. Among fewer, random starts soon do better."""
     compiled_starts: int = 2
     compiled_share: float = 0.1

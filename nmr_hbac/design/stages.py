@@ -17,6 +17,7 @@ from nmr_hbac.design.refinement import Refinement
 from nmr_hbac.design.settings import REFINEMENT
 from nmr_hbac.model.sequence import Gate, Sequence, Wait
 from nmr_hbac.physics.sample import felt_axes
+from nmr_hbac.runtime.progress import Progress
 from nmr_hbac.scheduling.gates import gate_name
 
 Save = Callable[[Draft], None]
@@ -59,16 +60,27 @@ def find_pulses(planner: Planner, budget: Budget, effort: Effort, save: Save, *,
     def report(problem: PulseProblem, work: float, what: str, share: float) -> None:
         effort.progress.report(f"pulse for {problem.name}: {what}", (spent + min(share, 1) * work) / budget.work)
 
+    made: dict[Gate, Candidate] = {}
     for problem, work in budget.pulses:
+        problem = _beside(problem, made)
         gate, search = problem.gate, PulseSearch(problem, effort, work, partial(report, problem, work))
         if gate in earlier:
             found = search.continued(earlier[gate], trusted=resumed)
         else:
             found = (winner := search.fresh()).candidate
             gate = pulses.rename(gate, winner.compiled or gate, planner)
-        pulses.candidates[gate], spent = found, spent + work
+        pulses.candidates[gate], made[problem.gate], spent = found, found, spent + work
         save(pulses.draft())
     return pulses
+
+
+def _beside(problem: PulseProblem, made: dict[Gate, Candidate]) -> PulseProblem:
+    """In a cycle with the pulses that are `made`. Each serves the cycle, but need not do its planned gate."""
+    if not problem.cycle or not made:
+        return problem
+    cycle = problem.cycle.over(problem.cycle.ensemble)
+    Refinement(cycle, dict(made), problem.wait_bounds, Progress())
+    return replace(problem, cycle=cycle)
 
 
 def refine(planner: Planner, pulses: Pulses, effort: Effort, save: Save, ripple: Callable[[Sequence], float]) -> Draft:

@@ -68,6 +68,17 @@ class GateTimes:
         self._distances, self._routes = shortest_path(links, return_predecessors=True)
         self._trees: dict[frozenset[int], list[tuple[int, int]]] = {}
 
+    def unsplit_links(self) -> dict[int, float]:
+        """The quickest link of each register spin above 1/2 whose lines coincide, so that a field only turns it."""
+        molecule, links = self._molecule, np.where(self._distances > 0, self._distances, math.inf).min(axis=1)
+        names = {site: molecule.sites[site] for site, size in enumerate(molecule.register_dims) if size > 2}
+        resolved = {ELECTRON, *molecule.laboratory_isotopes}
+        return {
+            site: float(links[site])
+            for site, name in names.items()
+            if molecule.spins[name].isotope not in resolved and not molecule.splitting(name) and links[site] < math.inf
+        }
+
     def driven_isotopes(self, sites: Collection[int]) -> list[str]:
         """The channels of a shaped pulse on these sites."""
         isotopes = (self._system.spins[self._system.sites[site]].isotope for site in sorted(sites))

@@ -8,6 +8,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
 from nmr_hbac.errors import InputError
@@ -15,6 +16,7 @@ from nmr_hbac.model.sequence import Compress, Gate, Pairs, Permute, PermuteEigen
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.spin_set import SpinSet
 from nmr_hbac.physics.gate_times import GateTimes
+from nmr_hbac.physics.operators import blocks
 from nmr_hbac.physics.pairs import (
     asymmetry,
     gate_sites,
@@ -103,6 +105,10 @@ class PerfectGates:
         """What the gate takes, in seconds."""
         return 0.0
 
+    def parts(self, order: Order) -> list[Order]:
+        """Gates on separate levels that together make this one, and are each quicker."""
+        return [order]
+
     def best(self, sensitivity: np.ndarray) -> list[Order]:
         """For each family of gates, the best one for this sensitivity of the result to each move (to, from)."""
         spectators = self.model.size // self.size
@@ -151,6 +157,7 @@ class PulsedGates(PerfectGates):
             self.tables(sites) for sites in [reachable, *sorted(compact, key=self.times.time)[: SCHEDULE.most_subsets]]
         ]
         self._times: dict[Order, float] = {NO_GATE: 0.0}
+        self._unsplit = self.times.unsplit_links()
 
     def keeps_singlet(self, pair: tuple[str, ...]) -> bool:
         return not asymmetry(self.system, pair)
@@ -166,8 +173,31 @@ class PulsedGates(PerfectGates):
 
     def time(self, order: Order) -> float:
         if order not in self._times:
-            self._times[order] = self.times.time(self.sites(order)) + self.singlet_time(order)
+            self._times[order] = self.times.time(self.sites(order)) + self.singlet_time(order) + self._step_time(order)
         return self._times[order]
+
+    def _steps(self, order: Order) -> np.ndarray:
+        """By how much each level's move changes the M of each of the `unsplit_links`: (spin, level)."""
+        digits = self.space.digits[self.space.indices(self._unsplit)]
+        return np.abs(digits - digits[:, order])
+
+    def _step_time(self, order: Order) -> float:
+        """What such spins add. Assumed: each size n of step takes a passage of its own, which is n times as quick."""
+        if len(self.sites(order)) < 2:
+            return 0.0
+        sizes = (set(steps.tolist()) - {0} or {1} for steps in self._steps(order))
+        return sum(
+            link * (sum(1 / n for n in own) - 1) for link, own in zip(self._unsplit.values(), sizes, strict=True)
+        )
+
+    def parts(self, order: Order) -> list[Order]:
+        """One for the cycles of each size of step."""
+        levels, steps = np.arange(self.size), self._steps(order)
+        moves = sparse.csr_array((np.ones(self.size), (levels, order)))
+        kinds: dict[tuple, np.ndarray] = {}
+        for cycle in (cycle for cycle in blocks(moves) if len(cycle) > 1):
+            kinds.setdefault(tuple(steps[:, cycle].max(axis=1)), levels.copy())[cycle] = np.take(order, cycle)
+        return [tuple(part.tolist()) for part in kinds.values()] or [order]
 
     def singlet_time(self, order: Order) -> float:
         """What a gate takes to pass through the singlets. In a pair alone, a gate within the triplet must do so too."""

@@ -226,12 +226,19 @@ class Search:
                 gates, waits = (swap, tuple(swap[k] for k in best.gates[0])), [self.bounds[0], best.waits[0]]
                 yield self.timed(Schedule(gates, np.array(waits), best.rounds), 6)
 
+    def _in_parts(self, schedule: Schedule) -> list[Schedule]:
+        """A round of one gate as the rounds of its parts, if it has any. Each part then meets freshly reset spins."""
+        parts = self.gates.parts(schedule.gates[0]) if len(schedule.gates) == 1 and schedule.gates[0] else []
+        turns = (tuple(parts[k:] + parts[:k]) for k in range(len(parts)) if len(parts) > 1)
+        return [Schedule(gates, np.repeat(schedule.waits, len(gates)), schedule.rounds) for gates in turns]
+
     def _for_rounds(self, rounds: int | None, most: int, thorough: bool) -> list[Schedule]:
         """Local optima with up to `most` distinct gates, each grown from the best with one fewer."""
         # With the number of rounds set, a longer round would only be a way to run more of them.
         longest = SCHEDULE.longest_round if self.goal.rounds is None else most
         found = self.standard(rounds)
         found += self._from_seeds([*self._seeds(rounds, 4 if thorough or self._all_seeds else 1), *found], most)
+        found += self._from_seeds([seed for schedule in found for seed in self._in_parts(schedule)], most)
         found += [self._improved(seed, range(2)) for seed in self._stored_elsewhere(found)] if most > 1 else []
         for count in range(1, most):
             ranked = sorted((s for s in found if s.distinct <= count), key=lambda schedule: -schedule.score)
