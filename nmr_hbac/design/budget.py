@@ -10,7 +10,7 @@ from nmr_hbac.design.planning import Plan, Planner
 from nmr_hbac.design.pulse_problem import PulseProblem, channels_for
 from nmr_hbac.design.settings import PULSES, REFINEMENT
 from nmr_hbac.model.sequence import Gate
-from nmr_hbac.physics.sample import served_share
+from nmr_hbac.physics.sample import line_axes, served_share
 from nmr_hbac.scheduling.gates import gate_name
 
 
@@ -39,7 +39,9 @@ def budget_for(planner: Planner, plan: Plan, effort: float) -> Budget:
     free = [gate for gate in ideal.gates if gate not in fixed]
     problems = [_problem(planner, plan, cycle, gate, number) for number, gate in enumerate(free, 1)]
     refined = 0.0 if plan.exact_gates else REFINEMENT.wings_share if wings else REFINEMENT.share
-    left, pulses = effort * PULSES.work * (PULSES.wings_work if wings else 1) * (1 - refined), []
+    effort *= PULSES.line_work if line_axes(planner.system) else 1
+    most = effort * PULSES.work * planner.system.size**PULSES.work_power * (PULSES.wings_work if wings else 1)
+    left, pulses = most * (1 - refined), []
     # The quick gates come first, and leave what they do not need to the others.
     problems.sort(key=lambda problem: problem.usual_time)
     for index, problem in enumerate(problems):

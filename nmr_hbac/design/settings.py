@@ -67,10 +67,13 @@ class RfSettings:
 class PulseSettings:
     """The search for each gate's first pulse."""
 
-    work: float = 5e11
-    """The most for a whole design at effort 1, which is a minute or two."""
-    wings_work: float = 3.0
-    """Times as much where a line's cut reaches past what the field serves: it takes more members, and longer pulses."""
+    work: float = 1.5e11
+    """The most for a whole design at effort 1, times the levels to the power `work_power`. It is a minute or two."""
+    work_power: float = 0.25
+    line_work: float = 3.5
+    """Times as much for a T2* line. It takes many members, and a pulse that covers it converges slowly."""
+    wings_work: float = 2.0
+    """Times as much again where its cut reaches past what the field serves, which also takes longer pulses."""
     probe_bytes: float = 2e7
     """Of the density matrices that give a pulse's transfer matrices. More are played in batches."""
     overhead: float = 6e5
