@@ -15,7 +15,7 @@ from nmr_hbac.design.estimate import estimate_of
 from nmr_hbac.design.outcome import Design
 from nmr_hbac.design.pulse_search import Effort
 from nmr_hbac.design.request import Request
-from nmr_hbac.design.robustness import early_scan
+from nmr_hbac.design.robustness import early_calibration
 from nmr_hbac.design.settings import ESTIMATE, PLAN
 from nmr_hbac.design.sizing import helper_count
 from nmr_hbac.design.stages import find_pulses, refine
@@ -204,7 +204,7 @@ def _verified(
         experiment = Experiment(molecule, load_sequence(folder / "sequence.toml", molecule))
     played, early, prediction = meanwhile(
         partial(nominal, experiment, draft.ideal, settled=settled),
-        partial(early_scan, experiment, spectrometer, settled=settled),
+        partial(early_calibration, experiment, spectrometer, settled=settled),
         partial(_explained, prediction),
     )
     result = played.result

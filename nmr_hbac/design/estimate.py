@@ -73,14 +73,14 @@ def estimate_of(request: Request, budgets: list[Budget]) -> Estimate:
     system, cores = request.system, thread_count()
     if uses_circuits(request.molecule, request.spectrometer):
         lines = len(endor_lines(system))
-        work, slices = request.effort * ESTIMATE.line_work * lines * system.size**2, ESTIMATE.line_slices * lines
+        work, slices = request.effort * ESTIMATE.endor_work * lines * system.size**2, ESTIMATE.endor_slices * lines
     else:
         # A second plan is designed only about half the time.
         work = budgets[0].work + sum(budget.work for budget in budgets[1:]) / 2
         slices = sum(problem.usual_pulse.slices for problem, _ in budgets[0].pulses)
-    checks = checks_work(system.size, slices) + ESTIMATE.planning_work * system.size**3
+    checks = checks_work(system, slices) + ESTIMATE.planning_work * system.size**3
     if line_axes(system):
-        checks += exact_work(system.size, slices, ESTIMATE.line_members)
+        checks += exact_work(system, slices, ESTIMATE.line_members)
     speed, busy = machine.speed(), min(cores, wave_size(request.effort)) ** ESTIMATE.parallel_power
     optimizing, checking = (part / ESTIMATE.rate / busy / speed for part in (work, checks))
     compiling = 0.0 if is_compiled(loops.backward) else ESTIMATE.compiling_seconds / speed

@@ -106,7 +106,8 @@ class Design:
         lost_the_gain = promised and self.reached < transfer
         if self._share_of_prediction < _ENOUGH_OF_PREDICTION or lost_the_gain:
             causes = {cause: budget[cause] for cause in ("decoherence in the pulses", "pulse error")}
-            causes["schedule"] = self.prediction.reached - self.reached - sum(causes.values())
+            # Where gates decohere, the plan has few of them for that very reason. So the schedule counts half.
+            causes["schedule"] = (self.prediction.reached - self.reached - sum(causes.values())) / 2
             cause = max(causes, key=causes.__getitem__)
             found.append(
                 f"it reaches only {self._share_of_prediction:.0%} of the prediction"

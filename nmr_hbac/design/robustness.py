@@ -11,13 +11,13 @@ from nmr_hbac.design.check_costs import exact_work, survey_work
 from nmr_hbac.design.settings import CHECKS
 from nmr_hbac.design.survey import Survey, size_of
 from nmr_hbac.dynamics.ensemble import extreme_members
-from nmr_hbac.dynamics.simulation import Experiment, Simulation, fewest_rounds, has_settled
+from nmr_hbac.dynamics.simulation import Experiment, Simulation
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.physics.sample import NOMINAL, Member, line_axes, member_at, spread_axes
 
 _LINE_SHARES = (0.1, 0.3, 0.5, 0.7, 0.9)
 _MOST_POINTS = 400
-_ENDLESS = 20_000
+_SETTLED_ROUNDS = 200
 _PROBES = (
     *itertools.product((0, 1), repeat=2),
     (0, 0.5),
@@ -85,11 +85,8 @@ def _suspects(survey: Survey, spectrometer: Spectrometer) -> list[Member]:
 
 
 class Scan(NamedTuple):
-    """The results of the members of the map and of the suspects, after so many rounds. It can be pickled."""
+    """The results of the members of the map and of the suspects."""
 
-    rounds: int
-    resolutions: list[Resolution] | None
-    """The kernel's for each pulse, or None if the exact engine gave the results."""
     robustness: RobustnessMap
     suspects: np.ndarray
     """Empty where each needs a mean over a line."""
@@ -102,8 +99,7 @@ def _scan(survey: Survey, spectrometer: Spectrometer) -> Scan:
     suspects = [] if line_axes(experiment.system) else _suspects(survey, spectrometer)
     found = survey.reached([*mapped, *suspects, NOMINAL])
     robustness = RobustnessMap(b1, offsets, found[: len(mapped)].reshape(len(b1), -1), survey.error)
-    resolutions = list(survey.resolutions.values()) if survey.resolutions else None
-    return Scan(experiment.sequence.rounds, resolutions, robustness, found[len(mapped) : -1], float(found[-1]))
+    return Scan(robustness, found[len(mapped) : -1], float(found[-1]))
 
 
 def _calibrated(experiment: Experiment, spectrometer: Spectrometer) -> Survey:
@@ -114,33 +110,33 @@ def _calibrated(experiment: Experiment, spectrometer: Spectrometer) -> Survey:
     return Survey.calibrated(experiment, probes, len(mapped) + CHECKS.suspects)
 
 
-def early_scan(experiment: Experiment, spectrometer: Spectrometer, *, settled: bool) -> Scan | None:
-    """A large system's scan, which can be made while the exact engine still plays the nominal member.
+class Calibration(NamedTuple):
+    """What a `Survey` has learnt, in a form that can be pickled."""
 
-    If the sequence is to have `settled`, the kernel foretells its rounds.
-    """
-    if experiment.system.size <= CHECKS.small_levels or not Survey.rough(experiment).resolutions:
+    resolutions: list[Resolution]
+    """The kernel's for each pulse. There are none if the exact engine has to do its work."""
+    error: float
+
+
+def early_calibration(experiment: Experiment, spectrometer: Spectrometer, *, settled: bool) -> Calibration | None:
+    """That of a large system. It is made while the exact engine still finds the rounds of a `settled` sequence."""
+    if experiment.system.size <= CHECKS.small_levels:
         return None
-    if settled:
-        endless = Survey.rough(experiment.with_sequence(replace(experiment.sequence, rounds=_ENDLESS)))
-        target = endless.runs([NOMINAL], tolerance=CHECKS.fine_tolerance)[0].rounds[:, 0]
-        rounds = fewest_rounds(has_settled(target, target[-1]))
-        experiment = experiment.with_sequence(replace(experiment.sequence, rounds=rounds))
-    survey = _calibrated(experiment, spectrometer)
-    return _scan(survey, spectrometer) if survey.resolutions else None
+    rounds = _SETTLED_ROUNDS if settled else experiment.sequence.rounds
+    survey = _calibrated(experiment.with_sequence(replace(experiment.sequence, rounds=rounds)), spectrometer)
+    return Calibration(list((survey.resolutions or {}).values()), survey.error)
 
 
 def trusted_scan(
-    experiment: Experiment, spectrometer: Spectrometer, result: Simulation, scan: Scan | None
+    experiment: Experiment, spectrometer: Spectrometer, result: Simulation, early: Calibration | None
 ) -> tuple[Survey, Scan]:
-    """An early scan, if it has the right rounds, or else a new one. Either must agree with the nominal `result`."""
-    if scan and scan.resolutions:
-        resolutions = dict(zip(experiment.sequence.pulses, scan.resolutions, strict=True))
-        survey = Survey(experiment, resolutions, scan.robustness.error)
+    """By the kernel if it agrees with the nominal `result`, and else by the exact engine."""
+    if early:
+        resolutions = dict(zip(experiment.sequence.pulses, early.resolutions, strict=False))
+        survey = Survey(experiment, resolutions or None, early.error)
     else:
         survey = _calibrated(experiment, spectrometer)
-    if not scan or scan.rounds != experiment.sequence.rounds:
-        scan = _scan(survey, spectrometer)
+    scan = _scan(survey, spectrometer)
     if not survey.resolutions:
         return survey, scan
     if abs(scan.nominal - result.reached) >= CHECKS.least_agreement * abs(result.reached):

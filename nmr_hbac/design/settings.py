@@ -1,6 +1,6 @@
 """The tuning of a design. It decides how good a design gets, and never enters a reported figure.
 
-Work is counted in the kernels' vector operations, of which a core does about 4e9 a second, so that a design does not
+Work is counted in the kernels' vector operations, of which a core does about 3e9 a second, so that a design does not
 depend on the machine's speed. A share is of the cycle's result.
 """
 
@@ -184,7 +184,7 @@ class CheckSettings:
     forward_share: float = 0.5
     """Of a gradient's work, for playing the pulse and what goes with that."""
     exact_work: float = 30.0
-    """For each slice and each of its levels cubed, in all the rounds that the exact engine plays."""
+    """For each slice and each cubed size of a block of total spin, in all the rounds that the exact engine plays."""
     slice_overhead: float = 4000.0
     """What a slice costs however small the system is, in levels cubed."""
     free_work: float = 6e8
@@ -196,7 +196,7 @@ class CheckSettings:
     exact_members_work: float = 6e10
     """For the members of one check, where each needs the exact engine."""
     small_levels: int = 32
-    """Above, exponentials and diagonalizations are spared, and the members are played beside the nominal one."""
+    """Above, exponentials and diagonalizations are spared, and the kernel is calibrated beside the nominal run."""
     true_substeps: tuple[int, int] = (10, 3)
     """In each slice of a small and of a large system. The kernel then follows every flip-flop."""
     suspects: int = 48
@@ -209,20 +209,20 @@ class CheckSettings:
 class EstimateSettings:
     """What a design takes on the machine of docs/performance.md, as measured there."""
 
-    rate: float = 3e9
+    rate: float = 2.6e9
     """Vector operations in a second, on one core."""
     parallel_power: float = 0.8
     """The speed grows as this power of the cores."""
     fixed_seconds: float = 3.0
     """Imports and figures."""
-    compiling_seconds: float = 30.0
-    planning_work: float = 1e4
-    """For each of the levels cubed."""
-    line_members: float = 3000
+    compiling_seconds: float = 25.0
+    planning_work: float = 5e4
+    """For each of the levels cubed: the plan, the exponentials, and the iterations that even the least effort takes."""
+    line_members: float = 1200
     """Exact runs that the means over a T2* line add to the checks."""
-    line_work: float = 1e8
+    endor_work: float = 4e8
     """For each ENDOR line and each of the levels squared."""
-    line_slices: int = 100
+    endor_slices: int = 100
     process_bytes: float = 2.6e8
     element_bytes: float = 8e3
     """In each process, for each element of a density matrix."""

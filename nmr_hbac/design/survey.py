@@ -50,10 +50,10 @@ def _fields(pulse: Pulse) -> np.ndarray:
     return np.array([drive.field for drive in pulse.shapes.values()])
 
 
-def size_of(experiment: Experiment) -> tuple[int, int]:
-    """Its levels, and the slices of all its distinct pulses."""
+def size_of(experiment: Experiment) -> tuple[SpinSystem, int]:
+    """Its system, and the slices of all its distinct pulses."""
     slices = (max(len(drive.waveform) for drive in pulse.shapes.values()) for pulse in experiment.sequence.pulses)
-    return experiment.system.size, sum(slices)
+    return experiment.system, sum(slices)
 
 
 def _ensemble(members: list[Member], systems: list[SpinSystem]) -> TrainingEnsemble:
@@ -207,6 +207,12 @@ class Survey:
     def for_only(self, members: int) -> "Survey":
         """Itself, or the exact engine if so few members cost little there."""
         return Survey(self.experiment) if exact_work(*size_of(self.experiment), members) <= CHECKS.small_work else self
+
+    def for_differences(self) -> "Survey":
+        """Itself or, for a large system, a rough one if that is cheaper. Its errors cancel between two like runs."""
+        if not self.resolutions or self.experiment.system.size <= CHECKS.small_levels:
+            return self
+        return min(self, Survey.rough(self.experiment), key=lambda survey: survey.work)
 
     def on(self, molecule: Molecule, sequence: Sequence) -> Run:
         """The nominal run of a molecule with slightly other values, and a sequence with the same pulses."""

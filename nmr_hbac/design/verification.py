@@ -1,12 +1,14 @@
 """Checks of a finished sequence, by the Lindblad equation: spreads, waits, QuTiP, and where polarization is lost."""
 
+import operator
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from nmr_hbac.design.robustness import RobustnessMap, Scan, trusted_scan, worst_case
+from nmr_hbac.design.robustness import Calibration, RobustnessMap, trusted_scan, worst_case
 from nmr_hbac.design.settings import CHECKS
 from nmr_hbac.design.survey import Survey
 from nmr_hbac.design.tolerances import MISALIGNMENT, RfCheck, Tolerances, rf_checks, tolerances
@@ -18,7 +20,7 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.physics.sample import NOMINAL, line_axes, member_at, tilted_members
-from nmr_hbac.runtime.jobs import map_jobs
+from nmr_hbac.runtime.jobs import SERIAL, THREADS, map_jobs
 from nmr_hbac.scheduling.attribution import Mechanisms, mechanisms
 from nmr_hbac.scheduling.goal import Goal
 from nmr_hbac.scheduling.prediction import Prediction
@@ -173,18 +175,30 @@ def checks(
     spectrometer: Spectrometer,
     result: Simulation,
     prediction: Prediction,
-    early: Scan | None = None,
+    early: Calibration | None = None,
 ) -> Checks:
     """For an experiment with this nominal `result`. The error bars are those of the predicted molecule."""
     survey, scan = trusted_scan(experiment, spectrometer, result, early)
+    rough = survey.for_differences()
+    jobs: list[Callable[[], Any]] = [
+        lambda: worst_case(survey, spectrometer, result, scan.suspects),
+        lambda: (
+            wait_sensitivity(rough, result),
+            _band(rough, prediction.molecule),
+            _mechanisms(rough, result, prediction),
+        ),
+    ]
+    # A large system's members come one at a time. Any other check has enough of its own for all threads.
+    large = survey.resolutions and experiment.system.size > CHECKS.small_levels
+    worst, (sensitivity, error_bars, causes) = map_jobs(operator.call, jobs, THREADS if large else SERIAL)
     return Checks(
         robustness=scan.robustness,
-        worst=worst_case(survey, spectrometer, result, scan.suspects),
-        wait_sensitivity=wait_sensitivity(survey, result),
+        worst=worst,
+        wait_sensitivity=sensitivity,
         one_degree=experiment.reached(tilted_members(experiment.system, MISALIGNMENT), tolerance=0.005).tolist()
         or None,
         rf_pulses=rf_checks(experiment, spectrometer),
         tolerances=tolerances(experiment),
-        band=_band(survey, prediction.molecule),
-        mechanisms=_mechanisms(survey, result, prediction),
+        band=error_bars,
+        mechanisms=causes,
     )

@@ -259,27 +259,18 @@ class Experiment:
             return trial.averaged(line_axes(self.system), steady=steady, tolerance=_CONVERGED, most=FEW_POINTS).run
 
         def near(target: Any) -> Any:
-            return has_settled(target, longest.steady[0])
+            """The margin covers the coarser mean over the line that is taken here."""
+            return np.abs(target - longest.steady[0]) <= 0.9 * SETTLED * abs(longest.steady[0])
 
         longest = run(most, steady=True)
         if self.sequence.after:
             # The rounds' own readings do not show what the last steps make of them.
             rounds = bisect.bisect_left(range(most + 1), True, lo=1, key=lambda count: near(run(count).reached))
         else:
-            rounds = fewest_rounds(near(longest.rounds[:, 0]))
+            away = np.flatnonzero(~near(longest.rounds[:, 0]))
+            rounds = int(away[-1]) + 2 if away.size else 1
         self.sequence = replace(self.sequence, rounds=min(rounds, most))
         return rounds <= most
-
-
-def has_settled(target: Any, steady: float) -> Any:
-    """Whether it is near enough. The margin covers the coarser mean over the line that `Experiment.settle` takes."""
-    return np.abs(target - steady) <= 0.9 * SETTLED * abs(steady)
-
-
-def fewest_rounds(settled: np.ndarray) -> int:
-    """From which on all rounds have settled."""
-    away = np.flatnonzero(~settled)
-    return int(away[-1]) + 2 if away.size else 1
 
 
 def not_settled(sequence: Sequence) -> str:

@@ -12,7 +12,7 @@ import psutil
 from nmr_hbac.runtime.jobs import THREADS, map_jobs
 
 # Of one core of the machine in docs/performance.md.
-_USUAL_PRODUCTS, _USUAL_CALLS = 7.5e4, 1.0e6
+_USUAL_PRODUCTS, _USUAL_CALLS = 9.7e4, 1.6e6
 _SECONDS = 0.1
 _GROUP_FILES = (
     ("memory.max", "memory.current", "memory.stat", "inactive_file"),

@@ -110,19 +110,16 @@ def test_one_exact_round_corrects_a_coarse_kernel(costly):
 
 @pytest.mark.filterwarnings("ignore:the prediction is for")
 def test_the_checks_by_the_kernel_are_those_of_the_exact_engine(costly, monkeypatch):
-    """As for a large system, whose scan is made early and in another process."""
-    for module in (survey, robustness):
+    """As for a large system, whose kernel is calibrated early and in another process."""
+    for module in (survey, robustness, verification):
         monkeypatch.setattr(module, "CHECKS", replace(module.CHECKS, suspects=10, small_levels=0))
     monkeypatch.setattr(robustness, "_MOST_POINTS", 10)
     experiment, spectrometer = Experiment(METHYL, cycle()), Spectrometer().completed(METHYL)
-    early = pickle.loads(pickle.dumps(robustness.early_scan(experiment, spectrometer, settled=True)))
-    assert experiment.settle() and early.rounds == experiment.sequence.rounds
+    early = pickle.loads(pickle.dumps(robustness.early_calibration(experiment, spectrometer, settled=True)))
+    assert experiment.settle()
     inputs = experiment, spectrometer, experiment.simulate(), predict(METHYL, max_gates=1)
     quick = verification.checks(*inputs, early)
-    assert quick.robustness.reached is early.robustness.reached
-    misled = early._replace(rounds=1, robustness=replace(early.robustness, reached=np.zeros((5, 5))))
-    assert verification.checks(*inputs, misled).robustness.reached == pytest.approx(quick.robustness.reached)
-    exact = verification.checks(*inputs, early._replace(nominal=1.01 * early.nominal))
+    exact = verification.checks(*inputs, robustness.Calibration([], 0.0))
     assert exact.robustness.error == 0 < quick.robustness.error < 2e-3
     assert quick.robustness.reached == pytest.approx(exact.robustness.reached, rel=2 * quick.robustness.error)
     assert quick.worst == pytest.approx(exact.worst, rel=2e-5)
