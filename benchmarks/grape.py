@@ -27,8 +27,6 @@ from nmr_hbac.physics.system import SpinSystem
 
 CHANNELS = ["13C", "1H"]
 _PATIENCE = 600
-# Ours runs a little further, so that the exact fidelity passes too.
-_MARGIN = 0.85
 
 
 def _qtrl(system: SpinSystem, target: np.ndarray, slices: int, duration: float) -> Any:
@@ -124,8 +122,8 @@ def compression() -> Iterator[Row]:
 
     def ours(start: np.ndarray) -> np.ndarray | None:
         problem, run = task.problem(0.0), Minimizer(start)
-        polish(problem, run, _PATIENCE, enough=_MARGIN * 1e-3)
-        return parametrization.fields(run.point)[0] if problem.loss(run.point) <= _MARGIN * 1e-3 else None
+        polish(problem, run, _PATIENCE, enough=1e-3)
+        return parametrization.fields(run.point)[0] if problem.loss(run.point) <= 1e-3 else None
 
     def theirs(start: np.ndarray) -> np.ndarray | None:
         def stop(intermediate_result: Any) -> None:

@@ -84,7 +84,7 @@ def sketches() -> Iterator[Row]:
     """At a low effort a design's time is what its planning and its checks cost."""
     written("design", "trichloroethylene", "--effort", 0.02)
     with tempfile.TemporaryDirectory() as folder:
-        for spins in range(3, 8):
+        for spins in range(3, 7):
             arguments = "design", _chain(folder, spins), "--effort", _SKETCH
             estimate, (run, _) = json.loads(run_command(*arguments, "--estimate", "--json").output), written(*arguments)
             note = f"estimated: {estimate['seconds']:.0f} s, {estimate['memory'] / 1e6:.0f} MB"

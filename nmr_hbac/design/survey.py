@@ -209,7 +209,7 @@ class Survey:
         return Survey(self.experiment) if exact_work(*size_of(self.experiment), members) <= CHECKS.small_work else self
 
     def for_differences(self) -> "Survey":
-        """Itself or, for a large system, a rough one if that is cheaper. Its errors cancel between two like runs."""
+        """Itself or, for a large system, a rough one if that is cheaper. Its errors cancel between like molecules."""
         if not self.resolutions or self.experiment.system.size <= CHECKS.small_levels:
             return self
         return min(self, Survey.rough(self.experiment), key=lambda survey: survey.work)

@@ -183,7 +183,7 @@ def checks(
     jobs: list[Callable[[], Any]] = [
         lambda: worst_case(survey, spectrometer, result, scan.suspects),
         lambda: (
-            wait_sensitivity(rough, result),
+            wait_sensitivity(survey, result),
             _band(rough, prediction.molecule),
             _mechanisms(rough, result, prediction),
         ),

@@ -2,9 +2,10 @@
 
 import math
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -110,8 +111,9 @@ class _Option:
 
     def frontier(self, most: int, thorough: bool) -> list[Schedule]:
         """That of the search. Meanwhile two-sort is scored, which prepares the exponentials of all waits."""
-        search = partial(self.search.run, most, thorough=thorough)
-        return map_jobs(operator.call, [search, lambda: [self._two_sort]][: 1 + self._confirms(thorough)])[0]
+        jobs: list[Callable[[], Any]] = [partial(self.search.run, most, thorough=thorough)]
+        jobs += [lambda: self._two_sort] if self._confirms(thorough) else []
+        return map_jobs(operator.call, jobs)[0]
 
     def rounds(self, frontier: list[Schedule], thorough: bool) -> Choice | None:
         """The best of the search's schedules, or None if none of them settles."""
