@@ -238,7 +238,8 @@ class Search:
         longest = SCHEDULE.longest_round if self.goal.rounds is None else most
         found = self.standard(rounds)
         found += self._from_seeds([*self._seeds(rounds, 4 if thorough or self._all_seeds else 1), *found], most)
-        found += self._from_seeds([seed for schedule in found for seed in self._in_parts(schedule)], most)
+        split = {seed.gates: seed for schedule in found for seed in self._in_parts(schedule) if seed.length <= most}
+        found += [self._improved(seed, range(seed.length)) for seed in split.values()]
         found += [self._improved(seed, range(2)) for seed in self._stored_elsewhere(found)] if most > 1 else []
         for count in range(1, most):
             ranked = sorted((s for s in found if s.distinct <= count), key=lambda schedule: -schedule.score)
