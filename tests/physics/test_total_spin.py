@@ -31,7 +31,7 @@ from nmr_hbac.model.sequence import (
     Wait,
 )
 from nmr_hbac.model.spectrometer import Spectrometer
-from nmr_hbac.physics.assembly import spin_system, system_for
+from nmr_hbac.physics.assembly import centred_system, spin_system, system_for
 from nmr_hbac.physics.multiplets import multiplet_readout
 from nmr_hbac.physics.symmetry import sectors, told_apart
 from nmr_hbac.physics.transitions import levels, merged, transitions
@@ -167,6 +167,14 @@ def test_relaxation_from_structure_is_reduced_exactly_where_it_is_symmetric():
         change = abs(whole.dissipator[exchange][:, exchange] - whole.dissipator).max() / abs(whole.dissipator).max()
         assert (change < 1e-10, change > 1e-4) == (molecule is symmetric, molecule is not symmetric)
         assert bool(reducible_groups(molecule)) == (molecule is symmetric)
+
+
+def test_the_pulse_search_gives_a_twisted_methyl_the_mean_of_its_relaxation():
+    molecule = methyl(25, methyl_time="5 ps")
+    mean, whole = (PopulationModel(own) for own in (centred_system(molecule), spin_system(molecule, groups=())))
+    assert (mean.size, whole.size) == (24, 32)
+    for name in molecule.spins:
+        assert mean.recovery_rate([name]) == pytest.approx(whole.recovery_rate([name]), rel=1e-3)
 
 
 def test_ten_spins_relax_as_in_piqs():
