@@ -49,8 +49,10 @@ def budget_for(planner: Planner, plan: Plan, effort: float) -> Budget:
         pulses.append((problem, min(offered, effort * problem.need * PULSES.gradients * problem.usual_price)))
         left -= pulses[-1][1]
     # Where the pulses cost the cycle little, there is little to refine.
-    refined = min(3 * sum(max(problem.cost, PULSES.small_cost) for problem in problems), refined)
-    return Budget(plan, pulses, sum(work for _, work in pulses) * refined / (1 - refined))
+    share = min(3 * sum(max(problem.cost, PULSES.small_cost) for problem in problems), refined)
+    sought = sum(work for _, work in pulses)
+    least = min(effort * REFINEMENT.least_work, 2 * refined * sought)
+    return Budget(plan, pulses, max(sought * share / (1 - share), least))
 
 
 def _problem(planner: Planner, plan: Plan, cycle: Cycle, gate: Gate, number: int) -> PulseProblem:

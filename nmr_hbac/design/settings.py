@@ -130,6 +130,8 @@ class RefinementSettings:
 
     share: float = 0.33
     """The most of a design's work that it takes."""
+    least_work: float = 6e9
+    """At effort 1. It is about a second, which a small design repays."""
     iterations: int = 12000
     """At effort 1, if the work allows them."""
     block: int = 50
