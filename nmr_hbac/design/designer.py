@@ -48,6 +48,7 @@ from nmr_hbac.runtime.cluster import cluster
 from nmr_hbac.runtime.jobs import THREADS
 from nmr_hbac.runtime.processes import helpers, meanwhile
 from nmr_hbac.runtime.progress import Countdown, ProgressCallback
+from nmr_hbac.runtime.threads import serial_blas
 from nmr_hbac.scheduling.advice import shared_lines
 from nmr_hbac.scheduling.attribution import merit
 from nmr_hbac.scheduling.prediction import Prediction, goal_fields, predict
@@ -149,6 +150,8 @@ def design_experiment(
     return result
 
 
+# BLAS rounds differently on two threads, and the search would grow that into another design.
+@serial_blas()
 def _budgets(request: Request, status: Countdown) -> list[Budget]:
     """Those of the plans. The `status` learns how long they will take, and a design too large for memory ends here."""
     budgets = [budget_for(request.planner, plan, request.effort) for plan in request.plans()]
@@ -164,6 +167,7 @@ def _budgets(request: Request, status: Countdown) -> list[Budget]:
     return budgets
 
 
+@serial_blas()
 def _optimized(request: Request, budget: Budget, effort: Effort, checkpoint: Checkpoint) -> Draft:
     """A pulse for one gate at a time. Then they are all refined, with the waits."""
     molecule, planner = request.molecule, request.planner
