@@ -1,11 +1,11 @@
 """How finely a kernel follows a pulse. It starts as coarse as the rates allow, and is refined by measured errors."""
 
 import math
-from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from nmr_hbac.control.caching import per_system
 from nmr_hbac.control.kernels.couplings import changes_z, like_pairs
 from nmr_hbac.control.settings import KERNEL
 from nmr_hbac.control.training import TrainingEnsemble
@@ -46,7 +46,7 @@ class Resolution(NamedTuple):
 COARSEST, EVERY_STEP = Resolution(), Resolution(1, 1, frozenset())
 
 
-@lru_cache(maxsize=32)
+@per_system
 def _coupling_rate(system: SpinSystem, isotopes: tuple[str, ...]) -> float:
     """In Hz, how fast the drift without the offsets moves or mixes the driven lines."""
     channels = [system.channels[isotope] for isotope in isotopes]
@@ -58,7 +58,7 @@ def _coupling_rate(system: SpinSystem, isotopes: tuple[str, ...]) -> float:
     return max(moving, mixing)
 
 
-@lru_cache(maxsize=32)
+@per_system
 def _shortest_lifetime(system: SpinSystem, isotopes: tuple[str, ...]) -> tuple[float, str, str]:
     """Of the driven spins, in s, with what causes it and what to check. Other relaxation commutes with the fields."""
     time, name = min((min(s.t1, s.t2), name) for name, s in system.spins.items() if s.isotope in isotopes)
@@ -70,7 +70,7 @@ def _shortest_lifetime(system: SpinSystem, isotopes: tuple[str, ...]) -> tuple[f
     return time, f"spins.{name}", "its T1 and T2"
 
 
-@lru_cache(maxsize=32)
+@per_system
 def _strong_pairs(system: SpinSystem) -> dict[tuple[int, int], float]:
     """Those of the `like_pairs` whose flip-flop is not small beside the difference of their shifts."""
 
@@ -80,7 +80,7 @@ def _strong_pairs(system: SpinSystem) -> dict[tuple[int, int], float]:
     return {pair: gap for pair, gap in like_pairs(system).items() if coupling(*pair) > KERNEL.weak_mixing * gap}
 
 
-@lru_cache(maxsize=32)
+@per_system
 def _weakly_mixed(system: SpinSystem) -> frozenset[int]:
     """The sites that have a rotating frame, and whose Z only weak flip-flops change."""
     space, weak, sites = system.space, like_pairs(system).keys() - _strong_pairs(system), list[int]()

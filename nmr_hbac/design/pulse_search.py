@@ -6,6 +6,7 @@ leaders get more iterations. A gate among many levels, or one that passes throug
 starts, which do their transfer from the outset. They run alone where random starts would hardly succeed.
 """
 
+import gc
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -20,7 +21,7 @@ from nmr_hbac.control.search import polish
 from nmr_hbac.design.compiling.starts import compiled_starts
 from nmr_hbac.design.pulse_problem import Candidate, PulseProblem
 from nmr_hbac.design.refinement import Refinement, note_gain
-from nmr_hbac.design.settings import PULSES
+from nmr_hbac.design.settings import PULSES, REFINEMENT
 from nmr_hbac.design.sizing import wave_size
 from nmr_hbac.model.sequence import Gate, Pulse
 from nmr_hbac.model.units import TIME
@@ -67,6 +68,9 @@ class _Job(NamedTuple):
 
 def _advance(problem: PulseProblem, progress: Progress | None, job: _Job) -> Contender:
     candidate, iterations, price, slack, guide = job
+    if problem.gates.system.size > REFINEMENT.whole_transfers:
+        # The last job's copy of a large system holds tens of MB, and is part of a reference cycle.
+        gc.collect()
     spec = problem.spec(candidate.parametrization, guide)
     widths: tuple[float, ...] = (1.0,)
     if guide is not None:

@@ -3,13 +3,14 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import expm
 
+from nmr_hbac.control.caching import per_system
 from nmr_hbac.control.kernels.bases import Amplitudes, Basis, Operators, thinned
 from nmr_hbac.control.kernels.couplings import (
     Pairs,
@@ -102,21 +103,21 @@ class _Generators:
     """All that does not depend on a pulse's length. `channels` has the channel of each factor that is turned."""
 
     def __init__(self, system: SpinSystem, channels: dict[int, int], secular: Pairs, relaxing: bool) -> None:
-        self._system, space, self._all = system, system.space, tuple(range(len(system.space.factors)))
+        space, self._all = system.space, tuple(range(len(system.space.factors)))
         self.couplings = without_offsets(system, (site for k in channels for site in space.factors[k].sites))
         for one, other in secular:
             self.couplings = without_flip_flops(system, self.couplings, (one, other))
         self.basis: Basis = Amplitudes(space.factors)
         self.decay = sparse.csr_array((self.basis.size,) * 2)
         if relaxing:
-            self.basis = Operators(space.factors, [k not in channels and self._keeps_z(k) for k in self._all])
+            self.basis = Operators(space.factors, [k not in channels and self._keeps_z(system, k) for k in self._all])
             self.decay = sealed(self.basis.real_map(system.relaxation))
         self._split = split(self.couplings, space.dims)
         self.clash = self._split.clash
 
-    def _keeps_z(self, factor: int) -> bool:
+    def _keeps_z(self, system: SpinSystem, factor: int) -> bool:
         """Whether populations are all that a factor needs while no field turns it."""
-        system, sites = self._system, self._system.space.factors[factor].sites
+        sites = system.space.factors[factor].sites
         entangled = any(sites[0] in group and group != sites for group in system.equivalent_sites)
         covariant = system.spins[system.sites[sites[0]]].isotope in system.covariant
         return covariant and not entangled and not self.couplings[changes_z(system.space, factor)].any()
@@ -144,7 +145,7 @@ class _Generators:
         return min(self.whole, passes, key=_work), self.decay
 
 
-@lru_cache(maxsize=16)
+@per_system
 def _generators(system: SpinSystem, channels: tuple, secular: Pairs, relaxing: bool) -> _Generators:
     return _Generators(system, dict(channels), secular, relaxing)
 
@@ -232,4 +233,4 @@ def _pass_tables(passes: list[_Blocks], times: np.ndarray) -> tuple[np.ndarray, 
     return _table(rows, 6), np.concatenate(indices), np.concatenate(matrices, axis=2)
 
 
-program = lru_cache(maxsize=32)(Program)
+program = per_system(Program)
