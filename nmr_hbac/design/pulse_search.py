@@ -6,7 +6,6 @@ leaders get more iterations. A gate among many levels, or one that passes throug
 starts, which do their transfer from the outset. They run alone where random starts would hardly succeed.
 """
 
-import gc
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -21,11 +20,12 @@ from nmr_hbac.control.search import polish
 from nmr_hbac.design.compiling.starts import compiled_starts
 from nmr_hbac.design.pulse_problem import Candidate, PulseProblem
 from nmr_hbac.design.refinement import Refinement, note_gain
-from nmr_hbac.design.settings import PULSES, REFINEMENT
+from nmr_hbac.design.settings import PULSES
 from nmr_hbac.design.sizing import wave_size
 from nmr_hbac.model.sequence import Gate, Pulse
 from nmr_hbac.model.units import TIME
 from nmr_hbac.runtime.jobs import THREADS, Workers, map_jobs
+from nmr_hbac.runtime.processes import HELPERS
 from nmr_hbac.runtime.progress import Progress
 
 
@@ -68,9 +68,6 @@ class _Job(NamedTuple):
 
 def _advance(problem: PulseProblem, progress: Progress | None, job: _Job) -> Contender:
     candidate, iterations, price, slack, guide = job
-    if problem.gates.system.size > REFINEMENT.whole_transfers:
-        # The last job's copy of a large system holds tens of MB, and is part of a reference cycle.
-        gc.collect()
     spec = problem.spec(candidate.parametrization, guide)
     widths: tuple[float, ...] = (1.0,)
     if guide is not None:
@@ -187,7 +184,8 @@ class PulseSearch:
 
     def _run(self, jobs: list[_Job]) -> list[Contender]:
         # A lone job stays here, where the threads share its gradients.
-        workers = self._effort.workers if len(jobs) > 1 else THREADS
+        long = self._effort.workers is HELPERS and self._problem.usual_price > PULSES.threaded_price
+        workers = self._effort.workers if len(jobs) > 1 and not long else THREADS
         progress = self._effort.progress if workers.shares_memory else None
         results = map_jobs(partial(_advance, self._problem, progress), jobs, workers)
         if cycle := self._problem.cycle:

@@ -78,6 +78,8 @@ class PulseSettings:
     """Of the density matrices that give a pulse's transfer matrices. More are played in batches."""
     overhead: float = 6e5
     """What a gradient costs outside the kernel."""
+    threaded_price: float = 5e6
+    """Dearer gradients spend so little in Python that threads beat helpers, which rebuild their tables each job."""
     gradients: int = 1400
     """For a gate that costs the cycle the share `small_cost`. A dearer one gets up to `most_gradients` times that."""
     small_cost: float = 0.01
