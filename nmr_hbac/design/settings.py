@@ -224,7 +224,7 @@ class EstimateSettings:
     """For each of the levels cubed: the plan, the exponentials, and the iterations that even the least effort takes."""
     line_members: float = 1200
     """Exact runs that the means over a T2* line add to the checks."""
-    endor_work: float = 4e8
+    endor_work: float = 8e8
     """For each ENDOR line and each of the levels squared."""
     endor_slices: int = 100
     process_bytes: float = 2.6e8
