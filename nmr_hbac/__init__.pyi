@@ -5,8 +5,10 @@ from nmr_hbac.api.fitting import fit_tumbling as fit_tumbling
 from nmr_hbac.api.fitting import measure as measure
 from nmr_hbac.api.predicting import compare as compare
 from nmr_hbac.api.predicting import predict as predict
+from nmr_hbac.api.saving import save as save
 from nmr_hbac.api.simulating import collapse_operators as collapse_operators
 from nmr_hbac.api.simulating import hamiltonian as hamiltonian
+from nmr_hbac.api.simulating import operators as operators
 from nmr_hbac.api.simulating import simulate as simulate
 from nmr_hbac.api.structures import import_structure as import_structure
 from nmr_hbac.api.structures import screen as screen

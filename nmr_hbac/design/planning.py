@@ -24,6 +24,7 @@ from nmr_hbac.model.sequence import (
     describe,
 )
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.units import quoted
 from nmr_hbac.physics.gate_times import involved_sites
 from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.scheduling.gates import PulsedGates
@@ -121,11 +122,14 @@ class Planner:
     def from_sequence(self, sequence: Sequence) -> Plan:
         """A user's protocol keeps its gates, rounds and waits. Instant resets become waits, which are optimized."""
         if sequence.start != "thermal":
-            raise InputError('start is "mixed", which no experiment starts from. Use start = "thermal".')
-        if unfit := [step for step in sequence.steps if step.channels or not step.linear]:
+            raise InputError(
+                f'start is {quoted(sequence.start)}, which no experiment starts from. Use start = "thermal".'
+            )
+        known = Wait | Crush | Gate | Saturate | Repolarize
+        if unfit := [step for step in sequence.steps if not (isinstance(step, known) or step == Refresh())]:
             raise InputError(
                 f"the sequence holds the step {describe(unfit[0])}, but design takes waits, resets, crushers and fixed "
-                "perfect gates. Write it as permute."
+                "perfect gates. Write it as permute, or make a pulse for it with design_pulse."
             )
         if not 1 <= len(sequence.gates) <= MAX_OWN_GATES:
             raise InputError(

@@ -4,8 +4,9 @@ import copy
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial, reduce, singledispatchmethod
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -13,21 +14,37 @@ from scipy import sparse
 from nmr_hbac.dynamics.exponential import Evolution, Generator
 from nmr_hbac.dynamics.fields import Fields, fields, overlaid, unitary
 from nmr_hbac.errors import InputError
+from nmr_hbac.model.general_steps import KrausChannel, PartialSwap
 from nmr_hbac.model.resonator import Resonator
-from nmr_hbac.model.sequence import Crush, Gate, Pulse, Refresh, Repolarize, Rotate, Saturate, Sort, Step, Wait
+from nmr_hbac.model.sequence import (
+    Crush,
+    Gate,
+    Pulse,
+    Refresh,
+    Repolarize,
+    Rotate,
+    Saturate,
+    Sort,
+    SortSpectrum,
+    Step,
+    Wait,
+)
+from nmr_hbac.model.units import prefixed
 from nmr_hbac.physics import maps
 from nmr_hbac.physics.frames import FrameSystem, drive_frame, slow_frame, smoothed
 from nmr_hbac.physics.maps import Map
 from nmr_hbac.physics.operators import adjoint, commutator
 from nmr_hbac.physics.pairs import gate_basis
-from nmr_hbac.physics.permutations import SignedOrder
 from nmr_hbac.physics.sample import NOMINAL, Member
 from nmr_hbac.physics.system import SpinSystem
+
+if TYPE_CHECKING:
+    from nmr_hbac.dynamics.slices import SlicedPulse
 
 _LONG_WAIT = 1e8
 """In cycles of the drift. A longer wait would lose over 1e-7 to rounding, and takes a frame of its own if it can."""
 _FEW_SEGMENTS = 4
-_OSCILLATING = 1e-5
+OSCILLATING = 1e-5
 """The share of a state by which relaxation that the fast engine leaves out of shaped RF could move a coherence."""
 
 
@@ -46,6 +63,17 @@ class _Overlap(Step):
     """Pulses, each with its starting time, that begin before the resonator has fallen silent."""
 
     pulses: tuple[tuple[float, Pulse], ...]
+
+    @property
+    def label(self) -> str:
+        return " and ".join(pulse.name for _, pulse in self.pulses)
+
+
+@dataclass(frozen=True, eq=False)
+class _Stretch(Step):
+    """A part of the fields that the spins feel during a pulse."""
+
+    played: Fields
 
 
 class Engine:
@@ -83,14 +111,28 @@ class Engine:
         return 0
 
     def run(self, steps: Iterable[Step]) -> Chain:
-        """The map of steps in order.
-
-        A resonator rings on into the waits and shaped pulses that follow. Any other step, and the end of the list,
-        is held back until the ringing has died away.
-        """
-        steps = list(self._with_ring_down(steps) if self.resonators else steps)
+        """The map of steps in order."""
+        steps = self.as_played(steps)
         self._maps |= {step: self._build(step) for step in dict.fromkeys(steps) if step not in self._maps}
         return Chain(self._maps[step] for step in steps)
+
+    def as_played(self, steps: Iterable[Step]) -> list[Step]:
+        """A resonator rings on into the waits and shaped pulses that follow.
+
+        Any other step, and the end of the list, is held back until the ringing has died away.
+        """
+        return list(self._with_ring_down(steps) if self.resonators else steps)
+
+    def divided(self, step: Step, count: int) -> list[tuple[float, Step]]:
+        """A step that is `as_played` in up to so many parts, each with its length in seconds."""
+        time = step.time(self.system)
+        if isinstance(step, Pulse) and step.frequency:
+            return [(part.duration, part) for part in _radio_parts(step, count)]
+        if isinstance(step, Pulse | _Overlap):
+            return [(float(part.steps.sum()), _Stretch(part)) for part in self._fields(step).divided(count)]
+        if isinstance(step, Wait | Saturate) and time:
+            return [(time / count, replace(step, duration=time / count))] * count
+        return [(time, step)]
 
     def _with_ring_down(self, steps: Iterable[Step]) -> Iterator[Step]:
         """The steps, with pulses that overlap joined, and waits shortened by the ringing that they begin with."""
@@ -112,7 +154,9 @@ class Engine:
                 yield step
             pulses, now, silent = [], 0.0, 0.0
 
-    def _fields(self, pulse: Pulse) -> Fields:
+    def _fields(self, pulse: Pulse | _Overlap) -> Fields:
+        if isinstance(pulse, _Overlap):
+            return overlaid([(start, self._fields(own)) for start, own in pulse.pulses])
         if ("fields", pulse) not in self._shared:
             self._shared["fields", pulse] = fields(self.system, pulse, self.resonators)
         return self._shared["fields", pulse]
@@ -153,18 +197,21 @@ class Engine:
     def _sort(self, step: Sort) -> Map:
         if self.system.register_space.groups:
             raise ValueError("sort needs the register's product states, which `system_for` gives")
+        return partial(maps.sort_spectrum if isinstance(step, SortSpectrum) else maps.sort_populations, self.system)
 
-        def sort(state: np.ndarray) -> np.ndarray:
-            register = self.system.populations(state).reshape(math.prod(self.system.register_dims), -1).sum(axis=1)
-            # Rounding keeps noise from deciding between equal populations.
-            moves = SignedOrder(np.argsort(-register.round(14), kind="stable"), np.ones(len(register)))
-            return maps.permutation(self.system, moves.extended(self.system.size))(state)
+    @_build.register
+    def _partial_swap(self, step: PartialSwap) -> Map:
+        return maps.partial_permutation(self.system, self.system.level_order(step.whole), step.angle)
 
-        return sort
+    @_build.register
+    def _kraus(self, step: KrausChannel) -> Map:
+        return maps.kraus(self.system, step.kraus, step.sites(self.system), unital=not step.polarization)
 
     @_build.register
     def _refresh(self, step: Refresh) -> Map:
-        return maps.reset(self.system, dict.fromkeys(self.system.with_role("reset"), 1.0))
+        with prefixed(f"the step {step.label}"):
+            names = [self.system.resolve(name) for name in step.spins] or self.system.with_role("reset")
+        return maps.reset(self.system, dict.fromkeys(names, 1.0))
 
     @_build.register
     def _repolarize(self, step: Repolarize) -> Map:
@@ -198,8 +245,11 @@ class Engine:
 
     @_build.register
     def _overlap(self, step: _Overlap) -> Map:
-        played = overlaid([(start, self._fields(pulse)) for start, pulse in step.pulses])
-        return self._within_blocks(self.shaped(step, played))
+        return self._within_blocks(self.shaped(step, self._fields(step)))
+
+    @_build.register
+    def _stretch(self, step: _Stretch) -> Map:
+        return self._within_blocks(self.shaped(step, step.played))
 
     def _in_own_frame(self, pulse: Pulse, frequency: float) -> Map:
         """Into the frame of the pulse's frequency, through the pulse, and out again."""
@@ -229,6 +279,19 @@ class Engine:
         return Chain(parts)
 
 
+def _radio_parts(pulse: Pulse, count: int) -> Iterator[Pulse]:
+    """RF at an absolute frequency in so many parts, each with its phase counted from its own start."""
+    ((isotope, drive),), elapsed = pulse.shapes.items(), 0.0
+    waveform = np.repeat(drive.waveform, math.ceil(count / len(drive.waveform)))
+    for part in np.array_split(waveform, count):
+        duration, turn = (
+            pulse.duration * len(part) / len(waveform),
+            np.exp(-2j * np.pi * (drive.frequency or 0) * elapsed),
+        )
+        yield Pulse(duration, {isotope: replace(drive, waveform=part * turn)}, pulse.name)
+        elapsed += duration
+
+
 class FastEngine(Engine):
     """Block exponentials that the members share, and a compiled kernel for pulses."""
 
@@ -242,6 +305,9 @@ class FastEngine(Engine):
         return Evolution(self.system.cache["generator", key], time, offsets)
 
     def shaped(self, pulse: Step, played: Fields) -> Map:
+        return self.sliced(pulse, played)
+
+    def sliced(self, pulse: Step, played: Fields) -> "SlicedPulse":
         from nmr_hbac.dynamics.slices import SlicedPulse
 
         sliced = SlicedPulse(self.system, played, self.member, self._shared.get(("level", pulse)))
@@ -254,7 +320,7 @@ class FastEngine(Engine):
         if np.count_nonzero(np.diff(drive.waveform)) < _FEW_SEGMENTS:
             return super().framed(pulse, frame)
         inside = copy.copy(self)
-        inside.system = smoothed(frame, float(np.abs(drive.field).max()), _OSCILLATING)
+        inside.system = smoothed(frame, float(np.abs(drive.field).max()), OSCILLATING)
         return inside.shaped(pulse, self._fields(pulse))
 
 

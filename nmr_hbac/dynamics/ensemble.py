@@ -10,6 +10,7 @@ import numpy as np
 
 from nmr_hbac.physics.sample import Axis, Member, member_at
 from nmr_hbac.runtime.jobs import map_jobs
+from nmr_hbac.runtime.status_line import note
 
 MAX_POINTS = 1024
 
@@ -103,9 +104,10 @@ def average(
     for count, weights in rules.items():
         while done < len(weights):
             # One member goes first, alone, so that it fills the caches that the others share.
+            note(f"{done} members of the sample")
             batch = slice(done, min(done + 16, len(weights)) if done else 1)
             found = np.array(values(points[batch]))
-            sums, done = {n: total + rules[n][batch] @ found for n, total in sums.items()}, batch.stop
+            sums, done = {n: total + np.tensordot(rules[n][batch], found, 1) for n, total in sums.items()}, batch.stop
         mean, earlier = sums.pop(count), change
         if coarse is not None:
             change = float(np.nanmax(np.abs(mean - coarse) / np.maximum(scale(mean), 1e-300)))

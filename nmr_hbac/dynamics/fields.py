@@ -1,5 +1,6 @@
 """The field that the spins feel during a shaped pulse, slice by slice."""
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -54,6 +55,16 @@ class Fields:
             if isotope in system.covariant:
                 angles += np.outer(np.angle(values[part]), system.channels[isotope].z)
         return angles
+
+    def divided(self, count: int) -> list["Fields"]:
+        """In so many parts of equal length, one after the other."""
+        edges = np.append(0, np.cumsum(self.steps))
+        cuts, parts = np.linspace(0, edges[-1], count + 1), []
+        for start, end in itertools.pairwise(cuts):
+            first, last = np.searchsorted(edges, [start + 1e-10 * edges[-1], end - 1e-10 * edges[-1]])
+            steps = np.diff([start, *edges[first:last], end])
+            parts.append(Fields(steps, {isotope: own[first - 1 : last] for isotope, own in self.channels.items()}))
+        return parts
 
     def batches(self, system: SpinSystem) -> list[slice]:
         length = max(1, _BATCH_ENTRIES // system.size**2)

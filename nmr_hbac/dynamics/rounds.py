@@ -13,6 +13,7 @@ from scipy.linalg import eig
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.physics.maps import Map
+from nmr_hbac.runtime.status_line import note
 
 MAX_SEARCHED_ROUNDS = 100_000
 """A round that is not linear is repeated this often, at most, in search of its steady state."""
@@ -201,6 +202,8 @@ def _one_by_one(step: Map, start: np.ndarray, rounds: int, read: Map, steady: bo
     # A state that stands still cannot be told from one that drifts by less than the rounding of a round.
     steady = steady and decay.slowest > 1e-11
     for done in range(1, max(rounds, MAX_SEARCHED_ROUNDS * steady) + 1):
+        if not done % 256:
+            note(f"round {done}")
         state = step(recent[-1])
         state = state / state.trace().real
         if done <= rounds:

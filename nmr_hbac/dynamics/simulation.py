@@ -3,8 +3,9 @@
 import bisect
 import copy
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,6 +14,8 @@ import numpy as np
 from nmr_hbac.dynamics.engine import Engine, FastEngine
 from nmr_hbac.dynamics.ensemble import MAX_POINTS, average
 from nmr_hbac.dynamics.evaluation import Run, evaluate
+from nmr_hbac.dynamics.history import History, Itinerary
+from nmr_hbac.dynamics.ledger import exchanges, thermodynamics
 from nmr_hbac.dynamics.rounds import MAX_SEARCHED_ROUNDS
 from nmr_hbac.errors import InputError, suggest, warn
 from nmr_hbac.formats.output import Records
@@ -27,6 +30,9 @@ from nmr_hbac.physics.pairs import told_apart_by
 from nmr_hbac.physics.sample import NOMINAL, Axis, Member, kept_share, line_axes, spread_axes
 from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.runtime.jobs import map_jobs
+from nmr_hbac.runtime.notebook import Summarized
+from nmr_hbac.runtime.status_line import shows_progress
+from nmr_hbac.theory.thermodynamics import Thermodynamics
 
 if TYPE_CHECKING:
     from qutip import Qobj
@@ -60,6 +66,14 @@ class Line:
         return "whole" if self.kept > _ALL_OF_A_LINE else "cut"
 
 
+class Sample(NamedTuple):
+    """What a result is a mean over: the T2* lines and this spectrometer's spreads about `base`, on so many `points`."""
+
+    base: Member = NOMINAL
+    spectrometer: Spectrometer | None = None
+    points: int = MAX_POINTS
+
+
 class _LateQobj:
     """A required field that may be given an array and its dims. It reads as a Qobj, and only then needs QuTiP."""
 
@@ -78,7 +92,7 @@ class _LateQobj:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Simulation:
+class Simulation(Summarized):
     """The result of `simulate`. Polarizations are absolute.
 
     `rounds` holds each spin's after each round, and `final` at the very end.
@@ -86,6 +100,7 @@ class Simulation:
     then says, or if it was not solved for, when `settles` is None too.
     `state` is the last density matrix, in the product basis. If that is past the size limits, each group of equivalent
     spins is one factor of it, in blocks of total spin as in `qutip.piqs`: J falls from n/2, and M from J in each block.
+    `work`, `heat` and `thermodynamics` are computed on first use, by the fast engine, and `history` looks inside.
 
     >>> result = hbac.simulate("trichloroethylene", "three-qubit", rounds=3, wait="5 s")
     >>> result.rounds["C1"].shape, result.state.dims[0], result.reached == result.final["C1"]
@@ -100,6 +115,7 @@ class Simulation:
     steady_state: dict[str, float] | None = None
     line: Line | None = None
     settles: bool | None = None
+    sample: Sample = Sample()  # noqa: RUF009
 
     @property
     def reached(self) -> float:
@@ -110,6 +126,57 @@ class Simulation:
         """The target's polarization over its thermal one."""
         thermal = self.molecule.thermal[self.molecule.target]
         return self.reached / thermal if thermal else math.inf
+
+    @property
+    def work(self) -> np.ndarray:
+        """In joules for each molecule, one entry a round: the laboratory-frame energy that gates and pulses put in."""
+        return self.thermodynamics.work
+
+    @property
+    def heat(self) -> np.ndarray:
+        """The same of the energy that passes to the bath: in waits and resets, and by relaxation within pulses."""
+        return self.thermodynamics.heat
+
+    @cached_property
+    @shows_progress
+    def thermodynamics(self) -> Thermodynamics:
+        """Work, heat, entropy, the coefficient of performance and the ratio to Landauer's bound, by round."""
+        experiment, (base, spectrometer, points) = Experiment(self.molecule, self.sequence), self.sample
+        value, axes = partial(exchanges, experiment.system, self.sequence), experiment.axes(spectrometer)
+        # On the very points that gave `state`, so that the first law holds with it.
+        mean = average(axes, value, base, longest_pulse=0.0, tolerance=0.0, scale=np.ones_like, most=points).mean
+        return thermodynamics(experiment.system, mean)
+
+    @shows_progress
+    def history(
+        self,
+        observables: "Mapping[str, Qobj] | None" = None,
+        *,
+        points: int = 20,
+        rounds: Iterable[int] | int | None = None,
+    ) -> History:
+        """The state, each spin's polarization and these `observables` after each step, with their times.
+
+        A step that takes time is seen at so many `points`. `rounds` lists those to look into: they count from 1, and
+        −1 is the last. Over a sample, the mean is taken until the polarizations and the observables hold still.
+
+        >>> inside = hbac.simulate("chloroform", "swap", wait="20 s").history(points=2)
+        >>> inside.steps, inside.times.tolist()
+        (['start', 'wait 20 s', 'wait 20 s', 'swap C,H'], [0.0, 10.0, 20.0, 20.0])
+        """
+        experiment = Experiment(self.molecule, self.sequence)
+        axes = experiment.axes(self.sample.spectrometer)
+        plan = Itinerary(experiment.system, self.sequence, observables, points, rounds, averaged=bool(axes))
+        mean, members, change = average(
+            axes,
+            plan.recorded,
+            self.sample.base,
+            longest_pulse=experiment.longest_pulse,
+            tolerance=0.001,
+            scale=plan.scales,
+        )
+        _warn_if_moving("the sample", change, members)
+        return plan.history(self.molecule, mean)
 
     @property
     def coverage(self) -> str:
@@ -148,6 +215,11 @@ class Simulation:
         )
 
 
+def _warn_if_moving(over: str, change: float, points: int) -> None:
+    if change > _CONVERGED:
+        warn(f"the mean over {over} still moved by {change:.1%} at {points} points.")
+
+
 def state_array(result: Simulation) -> np.ndarray:
     """Its `state` as a matrix, for which QuTiP need not be imported."""
     state = vars(result)["state"]
@@ -175,11 +247,16 @@ class Experiment:
         other = copy.copy(self)
         other.sequence, groups = sequence, self.system.groups
         if groups and not groups <= (kept := sequence.groups(self.molecule)):
-            other.system = spin_system(self.molecule, self.system.carriers, groups & kept)
+            other.system = spin_system(self.molecule, self.system.carriers, groups & kept, sequence.polarization)
         return other
 
     def with_longer_delays(self, factor: float) -> "Experiment":
         return self.with_sequence(self.sequence.with_delays(factor * time for time in self.sequence.delays))
+
+    def axes(self, spectrometer: Spectrometer | None = None, *, whole: bool = False) -> list[Axis]:
+        """The T2* lines, within their cuts or `whole`, and the spreads of this spectrometer."""
+        spreads = spread_axes(self.system, spectrometer, self.sequence.channels) if spectrometer else []
+        return [*line_axes(self.system, whole=whole), *spreads]
 
     def run(self, member: Member = NOMINAL, *, steady: bool = False) -> Run:
         return evaluate(self.engine(self.system, member, self.sequence.resonators), self.sequence, steady=steady)
@@ -220,21 +297,24 @@ class Experiment:
         return np.array(map_jobs(lambda m: self.averaged(lines, m, tolerance=tolerance).run.reached, members))
 
     def simulate(
-        self, base: Member = NOMINAL, spreads: Collection[Axis] = (), *, steady: bool = False, whole_line: bool = True
+        self,
+        base: Member = NOMINAL,
+        spectrometer: Spectrometer | None = None,
+        *,
+        steady: bool = False,
+        whole_line: bool = True,
     ) -> Simulation:
-        """The mean over the T2* lines and these further `spreads`."""
+        """The mean over the T2* lines and the spreads of a `spectrometer`."""
         lines, names, line = line_axes(self.system), list(self.system.spins), None
-        run, points, change = self.averaged([*lines, *spreads], base, steady=steady)
-        if change > _CONVERGED:
-            warn(f"the mean over the sample still moved by {change:.1%} at {points} points.")
+        run, points, change = self.averaged(self.axes(spectrometer), base, steady=steady)
+        _warn_if_moving("the sample", change, points)
         if lines:
             kept = math.prod(kept_share(spin) for spin in self.system.spins.values() if spin.half_width > 0)
             whole = run.reached if kept > _ALL_OF_A_LINE else None
             if whole_line and whole is None:
-                wide = self.averaged([*line_axes(self.system, whole=True), *spreads], base, tolerance=_CONVERGED)
+                wide = self.averaged(self.axes(spectrometer, whole=True), base, tolerance=_CONVERGED)
                 whole = wide.run.reached
-                if wide.change > _CONVERGED:
-                    warn(f"the mean over the whole line still moved by {wide.change:.1%} at {wide.points} points.")
+                _warn_if_moving("the whole line", wide.change, wide.points)
             line = Line(kept, whole, points, change)
         settles = not np.isnan(run.steady).any()
         return Simulation(
@@ -246,6 +326,7 @@ class Experiment:
             steady_state=dict(zip(names, run.steady.tolist(), strict=True)) if settles else None,
             line=line,
             settles=settles if steady else None,
+            sample=Sample(base, spectrometer, points),
         )
 
     def settle(self, most: int = 20_000) -> bool:
@@ -310,6 +391,8 @@ def simulate(
     scales = (
         {isotope_name(k): v for k, v in b1.items()} if isinstance(b1, Mapping) else dict.fromkeys(molecule.isotopes, b1)
     )
+    for isotope in scales.keys() - set(molecule.isotopes):
+        warn(f"b1 names {isotope}, which {molecule.name} lacks. Choose from {', '.join(molecule.isotopes)}.")
     for scale in scales.values():
         if not 0 < scale <= 10:
             raise InputError(f"b1 is {scale:.15g}, but must be above 0 and at most 10. Give 0.95 for a field 5 % low.")
@@ -321,13 +404,12 @@ def simulate(
             warn(
                 f"the gate {describe(gate)} tells apart the equivalent spins {', '.join(names)}, which no pulse can do."
             )
-    if Sort() in sequence.steps and (groups := experiment.system.equivalent_sites):
+    if any(isinstance(step, Sort) for step in sequence.steps) and (groups := experiment.system.equivalent_sites):
         warn(f"sort may tell apart the equivalent spins {molecule.sites[groups[0][0]]}, which no pulse can do.")
     for caution in secular_cautions(molecule, pulse_widths(experiment.system, sequence)):
         warn(caution)
-    spreads = spread_axes(experiment.system, spectrometer, sequence.channels) if spectrometer else []
-    result = experiment.simulate(Member(b1=scales), spreads, steady=steady_state, whole_line=whole_line)
-    if result.settles is False and Sort() in sequence.round:
+    result = experiment.simulate(Member(b1=scales), spectrometer, steady=steady_state, whole_line=whole_line)
+    if result.settles is False and not all(step.linear for step in sequence.round):
         warn(f"no steady state was found: with sort, the rounds must settle within {MAX_SEARCHED_ROUNDS} of them.")
     elif result.settles is False:
         warn("there is no steady state: the rounds never settle, because nothing damps the polarizations' oscillation.")

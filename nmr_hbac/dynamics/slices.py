@@ -106,7 +106,10 @@ def _play_real(
     matrix: tuple,
     terms: int,
 ) -> None:
-    """The `state`, and the eigenvectors of each slice, are blocks of these `sizes`, one after the other."""
+    """The `state`, and the eigenvectors of each slice, are blocks of these `sizes`, one after the other.
+
+    The state may go on past its blocks, with tallies that only `matrix` changes.
+    """
     energies, vectors, angles = slices
     count, levels = angles.shape
     first, second = np.empty_like(state), np.empty_like(state)
@@ -123,7 +126,7 @@ def _play_real(
             shape, end = (size, size), at + size * size
             _turn(state[at:end].reshape(shape), cos[level:], sin[level:], first[at:end].reshape(shape))
             level, at = level + size, end
-        for i in range(len(state)):
+        for i in range(at):
             state[i] = first[i]
         for piece in range(len(gaps) if index < count else 0):
             if piece:
@@ -239,6 +242,14 @@ def _blocks_of(joined: np.ndarray, relaxation: sparse.csr_array) -> _Blocks:
     return _Blocks(levels, elements, joined, (part.diagonal(), *entries))
 
 
+def _with_tallies(relaxation: tuple[np.ndarray, ...], rates: np.ndarray) -> tuple[np.ndarray, ...]:
+    """With a further element for each row of `rates`, which grows at that rate and acts on nothing."""
+    (diagonal, *entries), (rows, columns) = relaxation, np.nonzero(rates)
+    further = rates[rows, columns], rows + len(diagonal), columns
+    joined = (np.append(old, new.astype(old.dtype)) for old, new in zip(entries, further, strict=True))
+    return np.pad(diagonal, (0, len(rates))), *joined
+
+
 class SlicedPulse:
     """The map of one pulse for one member of the sample. A `tolerance` replaces the usual, stricter one.
 
@@ -275,6 +286,13 @@ class SlicedPulse:
     def __call__(self, state: np.ndarray) -> np.ndarray:
         return as_state(self._propagate(state.real + state.imag, self.level))
 
+    def with_relaxed_change(self, state: np.ndarray, observables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The state after the pulse, and ∫ Tr(O R[ρ]) dt for observables O that commute with the RF phases."""
+        rows = (observables.real + observables.imag).reshape(len(observables), -1)
+        rates = rows @ _felt_relaxation(self._system, self._negligible)
+        result = self._propagate(state.real + state.imag, self.level, rates)
+        return as_state(result[: state.size]), result[state.size :]
+
     def unitary(self) -> np.ndarray:
         """The propagator without relaxation, from the same diagonalizations."""
         total = np.eye(self._system.size, dtype=complex)
@@ -293,8 +311,11 @@ class SlicedPulse:
             cache[key] = _blocks_of(joined, _felt_relaxation(self._system, self._negligible))
         return cache[key]
 
-    def _propagate(self, real: np.ndarray, level: int) -> np.ndarray:
-        """Re ρ + Im ρ after the pulse, flattened, from that before it. Blocks grow to hold the state's coherences."""
+    def _propagate(self, real: np.ndarray, level: int, rates: np.ndarray | None = None) -> np.ndarray:
+        """Re ρ + Im ρ after the pulse, flattened, from that before it. Blocks grow to hold the state's coherences.
+
+        The integral over the pulse of each row of `rates` times that vector follows it.
+        """
         if (beyond := (np.abs(real) > _NEGLIGIBLE) & ~self._blocks.within).any():
             self._blocks, self._kept = self._holding(self._blocks.within | beyond), []
         gaps, weights = _rule(level)
@@ -305,10 +326,12 @@ class SlicedPulse:
             terms += 1
         play, state = _play_real if self._real else _play_general, real.ravel()[elements]
         sizes, result = np.array([len(own) for own in levels]), np.zeros(real.size)
+        if rates is not None:
+            state, relaxation = np.pad(state, (0, len(rates))), _with_tallies(relaxation, rates[:, elements])
         for part, slices in zip(self._played.batches(self._system), self._slices(), strict=True):
             play(state, sizes, slices, steps[part], gaps, weights, relaxation, terms)
-        result[elements] = state
-        return result
+        result[elements] = state[: len(elements)]
+        return np.append(result, state[len(elements) :])
 
     def _slices(self) -> Iterator[tuple]:
         """For each batch of slices, their energies, eigenvectors and angles."""

@@ -14,7 +14,7 @@ from nmr_hbac.exporting.hard_pulses import RECTANGLES, HardPulses, Style
 from nmr_hbac.exporting.joining import joined, runs
 from nmr_hbac.exporting.settings import PULSES
 from nmr_hbac.formats.sequence_file import file_names
-from nmr_hbac.model.sequence import Crush, Pulse, Repolarize, Rotate, Saturate, Sequence, Step, Wait, describe
+from nmr_hbac.model.sequence import STARTS, Crush, Pulse, Repolarize, Rotate, Saturate, Sequence, Step, Wait, describe
 
 
 class _Timed(NamedTuple):
@@ -34,6 +34,8 @@ def check_playable(backend: Backend) -> None:
             'start is "mixed", but a sample starts thermal and no pulse here mixes it. Write start = "thermal", '
             "or begin `before` with a saturate step on every spin."
         )
+    if sequence.start not in STARTS:
+        problems.append('start is a density matrix, but a sample starts thermal. Write start = "thermal".')
     for part in ("before", "round", "after"):
         for index, step in enumerate(getattr(sequence, part), 1):
             if problem := _problem(step, backend):

@@ -4,16 +4,45 @@ import hashlib
 import itertools
 import os
 import shutil
+import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from pathlib import Path
+from typing import NamedTuple
 
 from nmr_hbac.errors import InputError, warn
 from nmr_hbac.formats.inputs import check_not_input
+from nmr_hbac.formats.output import write_file
 from nmr_hbac.formats.results import PACKAGE_RECORD, RESULT_RECORD, ResultKind, earlier_result, packages
 
 _claims: ContextVar[frozenset[Path]] = ContextVar("claims", default=frozenset())
+
+
+class Contents(NamedTuple):
+    """The files of a result's folder, by relative path, so that it can be written later or elsewhere."""
+
+    kind: ResultKind
+    files: dict[str, bytes]
+
+    @classmethod
+    def of(cls, folder: Path, kind: ResultKind) -> "Contents":
+        found = (file for file in sorted(folder.rglob("*")) if file.is_file())
+        return cls(kind, {file.relative_to(folder).as_posix(): file.read_bytes() for file in found})
+
+    def write(self, folder: Path) -> None:
+        for name, content in self.files.items():
+            write_file(folder / name, content)
+
+
+@contextmanager
+def given_or_temporary(out: str | Path | None) -> Iterator[Path]:
+    """For a call whose figures come from the files that it writes, even where the user wants no folder."""
+    if out is not None:
+        yield Path(out)
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        yield Path(scratch) / "result"
 
 
 def check_folder(path: Path, kind: ResultKind | None = None, *, force: bool) -> None:

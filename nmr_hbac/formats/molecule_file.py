@@ -42,7 +42,7 @@ def load_before_tumbling_is_known(source: str | Path) -> tuple[Molecule, float]:
     data, fastest = read_toml(path, "molecule"), {"correlation_time": CORRELATION_TIME.format(FASTEST_TUMBLING)}
     with prefixed(f"{path}:"):
         given = entry(data, "motion") or {}
-        motion = Motion.from_dict(
+        motion = Motion.from_file(
             fastest | match_keys(given, fastest) if isinstance(given, dict) else given, place="motion"
         )
     data[find_word("motion", data) or "motion"] = motion.to_dict() | fastest
@@ -54,7 +54,7 @@ def _molecule_of(path: Path, data: dict[str, Any]) -> Molecule:
         data["name"] = os.fsencode(path.stem).decode("utf-8", "replace")
     with prefixed(f"{path}:"):
         check_counts(data)
-        molecule = Molecule.from_dict(data)
+        molecule = Molecule.from_file(data)
     if molecule.spectrometer and molecule.spectrometer not in shipped("spectrometer"):
         molecule = molecule.model_copy(update={"spectrometer": str(path.parent / molecule.spectrometer)})
     if (hertz := frequency_as_field(data)) > LOWEST_BAND:
@@ -75,7 +75,7 @@ def load_spectrometer(source: str | Path) -> Spectrometer:
     with prefixed(f"{path}:"):
         if not data:
             raise InputError("the file is empty. Add a table for each channel, or leave it out to use the defaults.")
-        return Spectrometer.from_dict(data)
+        return Spectrometer.from_file(data)
 
 
 def spectrometer_for(molecule: Molecule, source: SpectrometerSource | None = None) -> Spectrometer:

@@ -1,7 +1,7 @@
 """Sequence files, and the shape files that they name."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,13 +9,15 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import WrapValidator
 
-from nmr_hbac.errors import InputError
+from nmr_hbac.errors import InputError, suggest
 from nmr_hbac.formats.library import locate
 from nmr_hbac.formats.molecule_file import MoleculeSource, as_molecule
 from nmr_hbac.formats.output import write_file
 from nmr_hbac.formats.shapes import bruker
-from nmr_hbac.formats.steps import StepReader, step_entry
+from nmr_hbac.formats.steps import StepReader, drive_table, full_scale, step_entry
 from nmr_hbac.formats.toml_io import read_toml, toml_text
+from nmr_hbac.model.equivalence import state_dims
+from nmr_hbac.model.matrices import Matrix, plain_array, read_state
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.protocols import PROTOCOLS, expand, with_real_resets
 from nmr_hbac.model.resonator import Resonator
@@ -26,14 +28,15 @@ from nmr_hbac.model.schema import (
     IsotopeName,
     Table,
     Version,
+    find_word,
     isotope_table,
     number,
     word,
 )
-from nmr_hbac.model.sequence import MAX_ROUNDS, MAX_STEPS, Pulse, Refresh, Sequence, Step
-from nmr_hbac.model.units import FREQUENCY, TIME, prefixed
+from nmr_hbac.model.sequence import MAX_ROUNDS, MAX_STEPS, STARTS, Pulse, Refresh, Sequence, Step
+from nmr_hbac.model.units import TIME, prefixed, quoted
 
-SequenceSource = Sequence | str | Path
+SequenceSource = Sequence | Mapping[str, Any] | str | Path
 
 _PARTS = ("before", "round", "after")
 _OPTIONS = ("k", "repeats", "mixing")
@@ -55,12 +58,12 @@ class _Resets(Table):
 
 
 class _Header(_Resets):
-    """The keys of a sequence file. Its steps are left to `StepReader`."""
+    """The keys of a sequence file. Its steps are left to `StepReader`, and its start to `read_start`."""
 
     format: Version = FORMAT_VERSION
     name: str = ""
     description: str = ""
-    start: Annotated[str, word("thermal", "mixed")] = "thermal"
+    start: Any = "thermal"
     rounds: Annotated[int, number(0, MAX_ROUNDS, whole=True)] | None = None
     protocol: Annotated[str, word(*PROTOCOLS)] | None = None
     k: Annotated[int, number(1, 64, whole=True)] | None = None
@@ -75,12 +78,31 @@ class _Header(_Resets):
 def as_sequence(
     source: SequenceSource, molecule: Molecule, *, reset: str | None = None, wait: float | str | None = None
 ) -> Sequence:
-    """A sequence as it is given, or the one that a path or a library name stands for, with its resets as asked."""
-    if not isinstance(source, Sequence):
+    """A sequence as it is given, or that of a table, a path or a library name, with its resets as asked."""
+    if isinstance(source, str | Path):
         return load_sequence(source, molecule, reset=reset, wait=wait)
-    if reset is None and wait is None:
+    if isinstance(source, Sequence) and reset is None and wait is None:
         return source
-    return _with_resets(_Header(), source, molecule, _Resets().with_values({"reset": reset, "wait": wait}))
+    asked = _Resets().with_values({"reset": reset, "wait": wait})
+    if isinstance(source, Sequence):
+        return _with_resets(_Header(), source, molecule, asked)
+    if not isinstance(source, Mapping) or not all(isinstance(key, str) for key in source):
+        raise InputError(f'sequence is {quoted(source)}, but must have the keys of a file, as in {{"round": [...]}}.')
+    return _read(dict(source), molecule, None, asked)
+
+
+def sequence_from_dict(data: Mapping[str, Any], molecule: MoleculeSource) -> Sequence:
+    return as_sequence(data, as_molecule(molecule))
+
+
+def read_start(value: Any, molecule: Molecule) -> str | Matrix:
+    """One of the `STARTS`, or a density matrix in the basis that a result's `state` has."""
+    with prefixed("start"):
+        if not isinstance(value, str):
+            return Matrix(read_state(value, state_dims(molecule), list(molecule.spins)))
+        if not (start := find_word(value, STARTS)):
+            raise InputError(f"is {quoted(value)}, which is not known. {suggest(value, STARTS)}")
+        return start
 
 
 def load_sequence(
@@ -107,18 +129,20 @@ def first_pulse(source: SequenceSource, molecule: Molecule) -> Pulse:
     return pulses[0]
 
 
-def _read(data: dict[str, Any], molecule: Molecule, path: Path, asked: _Resets) -> Sequence:
+def _read(data: dict[str, Any], molecule: Molecule, path: Path | None, asked: _Resets) -> Sequence:
+    """The table of the file at `path`, or with None one that was written in Python."""
     problems: list[str] = []
     try:
-        header = _Header.from_dict(data)
+        header = _Header.from_file(data) if path else _Header.from_dict(data)
+        start = read_start(header.start, molecule)
     except InputError as error:
         problems.append(str(error))
-    reader = StepReader(molecule, path.parent)
+    reader = StepReader(molecule, path and path.parent)
     parts: dict[str, list[Step]] = {part: [] for part in _PARTS}
     for key, entries in data.items():
         if key.lower() not in parts:
             continue
-        if not isinstance(entries, list) or len(entries) > MAX_STEPS:
+        if not isinstance(entries, list | tuple) or len(entries) > MAX_STEPS:
             problems.append(
                 f'{key} must be a list of at most {MAX_STEPS} steps, as in [{{ wait = "5 s" }}]. Correct it.'
             )
@@ -137,8 +161,8 @@ def _read(data: dict[str, Any], molecule: Molecule, path: Path, asked: _Resets) 
     sequence = replace(
         sequence,
         rounds=sequence.rounds if header.rounds is None else header.rounds,
-        start=header.start,
-        name=header.name or path.stem,
+        start=start,
+        name=header.name or (path.stem if path else header.protocol or ""),
         description=header.description,
         resonators=header.resonators,
     )
@@ -153,6 +177,7 @@ def _with_resets(header: _Header, written: Sequence, molecule: Molecule, asked: 
     options = {key: value for key in _OPTIONS if (value := getattr(header, key)) is not None}
     if header.protocol and written.round:
         raise InputError("round is given beside a protocol, which writes its own. Keep one.")
+    refreshes = any(isinstance(step, Refresh) for step in written.steps)
     if not header.protocol:
         if options:
             raise InputError(*(f"{key} is an option of a protocol. Add `protocol`, or remove it." for key in options))
@@ -160,12 +185,12 @@ def _with_resets(header: _Header, written: Sequence, molecule: Molecule, asked: 
             raise InputError(
                 'round is missing, so there is nothing to run. Add steps, as in round = [{ wait = "5 s" }].'
             )
-        if (waits or asked.reset) and Refresh() not in written.steps:
+        if (waits or asked.reset) and not refreshes:
             raise InputError(
                 "reset and wait say how refresh steps are played, and there is none. "
                 "Leave them out, or write each reset as { refresh = true }."
             )
-    written = with_real_resets(written, molecule, wait) if waits and Refresh() in written.steps else written
+    written = with_real_resets(written, molecule, wait) if waits and refreshes else written
     if not header.protocol:
         return written
     sequence = expand(header.protocol, molecule, waits=waits, wait=wait, **options)
@@ -185,27 +210,37 @@ def file_names(sequence: Sequence) -> dict[Pulse, str]:
     return names
 
 
-def write_sequence(sequence: Sequence, path: Path) -> None:
-    """Write a plain sequence file, with its pulses as Bruker shapes in `shapes/` beside it."""
+def sequence_table(sequence: Sequence, entries: Mapping[Step, dict[str, Any]] | None = None) -> dict[str, Any]:
+    """The keys of its file. Steps take these `entries`, or else tables that hold all their numbers."""
+    data: dict[str, Any] = {key: text for key in ("name", "description") if (text := getattr(sequence, key))}
+    start = plain_array(sequence.start.array) if isinstance(sequence.start, Matrix) else sequence.start
+    data |= {"start": start, "rounds": sequence.rounds}
+    for part in _PARTS:
+        if steps := getattr(sequence, part):
+            data[part] = [(entries or {}).get(step) or step_entry(step) for step in steps]
+    if sequence.resonators:
+        data["resonators"] = {isotope: resonator.to_dict() for isotope, resonator in sequence.resonators.items()}
+    return data
+
+
+def sequence_files(sequence: Sequence, name: str, shapes_folder: str = "shapes") -> dict[str, str]:
+    """By relative path, the text of a Bruker file for each shape, and last that of a plain sequence file."""
     entries: dict[Step, dict[str, Any]] = {}
-    for pulse, name in file_names(sequence).items():
+    files = {}
+    for pulse, stem in file_names(sequence).items():
         slices = int(np.lcm.reduce([len(drive.waveform) for drive in pulse.shapes.values()]))
         shapes = {}
         for isotope, drive in pulse.shapes.items():
-            file = f"shapes/{name}_{isotope}"
-            top = max(1.0, float(np.abs(drive.waveform).max()))
+            file, top = f"{shapes_folder}/{stem}_{isotope}", full_scale(drive)
             waveform = np.repeat(drive.waveform / top, slices // len(drive.waveform))
-            text = bruker.write(waveform, title=f"{name} {isotope}", duration=pulse.duration, peak=drive.peak * top)
-            write_file(path.parent / file, text)
-            shapes[isotope] = {"file": file, "peak": FREQUENCY.format(drive.peak * top)}
-            shapes[isotope] |= {} if drive.carrier is None else {"carrier": str(drive.carrier)}
-            shapes[isotope] |= {} if drive.frequency is None else {"frequency": FREQUENCY.format(drive.frequency)}
+            title = f"{stem} {isotope}"
+            files[file] = bruker.write(waveform, title=title, duration=pulse.duration, peak=drive.peak * top)
+            shapes[isotope] = {"file": file} | drive_table(drive)
         entries[pulse] = {"duration": TIME.format(pulse.duration), "shapes": shapes}
-    data: dict[str, Any] = {key: text for key in ("name", "description") if (text := getattr(sequence, key))}
-    data |= {"start": sequence.start, "rounds": sequence.rounds}
-    for part in _PARTS:
-        if steps := getattr(sequence, part):
-            data[part] = [entries.get(step) or step_entry(step) for step in steps]
-    if sequence.resonators:
-        data["resonators"] = {isotope: resonator.to_dict() for isotope, resonator in sequence.resonators.items()}
-    write_file(path, toml_text(data, inline=_PARTS))
+    return files | {name: toml_text(sequence_table(sequence, entries), inline=_PARTS)}
+
+
+def write_sequence(sequence: Sequence, path: Path) -> None:
+    """Write a plain sequence file, with its pulses as Bruker shapes in `shapes/` beside it."""
+    for name, text in sequence_files(sequence, path.name).items():
+        write_file(path.parent / name, text)

@@ -44,7 +44,7 @@ def read_skeleton(data: dict[str, Any], field: str = "500 MHz") -> Skeleton:
     if isinstance(tables := filled.get(couplings_key), list) and all(isinstance(table, dict) for table in tables):
         stated = [_pair(table) for table in tables if any(find_word(key, ("J", "D", "A", "B")) for key in table)]
         filled[couplings_key] = [table | ({} if _pair(table) in stated else {"J": f"{_FAINT} Hz"}) for table in tables]
-    molecule = Molecule.from_dict(filled)
+    molecule = Molecule.from_file(filled)
     unstated = (one for one in molecule.couplings if one.J == _FAINT)
     return Skeleton(molecule, (*missing, *(coupling_key(molecule, *one.spins) for one in unstated)))
 

@@ -1,6 +1,8 @@
 """How each step is written in a sequence file: one table class for each."""
 
 import dataclasses
+import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
@@ -10,7 +12,9 @@ from nmr_hbac.errors import InputError, suggest
 from nmr_hbac.formats.shapes import read_shape
 from nmr_hbac.model import sequence as steps
 from nmr_hbac.model.cautions import fastest_frequency
+from nmr_hbac.model.general_steps import KrausChannel, PartialSwap, Unitary
 from nmr_hbac.model.isotopes import isotope_name
+from nmr_hbac.model.matrices import Matrix, default_spins, named_sites, plain_array, read_array, read_operator
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import (
     Angle,
@@ -28,13 +32,17 @@ from nmr_hbac.model.schema import (
 )
 from nmr_hbac.model.sequence import MAX_PULSE_CYCLES, MAX_WAIT_CYCLES, Drive, Gate, Pulse, Step, Wait
 from nmr_hbac.model.units import FREQUENCY, TIME, prefixed, printable, quoted
-from nmr_hbac.model.waveform import MAX_SLICES
+from nmr_hbac.model.waveform import MAX_SLICES, as_waveform
 
 MAX_SEQUENCE_SLICES = 4 * MAX_SLICES
 
 
+def _is_true(value: Any) -> bool:
+    return str(value).lower() == "true"
+
+
 def _read_true(value: Any) -> bool:
-    if value is not True and str(value).lower() != "true":
+    if not _is_true(value):
         raise InputError(f"is {quoted(value)}, but can only be true. Write true, or remove the step.")
     return True
 
@@ -53,6 +61,16 @@ class _Entry(Table):
 
     def step(self, reader: "StepReader") -> Step:
         return self.makes(*(value for _, value in self) if dataclasses.fields(self.makes) else ())
+
+    @classmethod
+    def writes(cls, step: Step) -> bool:
+        return type(step) is cls.makes
+
+    @classmethod
+    def table(cls, step: Any) -> dict[str, Any]:
+        """The step as plain data."""
+        values = dict(zip(cls.model_fields, list(vars(step).values()) or [True], strict=True))
+        return cls.model_construct(**values).model_dump(mode="json", exclude_none=True, warnings=False)
 
 
 class _Wait(_Entry):
@@ -77,7 +95,17 @@ class _Rotate(_Entry):
 
 class _Refresh(_Entry):
     makes = steps.Refresh
-    refresh: _True
+    refresh: Any
+
+    def step(self, reader: "StepReader") -> Step:
+        if str(self.refresh).lower() == "false":
+            raise InputError("is false, but can only be true, or name spins. Write true, or remove the step.")
+        names = () if _is_true(self.refresh) else reader.listed(self.refresh)
+        return steps.Refresh(() if set(names) == set(reader.molecule.with_role("reset")) else names)
+
+    @classmethod
+    def table(cls, step: Any) -> dict[str, Any]:
+        return {"refresh": list(step.spins) or True}
 
 
 class _Repolarize(_Entry):
@@ -96,8 +124,7 @@ class _Saturate(_Entry):
     duration: Delay = 0.0
 
     def step(self, reader: "StepReader") -> Step:
-        words = self.saturate if isinstance(self.saturate, list) and self.saturate else [self.saturate]
-        return steps.Saturate(tuple(dict.fromkeys(n for word in words for n in reader.spins(str(word)))), self.duration)
+        return steps.Saturate(reader.listed(self.saturate), self.duration)
 
 
 class _Swap(_Entry):
@@ -106,6 +133,17 @@ class _Swap(_Entry):
 
     def step(self, reader: "StepReader") -> Step:
         return steps.Swap(tuple(map(reader.molecule.resolve, self.swap)))
+
+
+class _PartialSwap(_Entry):
+    makes = PartialSwap
+    partial_swap: tuple[str, ...]
+    angle: Angle
+
+    def step(self, reader: "StepReader") -> Step:
+        step = PartialSwap(tuple(map(reader.molecule.resolve, self.partial_swap)), self.angle)
+        reader.check_gate(step.whole)
+        return step
 
 
 class _Compress(_Entry):
@@ -140,15 +178,65 @@ class _PermuteEigenstates(_Entry):
 
 class _Sort(_Entry):
     makes = steps.Sort
-    sort: _True
+    sort: Any
+
+    def step(self, reader: "StepReader") -> Step:
+        if find_word(self.sort, ["spectrum"]):
+            return steps.SortSpectrum()
+        if not (_is_true(self.sort) or find_word(self.sort, ["populations"])):
+            raise InputError(f'is {quoted(self.sort)}, but can only be true or "spectrum". Correct it.')
+        return steps.Sort()
+
+    @classmethod
+    def writes(cls, step: Step) -> bool:
+        return isinstance(step, steps.Sort)
+
+    @classmethod
+    def table(cls, step: Any) -> dict[str, Any]:
+        return {"sort": "spectrum" if isinstance(step, steps.SortSpectrum) else True}
+
+
+class _Unitary(_Entry):
+    makes = Unitary
+    unitary: Any
+    spins: Any = None
+
+    def step(self, reader: "StepReader") -> Step:
+        return Unitary(*reader.operators([self.unitary], self.spins))
+
+    @classmethod
+    def table(cls, step: Any) -> dict[str, Any]:
+        return {"unitary": plain_array(step.operators[0].array), "spins": list(step.spins)}
+
+
+class _Channel(_Entry):
+    makes = KrausChannel
+    channel: Any
+    spins: Any = None
+
+    def step(self, reader: "StepReader") -> Step:
+        if not (isinstance(self.channel, list | tuple) or getattr(self.channel, "ndim", 0) == 3) or not len(
+            self.channel
+        ):
+            raise InputError("must be a list of Kraus operators. Use brackets, or qutip.to_kraus for a superoperator.")
+        return KrausChannel(*reader.operators(list(self.channel), self.spins))
+
+    @classmethod
+    def table(cls, step: Any) -> dict[str, Any]:
+        return {"channel": [plain_array(own.array) for own in step.operators], "spins": list(step.spins)}
 
 
 class _Shape(Table):
-    file: str
+    file: str | None = None
+    waveform: Any = None
     peak: Width
     carrier: Position | None = None
     frequency: PositiveFrequency | None = None
     block: Annotated[int, number(0, 1e6, whole=True)] | None = None
+
+    def conflicts(self) -> Iterator[str]:
+        if (self.file is None) == (self.waveform is None):
+            yield 'needs a file, as in file = "shapes/swap_13C", or else a waveform. Give one of the two.'
 
     def drive(self, reader: "StepReader", isotope: str) -> Drive:
         hyperfine = reader.present(isotope) in reader.molecule.laboratory_isotopes
@@ -158,13 +246,22 @@ class _Shape(Table):
             )
         if not hyperfine and self.frequency is not None:
             raise InputError(f"gives {isotope} a frequency, which is for ENDOR. Give its `carrier`, as a shift.")
-        return Drive(reader.waveform(self.file, self.block), self.peak, self.carrier, self.frequency)
+        if self.file is not None:
+            return Drive(reader.waveform(self.file, self.block), self.peak, self.carrier, self.frequency)
+        with prefixed(f"has a waveform for {isotope} that"):
+            values = read_array(self.waveform)
+        with prefixed(f"for {isotope}:"):
+            waveform = as_waveform(values)
+        if (top := abs(waveform).max()) > 1 + 1e-9:
+            raise InputError(f"has a waveform for {isotope} that reaches {top:.6g}. Give it as fractions of `peak`.")
+        return Drive(waveform, self.peak, self.carrier, self.frequency)
 
 
 class _Pulse(_Entry):
     makes = Pulse
     shapes: Annotated[dict[IsotopeName, _Shape], WrapValidator(isotope_table)]
     duration: Duration
+    label: str | None = None
 
     def step(self, reader: "StepReader") -> Step:
         if not self.shapes:
@@ -180,17 +277,42 @@ class _Pulse(_Entry):
         if problems:
             raise InputError(*problems)
         isotope, shape = next(iter(self.shapes.items()))
-        return Pulse(self.duration, drives, Path(shape.file.replace("\\", "/")).stem.removesuffix(f"_{isotope}"))
+        stem = Path((shape.file or "pulse").replace("\\", "/")).stem.removesuffix(f"_{isotope}")
+        return Pulse(self.duration, drives, self.label or stem)
+
+    @classmethod
+    def table(cls, step: Any) -> dict[str, Any]:
+        shapes = {}
+        for isotope, drive in step.shapes.items():
+            top = full_scale(drive)
+            shapes[isotope] = {"waveform": plain_array(drive.waveform / top)} | drive_table(drive)
+        return {"duration": TIME.format(step.duration), "label": step.name, "shapes": shapes}
+
+
+def full_scale(drive: Drive) -> float:
+    """What its waveform is divided by when it is written, so that no slice passes 1."""
+    return max(1.0, float(abs(drive.waveform).max()))
+
+
+def drive_table(drive: Drive) -> dict[str, Any]:
+    """The keys of a shape but its slices."""
+    table = {"peak": FREQUENCY.format(drive.peak * full_scale(drive))}
+    table |= {} if drive.carrier is None else {"carrier": str(drive.carrier)}
+    return table | ({} if drive.frequency is None else {"frequency": FREQUENCY.format(drive.frequency)})
 
 
 _ENTRIES = {next(iter(entry.model_fields)): entry for entry in _Entry.__subclasses__()}
+_SHARED_KEYS = ("duration", "angle", "phase", "spins")
 
 
 class StepReader:
-    """Turns a file's tables into steps for one molecule. A table or a shape file that recurs is read once."""
+    """Turns tables into steps for one molecule. A table or a shape file that recurs is read once.
 
-    def __init__(self, molecule: Molecule, folder: Path) -> None:
-        self.molecule, self._folder = molecule, folder
+    Tables from a file in `folder` need their units. With no folder they come from Python, and may hold SI numbers.
+    """
+
+    def __init__(self, molecule: Molecule, folder: Path | None = None) -> None:
+        self.molecule, self._folder, self._in_file = molecule, folder or Path(), folder is not None
         self._steps: dict[str, Step] = {}
         self._waveforms: dict[tuple[str, int | None], Any] = {}
         self._unusable: dict[tuple[str, int | None], str] = {}
@@ -198,7 +320,10 @@ class StepReader:
         self._fastest = fastest_frequency(molecule)
 
     def read(self, entry: Any, place: str) -> Step:
-        if (text := repr(entry)) not in self._steps:
+        if isinstance(entry, Step):
+            return entry
+        # The repr of an array or a Qobj leaves digits out, so only its identity can stand for it.
+        if (text := json.dumps(entry, default=id, skipkeys=True)) not in self._steps:
             self._steps[text] = self._read(entry, place)
         return self._steps[text]
 
@@ -212,19 +337,24 @@ class StepReader:
         entry = _unquoted_channels(entry)
         kinds = list(dict.fromkeys(filter(None, (find_word(key, _ENTRIES) for key in entry))))
         if not kinds:
-            key = next((key for key in entry if not find_word(key, ("duration", "angle", "phase"))), None)
+            key = next((key for key in entry if not find_word(key, _SHARED_KEYS)), None)
             if key is None:
                 raise InputError(f"{place} does not say what to do. Add shapes to a duration, or rotate to an angle.")
             raise InputError(f"{place} has {quoted(key)}, which is not a step. {suggest(printable(key), _ENTRIES)}")
         if len(kinds) > 1:
             raise InputError(f"{place} holds both {' and '.join(kinds)}. Give each its own step.")
-        table = _ENTRIES[kinds[0]].from_dict(entry, place=place)
+        kind = _ENTRIES[kinds[0]]
+        table = (kind.from_file if self._in_file else kind.from_dict)(entry, place=place)
         with prefixed(f"{place}.{kinds[0]}"):
             step = table.step(self)
-            if isinstance(step, Gate) and self.molecule.dimension <= 2**16:
-                step.permutation(self.molecule)
+            if isinstance(step, Gate):
+                self.check_gate(step)
             self._check_length(step)
         return step
+
+    def check_gate(self, gate: Gate) -> None:
+        if self.molecule.dimension <= 2**16:
+            gate.permutation(self.molecule)
 
     def _check_length(self, step: Step) -> None:
         molecule, fastest, most = self.molecule, self._fastest, MAX_WAIT_CYCLES
@@ -256,6 +386,21 @@ class StepReader:
             remedy = suggest(printable(word), [*molecule.spins, *molecule.isotopes])
             raise InputError(f"names {quoted(word)}, which is no spin or isotope. {remedy}") from None
         return self.molecule.with_isotope(self.present(isotope))
+
+    def listed(self, words: Any) -> tuple[str, ...]:
+        """The spins that a word stands for, or a list of words."""
+        words = words if isinstance(words, list | tuple) and words else [words]
+        return tuple(dict.fromkeys(name for word in words for name in self.spins(str(word))))
+
+    def in_order(self, words: Any) -> tuple[str, ...]:
+        """The spins of a matrix: one name or role, or a list of them."""
+        return tuple(self.molecule.resolve(str(w)) for w in (words if isinstance(words, list | tuple) else [words]))
+
+    def operators(self, values: list[Any], words: Any) -> tuple[tuple[Matrix, ...], tuple[str, ...]]:
+        """Matrices on the spins that these words name, and those spins."""
+        names = default_spins(self.molecule, values[0]) if words is None else self.in_order(words)
+        dims = [self.molecule.dims[site] for site in named_sites(self.molecule, names)]
+        return tuple(Matrix(read_operator(value, dims, names)) for value in values), names
 
     def present(self, isotope: str) -> str:
         if isotope not in (isotopes := self.molecule.isotopes):
@@ -301,7 +446,5 @@ def _unquoted_channels(entry: dict[str, Any]) -> dict[str, Any]:
 
 
 def step_entry(step: Step) -> dict[str, Any]:
-    """The table for any step but a shaped pulse."""
-    entry = next(entry for entry in _ENTRIES.values() if entry.makes is type(step))
-    values: dict[str, Any] = dict(zip(entry.model_fields, list(vars(step).values()) or [True], strict=True))
-    return entry.model_construct(**values).model_dump(mode="json", exclude_none=True, warnings=False)
+    """The table for a step, with all its numbers in it."""
+    return next(entry for entry in _ENTRIES.values() if entry.writes(step)).table(step)

@@ -64,8 +64,12 @@ def kind_of(data: dict[str, Any]) -> str | None:
     return max(counts, key=counts.__getitem__) if any(counts.values()) else None
 
 
+def count_items(text: str) -> int:
+    return text.count(",") + text.count("\n")
+
+
 def _parse(text: str) -> dict[str, Any]:
-    if (items := text.count(",") + text.count("\n")) > MAX_TOML_ITEMS:
+    if (items := count_items(text)) > MAX_TOML_ITEMS:
         raise InputError(
             f"the file has {items} lines and list items, past the limit of {MAX_TOML_ITEMS}. "
             "Write what repeats once, with `rounds`."

@@ -76,6 +76,14 @@ def reducible_groups(molecule: "Molecule", *, averaged: bool = False) -> frozens
     )
 
 
+def state_dims(molecule: "Molecule") -> tuple[int, ...]:
+    """Of a state as users see it: the sites, or, if those are past the size limits, each reducible group as one."""
+    groups = frozenset() if molecule.fits() else reducible_groups(molecule)
+    spins = molecule.spins.items()
+    sizes = ([(spin.count + 2) ** 2 // 4] if name in groups else [spin.size] * spin.count for name, spin in spins)
+    return tuple(itertools.chain(*sizes))
+
+
 def _relaxes_alike(moving: list[Fluctuation], sites: list[int], averaged: bool) -> bool:
     """Whether every exchange of these sites keeps the correlation between each two interactions.
 

@@ -12,6 +12,8 @@ from nmr_hbac.errors import InputError
 from nmr_hbac.model.units import PROTON_GAMMA, quoted
 
 ELECTRON = "e"
+GENERIC = "generic"
+"""A theorist's spin: it has the proton's γ, and any `spin`."""
 FREE_ELECTRON_G = 2.00231930436
 
 
@@ -27,6 +29,7 @@ class Isotope(NamedTuple):
 
 ISOTOPES = {
     ELECTRON: Isotope(-28024.9514e6, 0.5, 28024.9514e6 / PROTON_GAMMA),
+    GENERIC: Isotope(PROTON_GAMMA, 0.5, 1.0),
     "1H": Isotope(PROTON_GAMMA, 0.5, 1.0),
     "2H": Isotope(6.53590e6, 1.0, 0.15350609),
     "3H": Isotope(45.41483e6, 0.5, 1.06663974),

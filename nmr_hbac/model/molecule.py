@@ -15,6 +15,7 @@ from nmr_hbac.model.eigenstates import assigned, computed_lines
 from nmr_hbac.model.equilibrium import equilibrium
 from nmr_hbac.model.equivalence import reducible_groups
 from nmr_hbac.model.field_units import couplings_in_hertz, spins_in_hertz
+from nmr_hbac.model.ideal import ideal_table
 from nmr_hbac.model.isotopes import ELECTRON, ISOTOPES
 from nmr_hbac.model.line_widths import spins_with_t2star
 from nmr_hbac.model.liquid_rules import motion_problems
@@ -53,6 +54,10 @@ class Molecule(Table, SpinSet):
     (['C1', 'C2', 'H'], 7.95)
     >>> molecule.with_values({"spins.H.T1": "5 s"}).spins["H"].T1
     5.0
+    >>> spins = {"C": {"isotope": "13C", "role": "target", "T1": 20}, "H": {"isotope": "1H", "role": "reset", "T1": 2}}
+    >>> couplings = [{"spins": ["C", "H"], "J": "215 Hz"}]
+    >>> print(hbac.Molecule.from_dict({"field": 9.4, "temperature": 298, "spins": spins, "couplings": couplings}))
+    molecule at 9.4 T and 298 K: C (13C target), H (1H reset)
     """
 
     alternatives = (("field", "microwave_frequency"),)
@@ -132,9 +137,22 @@ class Molecule(Table, SpinSet):
                 yield f"terms.carriers.{missing[0]} is missing, but the terms depend on that frame. Add it."
 
     @classmethod
-    def from_dict(cls, data: Any, *, place: str = "") -> Self:
+    def ideal(cls, d: int, m: int, bath: float) -> Self:
+        """The register of the theory: a target T, a scratch of dimension d, and m reset qubits R1, ... at ε_b = `bath`.
+
+        The scratch is the qubits S1, ... if d is a power of 2, and else one spin S1. Every spin has a splitting of
+        500 MHz, and the temperature is that which gives `bath`. Only the resets relax, with a T1 of 1 s.
+
+        >>> molecule = hbac.Molecule.ideal(d=3, m=1, bath=0.05)
+        >>> molecule.dims, round(molecule.limit, 9)
+        ((2, 3, 2), 0.149007444)
+        """
+        return cls.from_dict(ideal_table(d, m, bath))
+
+    @classmethod
+    def _validated(cls, data: Any, place: str, context: str | None) -> Self:
         try:
-            return super().from_dict(data, place=place)
+            return super()._validated(data, place, context)
         except InputError as error:
             raise InputError(*dict.fromkeys([*str(error).splitlines(), *rules.raw_structure_problems(data)])) from None
 

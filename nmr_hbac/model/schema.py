@@ -13,7 +13,7 @@ from typing import Annotated, Any, ClassVar, Self
 from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator, ValidationError, model_validator
 from pydantic_core.core_schema import ValidationInfo
 
-from nmr_hbac.errors import InputError, suggest
+from nmr_hbac.errors import InputError, suggest, warn
 from nmr_hbac.model import units
 from nmr_hbac.model.isotopes import isotope_name
 from nmr_hbac.model.units import Derived, InField, Kind, Shift, is_number, parse_number, printable, quoted
@@ -62,9 +62,21 @@ class Table(BaseModel):
 
     @classmethod
     def from_dict(cls, data: Any, *, place: str = "") -> Self:
-        """Validate a table as it was read from a file, and report all of its problems at once."""
+        """From the keys of a file. A quantity is text with its unit, or a number in SI units, with frequencies in Hz.
+
+        All problems are reported at once, each with its key, which starts with `place`.
+        """
+        return cls._validated(data, place, None)
+
+    @classmethod
+    def from_file(cls, data: Any, *, place: str = "") -> Self:
+        """The same for a table as it was read from a file, where a quantity needs its unit."""
+        return cls._validated(data, place, "file")
+
+    @classmethod
+    def _validated(cls, data: Any, place: str, context: str | None) -> Self:
         try:
-            return cls.model_validate(data, context="file")
+            return cls.model_validate(data, context=context)
         except ValidationError as error:
             raise InputError(*_problems(cls, error, place)) from None
 
@@ -86,10 +98,7 @@ class Table(BaseModel):
                 for other in group if last in group else ():
                     if not any(path[: len(parents) + 1] == [*parents, other] for path in paths):
                         holder.pop(other, None)
-        try:
-            return self.model_validate(data)
-        except ValidationError as error:
-            raise InputError(*_problems(type(self), error, "")) from None
+        return self._validated(data, "", None)
 
     def full_key(self, key: str) -> str:
         """The one spelling of a dotted key: `spins.H.T1` for `Spins.reset.t1`."""
@@ -294,6 +303,8 @@ def read_quantity(
     """A finite quantity with low <= value <= high. A bare number is SI in Python, and ambiguous in a file."""
     if isinstance(value, Derived) or (is_number(value) and info.context != "file"):
         number = value if isinstance(value, float) else float(value)
+        if kind is units.ANGLE and number and not number % 15:
+            warn(f'an angle of {number:g} is taken in radians. For degrees, write "{number:g} deg".')
     else:
         number = kind.parse(value)
     if not (math.isfinite(number) and low <= number <= high):

@@ -4,17 +4,22 @@ import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, TypeGuard
+from typing import TYPE_CHECKING, Any, ClassVar, TypeGuard
 
 import numpy as np
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.equivalence import reducible_groups, tells_apart
+from nmr_hbac.model.matrices import Matrix
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.resonator import Resonator
 from nmr_hbac.model.spin_set import SpinSet
 from nmr_hbac.model.units import TIME, Shift
 
+if TYPE_CHECKING:
+    from nmr_hbac.formats.molecule_file import MoleculeSource
+
+STARTS = ("thermal", "mixed")
 MAX_ROUNDS = 2_000_000
 MAX_STEPS = 100_000
 MAX_PULSE_CYCLES = 1e6
@@ -31,11 +36,13 @@ PAIR_LEVELS = ("T+", "T0", "S", "T−")
 class Step:
     """One step of a sequence. Equal steps share their computation.
 
-    A new kind is a frozen dataclass here, an entry in `formats/steps.py`, and a map in `dynamics/engine.py`.
+    A new kind is a frozen dataclass, an entry in `formats/steps.py`, and a map in `dynamics/engine.py`.
     """
 
     linear: ClassVar[bool] = True
     """False if what the step does depends on the state that it meets."""
+    on_populations: ClassVar[bool] = True
+    """False if it is there to make or to use coherences, so that a model of populations cannot follow it."""
 
     def __post_init__(self) -> None:
         if not 0 <= (duration := getattr(self, "duration", 0.0)) < math.inf:
@@ -61,12 +68,28 @@ class Step:
         kind = re.sub(r"\B([A-Z])", r"-\1", type(self).__name__).lower()
         return f"{kind} {','.join(getattr(self, 'spins', ()))}".strip()
 
+    @property
+    def is_driven(self) -> bool:
+        """Whether fields act in it, and so do work. If not, all that it changes of the energy is heat."""
+        return True
+
+    @property
+    def polarization(self) -> float:
+        """About the most that it gives the mixed state, apart from what the molecule's relaxation and resets do."""
+        return 0.0
+
+    def told_apart(self, spins: SpinSet, groups: frozenset[str]) -> frozenset[str]:
+        """Those of these groups of equivalent spins whose members it may treat differently."""
+        return frozenset()
+
 
 @dataclass(frozen=True)
 class Wait(Step):
     """Free evolution, in which every spin relaxes."""
 
     duration: float
+
+    is_driven = False
 
 
 @dataclass(frozen=True)
@@ -97,12 +120,18 @@ class Rotate(Step):
 
 @dataclass(frozen=True)
 class Refresh(Step):
-    """Every reset spin is replaced at once by its fully reset state."""
+    """These spins, by default the reset spins, are replaced at once by their thermal states, or their pumps'."""
+
+    spins: tuple[str, ...] = ()
+
+    is_driven = False
 
 
 @dataclass(frozen=True)
 class Repolarize(Step):
     """The pumps of the reset spins run: a wait as long as the longest, and then their partial replacement."""
+
+    is_driven = False
 
     def time(self, spins: SpinSet) -> float:
         return max((spin.pump.duration for spin in spins.spins.values() if spin.pump), default=0.0)
@@ -122,6 +151,16 @@ class Sort(Step):
 
     linear = False
 
+    def told_apart(self, spins: SpinSet, groups: frozenset[str]) -> frozenset[str]:
+        return groups.intersection(spins.register)
+
+
+@dataclass(frozen=True)
+class SortSpectrum(Sort):
+    """The unitary that makes the register's present state diagonal, with its eigenvalues falling."""
+
+    on_populations = False
+
 
 class Gate(Step):
     """A perfect, fixed permutation of the register's states."""
@@ -132,6 +171,10 @@ class Gate(Step):
     def permutation(self, spins: SpinSet) -> np.ndarray:
         """New register population i is old population `permutation[i]`."""
         raise NotImplementedError
+
+    def told_apart(self, spins: SpinSet, groups: frozenset[str]) -> frozenset[str]:
+        order, register = self.permutation(spins), groups.intersection(spins.register)
+        return frozenset(name for name in register if tells_apart(order, spins.register_dims, spins.sites_of(name)))
 
 
 def _register_sites(spins: SpinSet, name: str) -> list[int]:
@@ -295,7 +338,8 @@ class Sequence:
     rounds: int = 1
     before: tuple[Step, ...] = ()
     after: tuple[Step, ...] = ()
-    start: str = "thermal"
+    start: str | Matrix = "thermal"
+    """The state "thermal" or "mixed", or a density matrix."""
     name: str = ""
     description: str = ""
     resonators: Mapping[str, Resonator] = field(default_factory=dict)
@@ -309,8 +353,44 @@ class Sequence:
                 "For the end of a longer run, solve for the steady state."
             )
         object.__setattr__(self, "rounds", int(self.rounds))
-        if self.start not in ("thermal", "mixed"):
+        if not isinstance(self.start, Matrix) and self.start not in STARTS:
             raise InputError(f'start is "{self.start}", but must be "thermal" or "mixed". Correct it.')
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any], molecule: "MoleculeSource") -> "Sequence":
+        """From the keys of a file. A quantity is text with its unit, or a number in SI units.
+
+        A step may hold Qobjs, as `{"unitary": U}` and `{"channel": [K1, K2]}` do, or be one of another sequence.
+        `start` may be a density matrix or a ket. Matrices are in the basis and the frame of `hamiltonian(molecule)`,
+        at the sequence's carriers.
+
+        >>> import qutip
+        >>> flip = {"unitary": qutip.sigmax(), "spins": ["C"]}
+        >>> print(hbac.Sequence.from_dict({"round": [flip, {"wait": 0.5}], "rounds": 3}, "chloroform"))
+        3 rounds of [unitary C, wait 500 ms]
+        """
+        from nmr_hbac.formats.sequence_file import sequence_from_dict
+
+        return sequence_from_dict(data, molecule)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data that JSON can hold and `from_dict` reads, with every matrix and waveform in it."""
+        from nmr_hbac.formats.sequence_file import sequence_table
+
+        return sequence_table(self)
+
+    @property
+    def on_populations(self) -> bool:
+        """Whether a model of populations can follow its start and its steps."""
+        return self.start in STARTS and all(step.on_populations for step in self.steps)
+
+    @property
+    def polarization(self) -> float:
+        """About the most that its start or one of its steps brings, beside the molecule's own."""
+        sizes = [step.polarization for step in set(self.steps)]
+        if isinstance(self.start, Matrix):
+            sizes.append(min(float(np.ptp(np.linalg.eigvalsh(self.start.array))) * len(self.start.array) / 2, 1.0))
+        return max(sizes, default=0.0)
 
     @property
     def steps(self) -> tuple[Step, ...]:
@@ -394,11 +474,12 @@ class Sequence:
     def groups(self, molecule: Molecule) -> frozenset[str]:
         """The `reducible_groups` whose spins no step tells apart. If the molecule then does not fit, it is refused."""
         molecule.check_size()
-        groups, dims = reducible_groups(molecule), molecule.register_dims
-        for step in dict.fromkeys(step for step in self.steps if isinstance(step, Gate | Sort)) if groups else ():
-            order = step.permutation(molecule) if isinstance(step, Gate) else None
-            register = groups.intersection(molecule.register)
-            groups -= {name for name in register if order is None or tells_apart(order, dims, molecule.sites_of(name))}
+        groups = reducible_groups(molecule)
+        if isinstance(self.start, Matrix) and len(self.start.array) == molecule.dimension:
+            molecule.check_written_out("start is in the product basis")
+            return frozenset()
+        for step in dict.fromkeys(self.steps) if groups else ():
+            groups -= step.told_apart(molecule, groups)
             remedy = "No pulse can do that either. Use gates that treat them alike, as those of predict do."
             molecule.check_written_out(f"the step {describe(step)} tells apart equivalent spins", remedy, groups)
         return groups

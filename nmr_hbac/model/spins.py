@@ -9,7 +9,7 @@ from pydantic_core.core_schema import ValidationInfo
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.model import units
-from nmr_hbac.model.isotopes import ELECTRON, ISOTOPES
+from nmr_hbac.model.isotopes import ELECTRON, GENERIC, ISOTOPES
 from nmr_hbac.model.schema import (
     Delay,
     IsotopeName,
@@ -92,7 +92,7 @@ class Spin(Table):
     polarization: Polarization | None = None
     relaxation: Annotated[str, word("random-field", "quadrupolar")] = "random-field"
     quadrupole: FrequencyOrTensor | None = None
-    spin: Annotated[float, number(0.5, 3.5)] | None = None
+    spin: Annotated[float, number(0.5, 31.5)] | None = None
     g: GOrTensor | None = None
     zero_field: SplittingOrTensor | None = None
     levels: tuple[Annotated[float, number(-3.5, 3.5)], Annotated[float, number(-3.5, 3.5)]] | None = None
@@ -135,11 +135,13 @@ class Spin(Table):
     def conflicts(self) -> Iterator[str]:
         electron, whole = self.isotope == ELECTRON, self.total_spin
         electron_keys = [key for key in ("spin", "g", "zero_field", "levels") if getattr(self, key) is not None]
-        if electron_keys and not electron:
+        if electron_keys and not electron and (self.isotope, electron_keys) != (GENERIC, ["spin"]):
             yield f"has {', '.join(electron_keys)}, which only an electron takes. Remove it."
         widths = [key for key in ("T2star", *LINE_WIDTHS) if not isinstance(getattr(self, key), Derived | None)]
         if len(widths) > 1:
             yield f"has {' and '.join(widths)}, which each set the width of its line. Keep one."
+        if electron and whole > 3.5:
+            yield f"has spin = {whole:g}, but an electron's is at most 3.5. Correct it."
         if whole % 0.5:
             yield f"has spin = {whole}, which is no multiple of 1/2. Correct it."
         if self.quadrupole is not None and (electron or whole == 0.5):

@@ -24,11 +24,15 @@ from nmr_hbac.physics.system import SpinChannel, SpinSystem
 
 
 def spin_system(
-    molecule: Molecule, carriers: Mapping[str, float] | None = None, groups: Collection[str] | None = None
+    molecule: Molecule,
+    carriers: Mapping[str, float] | None = None,
+    groups: Collection[str] | None = None,
+    polarization: float = 0.0,
 ) -> SpinSystem:
     """The molecule in the frame of these carriers, in Hz above 0 ppm. They default to the molecule's own.
 
-    The `groups` are held in blocks of total spin: by default all the `reducible_groups`.
+    The `groups` are held in blocks of total spin: by default all the `reducible_groups`. The state's scale leaves room
+    for a `polarization` that is not the molecule's own.
     """
     groups = reducible_groups(molecule) if groups is None else groups
     molecule.check_written_out("this needs the product basis", groups=groups)
@@ -38,7 +42,7 @@ def spin_system(
     # What the user's jumps make of the identity, in a second.
     pumping = _on_identity(own, space)
     unpumped = max(*map(abs, molecule.thermal.values()), *map(math.tanh, molecule.reset_exponents), 1e-12)
-    scale = 1 / max(unpumped, _pumped_polarization(molecule, pumping, own))
+    scale = 1 / max(unpumped, polarization, _pumped_polarization(molecule, pumping, own))
     excess = scale * thermal.excess[space.examples] * space.copies / molecule.dimension
     source = _lattice_source(lattice, space, thermal.basis, excess, scale)
     return SpinSystem(
@@ -52,10 +56,11 @@ def spin_system(
         lifetimes=relaxing_spins(molecule),
         rates=relaxation_rates(molecule),
         scale=scale,
+        added_polarization=polarization,
         least_signal=scale * unpumped,
         source=narrowed(source + (scale - 1) * pumping / len(drift)),
         thermal_excess=excess,
-        reset_populations={name: molecule.reset_populations(name) for name in molecule.with_role("reset")},
+        reset_populations={name: molecule.reset_populations(name) for name in molecule.spins},
         equivalent_sites=equivalent_sites(molecule),
         origin=molecule,
     )
@@ -63,7 +68,7 @@ def spin_system(
 
 def system_for(molecule: Molecule, sequence: Sequence) -> SpinSystem:
     """The smallest system that can play this sequence, at its carriers."""
-    return spin_system(molecule, sequence.carriers(molecule), sequence.groups(molecule))
+    return spin_system(molecule, sequence.carriers(molecule), sequence.groups(molecule), sequence.polarization)
 
 
 def _channel(molecule: Molecule, space: Space, isotope: str, carrier: float, x: np.ndarray | None) -> SpinChannel:

@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.linalg import expm
 
 from nmr_hbac.model.isotopes import ELECTRON
+from nmr_hbac.model.matrices import on_factors
 from nmr_hbac.physics.operators import adjoint
 from nmr_hbac.physics.permutations import SignedOrder
 from nmr_hbac.physics.system import SpinSystem
@@ -42,16 +43,59 @@ def permutation(system: SpinSystem, moves: SignedOrder) -> Map:
     return lambda state: state[places] * signs
 
 
+def partial_permutation(system: SpinSystem, moves: SignedOrder, angle: float) -> Map:
+    """cos θ + i sin θ P, for a permutation P of the system's levels that is its own inverse."""
+    whole = system.basis @ moves.applied(adjoint(system.basis))
+    return conjugation(math.cos(angle) * np.eye(system.size) + 1j * math.sin(angle) * whole)
+
+
+def sort_populations(system: SpinSystem, state: np.ndarray) -> np.ndarray:
+    """The state after the permutation that sorts the register's populations, largest first."""
+    register = system.populations(state).reshape(math.prod(system.register_dims), -1).sum(axis=1)
+    # Rounding keeps noise from deciding between equal populations.
+    moves = SignedOrder(np.argsort(-register.round(14), kind="stable"), np.ones(len(register)))
+    return permutation(system, moves.extended(system.size))(state)
+
+
+def sort_spectrum(system: SpinSystem, state: np.ndarray) -> np.ndarray:
+    """The state after the unitary on the register that takes its eigenstates to its levels, the fullest first."""
+    basis, levels = system.basis, math.prod(system.register_dims)
+    rest = system.size // levels
+    register = (adjoint(basis) @ state @ basis).reshape(levels, rest, levels, rest).trace(axis1=1, axis2=3)
+    # Among equal eigenvalues, neither noise nor the solver may pick the states that spectators stay correlated with.
+    vectors = np.linalg.eigh(np.diag(1e-15 * np.arange(levels)) - register.round(14))[1]
+    leading = vectors[np.abs(vectors).argmax(axis=0), np.arange(levels)]
+    turn = np.kron(adjoint(vectors * (leading.conj() / np.abs(leading))), np.eye(rest))
+    return conjugation(basis @ turn @ adjoint(basis))(state)
+
+
+def scaled(system: SpinSystem, acts: Map) -> Map:
+    """Any linear, trace-preserving map of ρ, as a map of the scaled state."""
+    mixed = np.diag(system.space.mixed)
+    source = (system.scale - 1) * (acts(mixed) - mixed)
+    source = source - mixed * source.trace()
+    return lambda state: acts(state) + source * state.trace()
+
+
 def channel(system: SpinSystem, superoperator: sparse.csr_array) -> Map:
-    """Any trace-preserving superoperator of `ρ.ravel()`, as a map of the scaled state."""
-    mixed = np.diag(system.space.mixed).ravel()
-    source = (system.scale - 1) * (superoperator @ mixed - mixed)
-    source -= mixed * source[:: system.size + 1].sum()
-    return lambda state: (superoperator @ state.ravel() + source * state.trace()).reshape(state.shape)
+    """The same of a superoperator of `ρ.ravel()`."""
+    return scaled(system, lambda state: (superoperator @ state.ravel()).reshape(state.shape))
+
+
+def kraus(system: SpinSystem, operators: np.ndarray, sites: list[int], *, unital: bool) -> Map:
+    """ρ → Σ K ρ K†, for operators on these sites in their order. A `unital` one leaves the mixed state alone."""
+    factors = [index for site in sites for index in system.space.indices([site])]
+    whole = np.array([on_factors(operator, system.space.dims, factors) for operator in operators])
+    back = adjoint(whole)
+
+    def acts(state: np.ndarray) -> np.ndarray:
+        return (whole @ state @ back).sum(axis=0)
+
+    return acts if unital else scaled(system, acts)
 
 
 def reset(system: SpinSystem, shares: Mapping[str, float]) -> Map:
-    """Replace these shares of these reset spins' states by their reset states."""
+    """Replace these shares of these spins' states by their reset states."""
     return channel(system, _partly_replaced(system, shares, system.reset_populations))
 
 

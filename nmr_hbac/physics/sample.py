@@ -36,7 +36,9 @@ class Member:
 
     def system(self, nominal: SpinSystem) -> SpinSystem:
         """The system with this member's couplings and orientation, at the same carriers."""
-        return nominal if self.molecule is None else spin_system(self.molecule, nominal.carriers, nominal.groups)
+        if self.molecule is None:
+            return nominal
+        return spin_system(self.molecule, nominal.carriers, nominal.groups, nominal.added_polarization)
 
     def level_shifts(self, system: SpinSystem) -> np.ndarray:
         """What its offsets add to the diagonal of the drift, in Hz."""

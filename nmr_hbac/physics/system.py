@@ -17,6 +17,7 @@ from scipy import sparse
 from nmr_hbac.errors import InputError, warn
 from nmr_hbac.model.eigenstates import named_eigenvectors
 from nmr_hbac.model.equivalence import tells_apart
+from nmr_hbac.model.matrices import Matrix
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Gate, describe
 from nmr_hbac.model.spin_set import SpinSet
@@ -90,6 +91,8 @@ class SpinSystem(SpinSet):
     rates: Rates
     scale: float
     """K."""
+    added_polarization: float
+    """The most that a sequence's own start or channels bring, for which K leaves room."""
     least_signal: float
     """The size of a scaled state that a user's pump adds nothing to, as when it precesses away. Without a pump, 1."""
     source: np.ndarray
@@ -97,7 +100,7 @@ class SpinSystem(SpinSet):
     thermal_excess: np.ndarray
     """K (p − 1/D) of the thermal populations p."""
     reset_populations: Mapping[str, np.ndarray]
-    """What a complete reset leaves in the levels of each reset spin."""
+    """What a complete reset leaves in the levels of each spin."""
     equivalent_sites: tuple[tuple[int, ...], ...]
     """Groups of sites that no pulse can tell apart."""
     origin: Molecule
@@ -272,8 +275,16 @@ class SpinSystem(SpinSet):
         """The matrix with these populations and no coherence."""
         return ((self.basis * populations) @ adjoint(self.basis)).astype(complex)
 
-    def start(self, start: str) -> np.ndarray:
-        return self.diagonal_state(self.start_populations(start))
+    def start(self, start: str | Matrix) -> np.ndarray:
+        """The scaled state of "thermal", "mixed" or a density matrix."""
+        if isinstance(start, str):
+            return self.diagonal_state(self.start_populations(start))
+        if len(start.array) != self.size or np.abs(start.array[~self.space.within_blocks]).max(initial=0) > 1e-12:
+            blocks = ", in blocks of total spin with no coherence between them" * bool(self.groups)
+            raise InputError(f"start is {start}, but {self.name} has {self.size} levels here{blocks}. Correct it.")
+        mixed = np.diag(self.space.mixed)
+        excess = self.scale * (start.array * self.space.within_blocks - mixed)
+        return mixed + excess - mixed * excess.trace()
 
     def populations(self, state: np.ndarray) -> np.ndarray:
         return diagonal_in(self.basis, state) if self.reads_eigenstates else state.diagonal().real

@@ -32,7 +32,7 @@ def comparison_plot(result: Comparison) -> Plot:
 
     rows: list[list[object]] = []
     for name, entry in result.protocols.items():
-        real = vars(entry.waits).values() if entry.waits else [None] * 4
+        real = entry.waits.figures.values() if entry.waits else [None] * 4
         rows.append([name, entry.instant and entry.instant.reached, *real])
     levels = {"thermal": molecule.thermal[molecule.target], "limit": molecule.limit} | comparison_bounds(result)
     rows += [[label, value, *[None] * 4] for label, value in levels.items()]

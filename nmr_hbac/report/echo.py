@@ -202,7 +202,7 @@ def sequence_sections(sequence: Sequence, molecule: Molecule) -> list[Section]:
     carriers = sequence.carriers(molecule)
     about = {
         "description": sequence.description,
-        "start": sequence.start,
+        "start": str(sequence.start),
         "rounds": str(sequence.rounds),
         "duration": TIME.format(sequence.duration(molecule), 6),
     }

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+from nmr_hbac.runtime.status_line import note
 from nmr_hbac.runtime.threads import serial_blas
 
 ProgressCallback = Callable[[str, float], None]
@@ -40,6 +41,8 @@ class Progress:
     def report(self, what: str, fraction: float) -> None:
         if self.callback:
             self.callback(what, fraction)
+        else:
+            note(what, fraction)
 
     def found(self, gain: float) -> None:
         """Note a gain that the optimizer's model gives."""

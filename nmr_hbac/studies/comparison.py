@@ -1,7 +1,8 @@
 """The standard protocols side by side on one molecule."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,15 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.protocols import PROTOCOLS, expand, recovery_time
 from nmr_hbac.model.sequence import Refresh, Sequence, Sort
 from nmr_hbac.model.units import TIME
-from nmr_hbac.physics.assembly import spin_system
+from nmr_hbac.physics.assembly import spin_system, system_for
 from nmr_hbac.physics.pairs import told_apart_by
 from nmr_hbac.physics.system import SpinSystem
+from nmr_hbac.runtime.notebook import Summarized
 from nmr_hbac.runtime.progress import Progress, ProgressCallback
 from nmr_hbac.runtime.threads import serial_blas
 from nmr_hbac.scheduling.advice import bounds
 from nmr_hbac.scheduling.populations import PopulationModel
+from nmr_hbac.theory.thermodynamics import Thermodynamics
 
 _OCTAVES = range(-6, 5)
 """The waits that are tried first, as powers of 2 times the resets' T1. At 16 T1 a reset is complete."""
@@ -34,7 +37,18 @@ class ProtocolRun:
     reached: float
     rounds: int
     duration: float
-    wait: float | None = None
+    wait: float | None
+    molecule: Molecule = field(repr=False, compare=False)
+    sequence: Sequence = field(repr=False, compare=False)
+
+    @cached_property
+    def thermodynamics(self) -> Thermodynamics:
+        """What these rounds cost. It is computed on first use."""
+        return Experiment(self.molecule, self.sequence).simulate(whole_line=False).thermodynamics
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in ("reached", "rounds", "duration", "wait")}
 
 
 @dataclass(frozen=True)
@@ -45,9 +59,13 @@ class ProtocolResult:
     waits: ProtocolRun | None
     note: str = ""
 
+    @property
+    def runs(self) -> dict[str, ProtocolRun | None]:
+        return {"instant": self.instant, "waits": self.waits}
+
 
 @dataclass(frozen=True, repr=False)
-class Comparison:
+class Comparison(Summarized):
     """Polarizations are absolute. `skipped` says why each of the other protocols does not fit."""
 
     molecule: Molecule
@@ -55,13 +73,19 @@ class Comparison:
     skipped: dict[str, str]
     bounds: dict[str, float]
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self, *, thermodynamics: bool = False) -> dict[str, Any]:
+        def fields(run: ProtocolRun) -> dict[str, Any]:
+            return run.figures | ({"thermodynamics": run.thermodynamics.to_dict()} if thermodynamics else {})
+
         return {
             "target": self.molecule.target,
             "thermal": self.molecule.thermal,
             "limit": self.molecule.limit,
             "bounds": self.bounds,
-            "protocols": {name: asdict(entry) for name, entry in self.protocols.items()},
+            "protocols": {
+                name: {kind: run and fields(run) for kind, run in entry.runs.items()} | {"note": entry.note}
+                for name, entry in self.protocols.items()
+            },
             "skipped": self.skipped,
             "assumed": self.molecule.assumed,
         }
@@ -106,7 +130,8 @@ def _both_ways(search: "_WaitSearch", instant: Sequence) -> ProtocolResult:
         curve = result.rounds[molecule.target]
         rounds = sequence.rounds if sequence.after else _best_round(curve) + 1
         reached = result.reached if sequence.after else float(curve[rounds - 1])
-        return ProtocolRun(reached, rounds, replace(sequence, rounds=rounds).duration(molecule), wait)
+        played = replace(sequence, rounds=rounds)
+        return ProtocolRun(reached, rounds, played.duration(molecule), wait, molecule, played)
 
     def real(wait: float) -> Sequence:
         return expand(instant.name, molecule, waits=True, wait=wait)
@@ -145,6 +170,9 @@ class _WaitSearch:
         self.molecule, self.system = molecule, spin_system(molecule)
         self._models: dict[frozenset[str], PopulationModel] = {}
 
+    def _system_for(self, sequence: Sequence) -> SpinSystem:
+        return self.system if sequence.on_populations else system_for(self.molecule, sequence)
+
     def _model(self, sequence: Sequence) -> PopulationModel:
         if (groups := sequence.groups(self.molecule)) not in self._models:
             # A gate on one of two equivalent spins leaves product states, which states of total spin would blur.
@@ -177,8 +205,8 @@ class _WaitSearch:
 
     def _curve(self, sequence: Sequence) -> np.ndarray:
         """In proportion to the target's polarization, by round. Populations cannot follow a field that nutates them."""
-        if self.molecule.fixed_carriers:
-            run = evaluate(FastEngine(self.system), sequence)
+        if self.molecule.fixed_carriers or not sequence.on_populations:
+            run = evaluate(FastEngine(self._system_for(sequence)), sequence)
             return run.rounds[:, 0] if sequence.rounds and not sequence.after else run.final[:1]
         model = self._model(sequence)
         curve = model.build_up(sequence, model.observable([self.molecule.target]))

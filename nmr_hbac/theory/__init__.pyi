@@ -27,3 +27,4 @@ from nmr_hbac.theory.steps import three_qubit_steps as three_qubit_steps
 from nmr_hbac.theory.temperature import polarization_at as polarization_at
 from nmr_hbac.theory.temperature import steady_temperature as steady_temperature
 from nmr_hbac.theory.temperature import temperature_at as temperature_at
+from nmr_hbac.theory.thermodynamics import Thermodynamics as Thermodynamics

@@ -51,9 +51,14 @@ def _missing_from_qubit(polarization: float) -> float:
 
 def missing_entropy(deviations: Array) -> float:
     """ln N − S in nats, for the N populations (1 + deviations)/N, accurate however small the deviations are."""
+    return float(missing_entropies(deviations).mean())
+
+
+def missing_entropies(deviations: Array) -> Array:
+    """The terms whose mean that is."""
     u = deviations
     direct = (1 + u) * np.log1p(np.where(u > -1, u, 0.0)) - u
-    return float(np.where(np.abs(u) < 0.01, u * u * np.polyval(_SERIES, u), direct).mean())
+    return np.where(np.abs(u) < 0.01, u * u * np.polyval(_SERIES, u), direct)
 
 
 def _register(populations: ArrayLike) -> Array:

@@ -3,17 +3,29 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nmr_hbac.errors import InputError
+from nmr_hbac.runtime.notebook import Summarized
+from nmr_hbac.runtime.status_line import note, shows_progress
 from nmr_hbac.theory.bounds import missing_entropy
 from nmr_hbac.theory.checks import Array, Real, fraction, single, whole
 from nmr_hbac.theory.limits import MAX_LISTED_D, MAX_POPULATIONS
 from nmr_hbac.theory.register import Register
-from nmr_hbac.theory.states import State, equilibrium, invariant_holds, reset_levels, starting_state
+from nmr_hbac.theory.states import (
+    State,
+    cooled_spins,
+    energies,
+    equilibrium,
+    invariant_holds,
+    reset_levels,
+    starting_state,
+)
+from nmr_hbac.theory.thermodynamics import Exchanges, Thermodynamics
 
 MAX_ITERATIONS = 10**7
 
@@ -26,7 +38,7 @@ _TIE = 1e-14
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PpaResult:
+class PpaResult(Summarized):
     """A run of PPA. Each list has one entry an iteration; entropies are in bits.
 
     >>> print(hbac.theory.ppa(2, 1, 0.1, iterations=3, permutations=True).permutations[-1])
@@ -47,11 +59,14 @@ class PpaResult:
     """What the refresh takes from the whole register."""
     reset_entropy_gain: Array | None = None
     """What the sort adds to the joint entropy of the resets."""
+    thermodynamics: Thermodynamics | None = None
+    """The sort's work and the refresh's heat, in kT. Target and scratch have the first reset's frequency."""
 
     def to_dict(self) -> dict[str, Any]:
         """What was recorded, as `ppa --json` names it."""
         names = "start_polarization", "target", "permutations", "entropy_removed", "reset_entropy_gain"
         recorded = {name: value for name in names if (value := getattr(self, name)) is not None}
+        recorded |= {"thermodynamics": self.thermodynamics.to_dict()} if self.thermodynamics else {}
         return recorded | {"state": self.state if self.register.d <= MAX_LISTED_D else None}
 
     def __repr__(self) -> str:
@@ -130,13 +145,43 @@ class _Run:
 
     def missing_from_resets(self) -> float:
         """The entropy that the resets lack after a sort, in nats."""
-        return self._missing(np.ascontiguousarray(self._blocks.T).mean(axis=1))
+        return self._missing(self.reset_values())
+
+    def reset_values(self) -> Array:
+        """After a sort, the resets' populations in the form and the rising order of `values`."""
+        return np.ascontiguousarray(self._blocks.T).mean(axis=1)
 
     def _missing(self, values: Array) -> float:
         mean = values.mean()
         return missing_entropy((values - mean) / (mean + self.offset))
 
 
+class _Account:
+    """The energies of a run, in kT: the refresh passes heat to the bath, and the sort does work."""
+
+    def __init__(self, register: Register, start: State, run: _Run) -> None:
+        self._run, self._x, self._start = run, register.resets[0].x, run.polarization()
+        cooled, resets = energies(cooled_spins(register)), energies(register.resets)
+        # Each row gives a mean energy from populations that rise, with or without an offset.
+        self._cooled_row, self._reset_row = (((own - own.mean()) / len(own))[::-1] for own in (cooled, resets))
+        self._fresh = self._reset_row @ run.bath.deviations[::-1]
+        whole = start.deviations.size > run.values.size
+        self._resets = self._reset_row @ start.deviations.reshape(-1, run.levels).mean(axis=0)[::-1] if whole else 0.0
+        self._cooled, self._rows = self._cooled_row @ run.values, [(0.0, 0.0)]
+
+    def enter(self) -> None:
+        """After each sort."""
+        cooled, resets = self._cooled_row @ self._run.values, self._reset_row @ self._run.reset_values()
+        self._rows.append((cooled - self._cooled + resets - self._fresh, self._resets - self._fresh))
+        self._cooled, self._resets = cooled, resets
+
+    def thermodynamics(self, removed: Array, target: Array) -> Thermodynamics:
+        work, heat = np.transpose([*self._rows, (0.0, 0.0)])
+        parts = Exchanges(work, heat, work, heat, np.pad(removed, 1), np.array([self._start, *target, target[-1]]))
+        return Thermodynamics.of(parts, start=self._start, splitting=2 * self._x, exponent=self._x, unit="kT")
+
+
+@shows_progress
 def ppa(
     d: int,
     m: int,
@@ -148,12 +193,13 @@ def ppa(
     permutations: bool = False,
     entropy: bool = False,
     report: Callable[[float], None] | None = None,
+    thermodynamics: bool = False,
 ) -> PpaResult:
     """Run iterations 0 to `iterations` − 1.
 
     `bath` and `spin` are as in `Register.of`. `start` is "mixed", "thermal", "steady", "overshoot", the 2d populations
-    of target and scratch, or those of the whole register. `permutations` and `entropy` record those too, at several
-    times the cost. `report` is called now and then with the fraction done.
+    of target and scratch, or those of the whole register. `permutations`, `entropy` and `thermodynamics` record those
+    too, at several times the cost. `report` is called now and then with the fraction done.
 
     >>> hbac.theory.ppa(2, 1, 0.1, iterations=5).target.round(9).tolist()
     [0.1, 0.1, 0.1495, 0.1495, 0.1740025]
@@ -169,6 +215,7 @@ def ppa(
         )
     target = np.empty(count)
     orders = np.empty((count, run.full.size), dtype=np.intp) if permutations else None
+    account, entropy = _Account(register, state, run) if thermodynamics else None, entropy or thermodynamics
     entropies = np.empty((2, count)) if entropy else None
     start_polarization = run.polarization()
     lacked, bath_lacks = (
@@ -184,13 +231,17 @@ def ppa(
             lacks = run.missing()
             entropies[:, iteration] = lacks - lacked, bath_lacks - run.missing_from_resets()
             lacked = lacks
-        if report and iteration % (count // 200 + 1) == 0:
-            report(iteration / count)
+        if account:
+            account.enter()
+        if iteration % (count // 200 + 1) == 0:
+            (report or partial(note, "iterations"))(iteration / count)
     removed, gained = (None, None) if entropies is None else entropies / math.log(2)
+    cost = account.thermodynamics(entropies[0], target) if account and entropies is not None else None
     obeys = invariant_holds(register, state)
-    return PpaResult(register, target, run.populations(), start_polarization, obeys, orders, removed, gained)
+    return PpaResult(register, target, run.populations(), start_polarization, obeys, orders, removed, gained, cost)
 
 
+@shows_progress
 def iteration_within(
     d: int,
     m: int,

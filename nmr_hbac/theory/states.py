@@ -50,8 +50,19 @@ def reset_levels(register: Register) -> int:
 
 def equilibrium(spins: Iterable[Reset]) -> State:
     """Spins that are each in equilibrium at their own x, as the resets are just after a refresh."""
-    ladders = [-2 * x * np.arange(2 * spin + 1) for x, spin, copies in spins for _ in range(copies)]
-    return State.from_logs(reduce(np.add.outer, ladders).ravel())
+    return State.from_logs(-energies(spins))
+
+
+def energies(spins: Iterable[Reset]) -> Array:
+    """Of these spins' product states, in kT above the lowest."""
+    ladders = [2 * x * np.arange(2 * spin + 1) for x, spin, copies in spins for _ in range(copies)]
+    return reduce(np.add.outer, ladders).ravel()
+
+
+def cooled_spins(register: Register) -> list[Reset]:
+    """Target and scratch, at the first reset's hν/2kT. The scratch is a string of qubits if d allows, else one spin."""
+    x, qubits = register.resets[0].x, register.scratch_qubits
+    return [Reset(x), Reset(x, spin=(register.d - 1) / 2) if qubits is None else Reset(x, copies=qubits)]
 
 
 def _steady(register: Register) -> State:
@@ -59,10 +70,7 @@ def _steady(register: Register) -> State:
 
 
 def _thermal(register: Register) -> State:
-    """Every spin at the first reset's hν/2kT; the scratch is a string of qubits if d allows, else one spin."""
-    x, qubits = register.resets[0].x, register.scratch_qubits
-    scratch = Reset(x, spin=(register.d - 1) / 2) if qubits is None else Reset(x, copies=qubits)
-    return equilibrium([Reset(x), scratch, *register.resets])
+    return equilibrium([*cooled_spins(register), *register.resets])
 
 
 def _overshoot(register: Register) -> State:

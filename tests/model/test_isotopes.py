@@ -10,7 +10,7 @@ from nmr_hbac.dynamics.simulation import simulate
 from nmr_hbac.model.isotopes import ISOTOPES, isotope_name
 from nmr_hbac.model.sequence import Sequence, Wait
 
-NUCLEI = {name: isotope for name, isotope in ISOTOPES.items() if name != "e"}
+NUCLEI = {name: isotope for name, isotope in ISOTOPES.items() if name not in ("e", "generic")}
 NUCLEAR_MAGNETON = 7.6225932e6  # over h, in Hz/T
 
 

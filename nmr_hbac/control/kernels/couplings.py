@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nmr_hbac.control.settings import KERNEL
+from nmr_hbac.model.matrices import on_factors
 from nmr_hbac.physics.space import Space
 from nmr_hbac.physics.system import SpinSystem
 
@@ -68,10 +69,7 @@ class Term(NamedTuple):
 
     def whole(self, dims: tuple[int, ...]) -> np.ndarray:
         """On the space of all factors."""
-        order = [*self.factors, *(k for k in range(len(dims)) if k not in self.factors)]
-        matrix = np.kron(self.matrix, np.eye(int(np.prod(dims)) // len(self.matrix)))
-        places = np.argsort(np.arange(len(matrix)).reshape(dims).transpose(order).ravel())
-        return matrix[np.ix_(places, places)]
+        return on_factors(self.matrix, dims, self.factors)
 
 
 def _traced(matrix: np.ndarray, dims: tuple[int, ...], factors: tuple[int, ...]) -> Term:

@@ -227,7 +227,7 @@ class _Calibration:
         if result.nucleus not in ISOTOPES:
             raise InputError(f"{result.source}: NUC1 names no known isotope, so its channel cannot be told. Check it.")
         with prefixed(f"{file.path}:"):
-            self.channel = Spectrometer.from_dict(file.data).channel(result.nucleus)
+            self.channel = Spectrometer.from_file(file.data).channel(result.nucleus)
         names = file.get(["channels"]) or {}
         self.name = next((name for name in names if isotope_name(name) == result.nucleus), result.nucleus)
         if self.name not in names:
@@ -266,7 +266,7 @@ class _Calibration:
         return values
 
     def finish(self, written: list[str], source: str) -> tuple[str, ...]:
-        Spectrometer.from_dict(self.file.data)
+        Spectrometer.from_file(self.file.data)
         return ()
 
     def _has_spread(self) -> bool:

@@ -44,7 +44,7 @@ class Isotopologue:
     @property
     def molecule(self) -> Molecule:
         """Refused as its file would be, if it lacks a value that a molecule needs."""
-        return Molecule.from_dict(self.table)
+        return Molecule.from_file(self.table)
 
     @property
     def values(self) -> dict[str, Entry]:

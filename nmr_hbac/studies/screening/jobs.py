@@ -42,7 +42,7 @@ def run_job(job: Job) -> JobResult:
     from nmr_hbac.studies.screening import figures
 
     def work() -> tuple[Molecule, dict[str, Any]]:
-        molecule = Molecule.from_dict(job.table)
+        molecule = Molecule.from_file(job.table)
         return molecule, getattr(figures, job.task)(molecule)
 
     outcome, caught = attempted(work)
