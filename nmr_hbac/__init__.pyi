@@ -12,6 +12,7 @@ from nmr_hbac.api.simulating import operators as operators
 from nmr_hbac.api.simulating import simulate as simulate
 from nmr_hbac.api.structures import import_structure as import_structure
 from nmr_hbac.api.structures import screen as screen
+from nmr_hbac.control.scores import PulseScore as PulseScore
 from nmr_hbac.design.designer import design_experiment as design_experiment
 from nmr_hbac.design.estimate import estimate_design as estimate_design
 from nmr_hbac.design.outcome import Design as Design

@@ -20,8 +20,8 @@ from nmr_hbac.formats.molecule_file import (
 from nmr_hbac.formats.results import FIT
 from nmr_hbac.formats.returned import is_raw, read_returned
 from nmr_hbac.formats.sequence_file import SequenceSource, as_sequence
-from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.units import prefixed
+from nmr_hbac.runtime.status_line import shows_progress
 
 if TYPE_CHECKING:
     from nmr_hbac.lab.endor_fitting import EndorFit
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from nmr_hbac.runtime.progress import ProgressCallback
 
 
+@shows_progress
 @guarding_inputs()
 def fit(
     molecule: MoleculeSource,
@@ -91,6 +92,7 @@ def fit(
     return result
 
 
+@shows_progress
 @guarding_inputs()
 def fit_endor(
     molecule: MoleculeSource,
@@ -128,6 +130,7 @@ def fit_endor(
     return result
 
 
+@shows_progress
 @guarding_inputs()
 def fit_tumbling(molecule: str | Path, *, out: str | Path | None = None, force: bool = False) -> "TumblingFit":
     """Find `motion.correlation_time` from the measured T1 that a molecule file states, one or more.
@@ -154,6 +157,7 @@ def fit_tumbling(molecule: str | Path, *, out: str | Path | None = None, force: 
     return result
 
 
+@shows_progress
 @guarding_inputs()
 def measure(
     folder: str | Path,
@@ -189,6 +193,6 @@ def measure(
 
 def design_folder(sequence: SequenceSource) -> Path | None:
     """The folder that holds a sequence as its sequence.toml, as a design does."""
-    path = None if isinstance(sequence, Sequence) else Path(sequence)
+    path = Path(sequence) if isinstance(sequence, str | Path) else None
     path = path.parent if path and path.name == "sequence.toml" else path
     return path if path and os.path.isfile(path / "sequence.toml") else None

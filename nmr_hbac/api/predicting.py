@@ -15,6 +15,7 @@ from nmr_hbac.formats.molecule_file import (
 )
 from nmr_hbac.formats.output import json_text, write_file
 from nmr_hbac.formats.results import COMPARISON, PREDICTION
+from nmr_hbac.runtime.status_line import shows_progress
 
 if TYPE_CHECKING:
     from nmr_hbac.runtime.progress import ProgressCallback
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from nmr_hbac.studies.comparison import Comparison
 
 
+@shows_progress
 @guarding_inputs()
 def predict(
     molecule: MoleculeSource,
@@ -86,6 +88,7 @@ def ranked_predictions(
     return results
 
 
+@shows_progress
 @guarding_inputs()
 def compare(
     molecule: MoleculeSource,
@@ -93,10 +96,12 @@ def compare(
     progress: "ProgressCallback | None" = None,
     out: str | Path | None = None,
     force: bool = False,
+    thermodynamics: bool = False,
 ) -> "Comparison":
     """Run every protocol that fits, from the thermal state, with instant resets and with its best wait.
 
-    Gates are perfect. With `out`, the figure and result.json are written to that folder.
+    Gates are perfect. With `out`, the figure and result.json are written to that folder. Each run has its
+    `thermodynamics`, which that option also writes there.
 
     >>> round(hbac.compare("chloroform").protocols["swap"].instant.reached * 1e5, 2)
     4.03
@@ -109,8 +114,13 @@ def compare(
         result = comparison.compare(molecule, progress=progress)
         if out is not None:
             from nmr_hbac.report.comparison_plot import comparison_plot
+            from nmr_hbac.report.course_plots import thermodynamics_plot
 
             with output_folder(Path(out), COMPARISON, force=force) as folder:
                 comparison_plot(result).save(folder / "comparison")
-                write_file(folder / "result.json", json_text(result.to_dict()))
+                if thermodynamics:
+                    runs = {name: entry.waits or entry.instant for name, entry in result.protocols.items()}
+                    costs = {name: run.thermodynamics for name, run in runs.items() if run}
+                    thermodynamics_plot(costs).save(folder / "thermodynamics")
+                write_file(folder / "result.json", json_text(result.to_dict(thermodynamics=thermodynamics)))
     return result

@@ -8,6 +8,7 @@ from nmr_hbac.errors import warn
 from nmr_hbac.formats.inputs import guarding_inputs
 from nmr_hbac.formats.output import write_file
 from nmr_hbac.model.units import CONCENTRATION, FIELD, RELAXIVITY
+from nmr_hbac.runtime.status_line import shows_progress
 
 if TYPE_CHECKING:
     from nmr_hbac.model.structures.isotopologue import Isotopologue
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from nmr_hbac.studies.screening.result import Screen
 
 
+@shows_progress
 @guarding_inputs()
 def import_structure(
     files: str | Path | Iterable[str | Path],
@@ -60,6 +62,7 @@ def import_structure(
     return made
 
 
+@shows_progress
 @guarding_inputs()
 def screen(
     files: str | Path | Iterable[str | Path],

@@ -10,6 +10,7 @@ import typer
 from nmr_hbac.cli import cooling, esr, hardware, importing, inputs, measuring, screening, simulation, studies, theory
 from nmr_hbac.errors import HbacWarning, InputError
 from nmr_hbac.formats.inputs import guarding_inputs
+from nmr_hbac.runtime.status_line import status_line
 
 # In the order of --help.
 _COMMANDS: tuple[Callable[..., None], ...] = (
@@ -38,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings(), guarding_inputs():
+    with warnings.catch_warnings(), guarding_inputs(), status_line("", shown=False):
         warnings.simplefilter("always", HbacWarning)
         shown: set[str] = set()
 

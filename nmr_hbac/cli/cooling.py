@@ -131,6 +131,7 @@ def pulse(
         str, typer.Option(help="populations, state (the thermal state's image) or gate.")
     ] = "populations",
     goal: Annotated[float, typer.Option(help="Stop at this mean score over the spreads.")] = 0.9999,
+    relaxation: Annotated[bool, typer.Option("--relaxation", help="Optimize the score through relaxation.")] = False,
     spectrometer: SpectrometerOpt = None,
     earlier: Annotated[
         str | None, typer.Option("--from", metavar="DIR", help="Start from the first pulse of this folder or sequence.")

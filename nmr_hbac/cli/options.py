@@ -13,6 +13,9 @@ SequenceArg = Annotated[str, typer.Argument(metavar="SEQUENCE", help="A sequence
 SpectrometerOpt = Annotated[
     str | None, typer.Option("--spectrometer", metavar="FILE", help="A spectrometer file, in place of the default.")
 ]
+ThermodynamicsFlag = Annotated[
+    bool, typer.Option("--thermodynamics", help="Add work, heat, entropy and the ratio to Landauer's bound.")
+]
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 ForceFlag = Annotated[bool, typer.Option("--force", help="Replace an earlier result, but never an input.")]
 OutOpt = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write.")]

@@ -6,7 +6,15 @@ from typing import Annotated, Any
 import typer
 
 import nmr_hbac as hbac
-from nmr_hbac.cli.options import ForceFlag, JsonFlag, MoleculeArg, OptionalOutOpt, SequenceArg, SpectrometerOpt
+from nmr_hbac.cli.options import (
+    ForceFlag,
+    JsonFlag,
+    MoleculeArg,
+    OptionalOutOpt,
+    SequenceArg,
+    SpectrometerOpt,
+    ThermodynamicsFlag,
+)
 from nmr_hbac.cli.output import progress, show
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.output import check_file
@@ -31,13 +39,18 @@ def simulate(
             help="Solve for the steady state. On by default up to 32 levels, with the fast engine and no sort."
         ),
     ] = None,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE.png", help="Draw polarization by round.")] = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.png", help="Draw polarization, or with --thermodynamics those figures, by round."),
+    ] = None,
+    thermodynamics: ThermodynamicsFlag = False,
     force: ForceFlag = False,
     json: JsonFlag = False,
 ) -> None:
     """Run a sequence on a molecule with the Lindblad equation."""
     from nmr_hbac.api.simulating import played_sequence, simulate_with_band
     from nmr_hbac.report.cooling_tables import simulation_text
+    from nmr_hbac.report.thermodynamics_tables import thermodynamics_section
 
     spins = hbac.load_molecule(molecule)
     steps, best_wait = played_sequence(spins, sequence, rounds=rounds, reset=reset, wait=wait)
@@ -48,10 +61,14 @@ def simulate(
     if plot:
         from nmr_hbac.report.cooling_plots import rounds_plot
 
-        rounds_plot(result, band=band).write(plot)
+        (hbac.plot(result.thermodynamics) if thermodynamics else rounds_plot(result, band=band)).write(plot)
     errors = None if band is None else {"rounds": band[:-1], "reached": band[-1]}
     data = result.to_dict(lazy=True) | {"band": errors} | ({} if best_wait is None else {"wait": best_wait})
-    show(json, data, *simulation_text(result, band, best_wait))
+    text = simulation_text(result, band, best_wait)
+    if thermodynamics:
+        data |= {"thermodynamics": result.thermodynamics.to_dict()}
+        text.append(thermodynamics_section(result.thermodynamics))
+    show(json, data, *text)
 
 
 def fit(

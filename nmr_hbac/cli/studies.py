@@ -14,6 +14,7 @@ from nmr_hbac.cli.options import (
     OutOpt,
     SchedulerOpt,
     SpectrometerOpt,
+    ThermodynamicsFlag,
     WorkersOpt,
     keywords,
 )
@@ -23,17 +24,24 @@ from nmr_hbac.formats.output import check_file
 
 
 def compare(
-    molecule: MoleculeArg, out: OptionalOutOpt = None, force: ForceFlag = False, json: JsonFlag = False
+    molecule: MoleculeArg,
+    out: OptionalOutOpt = None,
+    thermodynamics: ThermodynamicsFlag = False,
+    force: ForceFlag = False,
+    json: JsonFlag = False,
 ) -> None:
     """Compare the standard protocols on a molecule, with instant resets and with their best waits."""
     from nmr_hbac.report.study_tables import comparison_text
+    from nmr_hbac.report.thermodynamics_tables import protocol_costs_section
 
     spins = hbac.load_molecule(molecule)
     with progress() as report:
         # Small molecules take a moment, and need no running commentary.
-        result = hbac.compare(spins, progress=report if spins.dimension > 32 else None, out=out, force=force)
+        shown = report if spins.dimension > 32 else None
+        result = hbac.compare(spins, progress=shown, out=out, force=force, thermodynamics=thermodynamics)
     files = [f"Wrote comparison.png, .pdf and .csv, and result.json, to {out}."] if out else []
-    show(json, result.to_dict(), *comparison_text(result), *files)
+    costs = [protocol_costs_section(result)] if thermodynamics else []
+    show(json, result.to_dict(thermodynamics=thermodynamics), *comparison_text(result), *costs, *files)
 
 
 def sweep(
@@ -54,6 +62,10 @@ def sweep(
         list[str] | None, typer.Option(metavar="KEY,KEY", help="Move these varied keys in step, not over a grid.")
     ] = None,
     design: Annotated[bool, typer.Option("--design", help="Run a full design at each point, not predict.")] = False,
+    sequence: Annotated[
+        str | None, typer.Option(help="Simulate this sequence at each point or, with --design, make its pulses.")
+    ] = None,
+    wait: Annotated[str | None, typer.Option(metavar="TIME", help="Play that sequence's resets as waits.")] = None,
     spectrometer: SpectrometerOpt = None,
     roles: Annotated[str, typer.Option(metavar="given|auto", help="With auto, predict chooses the roles.")] = "given",
     rounds: Annotated[int | None, typer.Option(metavar="N", help="Run N rounds, not up to the steady state.")] = None,
@@ -65,7 +77,7 @@ def sweep(
     ] = False,
     json: JsonFlag = False,
 ) -> None:
-    """Run predict or design over grids of values and lists of molecules. A rerun does only what is missing."""
+    """Predict, simulate or design over grids of values and lists of molecules. A rerun does only what is missing."""
     from nmr_hbac.report.study_tables import sweep_section
     from nmr_hbac.studies.sweep_grid import parse_vary
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from nmr_hbac.cli.options import ForceFlag, JsonFlag, OutOpt
+from nmr_hbac.cli.options import ForceFlag, JsonFlag, OutOpt, ThermodynamicsFlag
 from nmr_hbac.cli.output import progress, show
 from nmr_hbac.errors import InputError, suggest
 from nmr_hbac.formats.populations import parse_populations, read_populations
@@ -121,6 +121,7 @@ def ppa(
     ] = "mixed",
     permutations: Annotated[bool, typer.Option("--permutations", help="Show each iteration's permutation.")] = False,
     entropy: Annotated[bool, typer.Option("--entropy", help="Show the entropy that each refresh removes.")] = False,
+    thermodynamics: ThermodynamicsFlag = False,
     json: JsonFlag = False,
 ) -> None:
     """Run the partner pairing algorithm. An iteration is a refresh, then a sort."""
@@ -145,13 +146,17 @@ def ppa(
         lines.append(
             f"Iteration {found}, counted from 0, is the first within {within:g} of ε∞ = {register.limit:.12g}."
         )
-        if iterations is None and (permutations or entropy):
+        if iterations is None and (permutations or entropy or thermodynamics):
             iterations = found + 1
 
     if iterations is not None:
         with progress() if takes_long(register, iterations) else nullcontext() as report:
             tell = (lambda done: report("iterating", done)) if report else None
-            recorded: dict[str, Any] = {"permutations": permutations, "entropy": entropy}
+            recorded: dict[str, Any] = {
+                "permutations": permutations,
+                "entropy": entropy,
+                "thermodynamics": thermodynamics,
+            }
             result = theory.ppa(d, m, bath, iterations=iterations, start=state, spin=spin, report=tell, **recorded)
         data |= result.to_dict()
         lines = [*iterations_text(result), result, *lines]

@@ -56,7 +56,8 @@ class ControlProblem:
         }
         within = substeps // self._parts
         timing = time / within, slices * within, within
-        task = Propagation(self.ensemble, isotopes, *timing, relaxing, int(span), resting or frozenset())
+        coherent = getattr(self.objective, "coherent", False)
+        task = Propagation(self.ensemble, isotopes, *timing, relaxing, int(span), resting or frozenset(), coherent)
         self.kernel = next(kind for kind in KERNELS if kind.supports(task))(task, self._start())
         self.work = self.kernel.work
 

@@ -10,7 +10,10 @@ from nmr_hbac.physics.operators import adjoint
 
 
 class Objective(Protocol):
-    """Arrays have the members of the ensemble along their first axis, or a length of 1 there if all are alike."""
+    """Arrays have the members of the ensemble along their first axis, or a length of 1 there if all are alike.
+
+    One that is `relaxing` also sets `coherent`, unless its states start diagonal in the eigenbasis.
+    """
 
     relaxing: ClassVar[bool]
 

@@ -29,7 +29,7 @@ from nmr_hbac.design.verification import (
 )
 from nmr_hbac.dynamics.simulation import Experiment
 from nmr_hbac.errors import warn
-from nmr_hbac.formats.folders import claimed, output_folder
+from nmr_hbac.formats.folders import Contents, claimed, given_or_temporary, output_folder
 from nmr_hbac.formats.inputs import guarding_inputs, reading_to_update
 from nmr_hbac.formats.molecule_file import (
     MoleculeSource,
@@ -48,16 +48,18 @@ from nmr_hbac.runtime.cluster import cluster
 from nmr_hbac.runtime.jobs import THREADS
 from nmr_hbac.runtime.processes import helpers, meanwhile
 from nmr_hbac.runtime.progress import Countdown, ProgressCallback
+from nmr_hbac.runtime.status_line import shows_progress
 from nmr_hbac.runtime.threads import serial_blas
 from nmr_hbac.scheduling.advice import shared_lines
 from nmr_hbac.scheduling.attribution import merit
 from nmr_hbac.scheduling.prediction import Prediction, goal_fields, predict
 
 
+@shows_progress
 @guarding_inputs()
 def design_experiment(
     molecule: MoleculeSource,
-    out: str | Path,
+    out: str | Path | None = None,
     *,
     spectrometer: SpectrometerSource | None = None,
     rounds: int | None = None,
@@ -84,6 +86,7 @@ def design_experiment(
     A `sequence` of perfect gates is turned into pulses as it stands. `earlier` is a design folder to start from.
     `effort` scales the starts and iterations, and `scheduler` is a dask cluster for the starts. `report` is called
     with the result and the folder before the folder appears. An interrupted run goes on when it is called again.
+    Without `out` no folder is left, and `save` writes one later.
 
     >>> design = hbac.design_experiment("chloroform", "run", effort=0.02)
     >>> round(design.simulation.gain), hbac.simulate("run", "run").reached == design.reached
@@ -103,10 +106,10 @@ def design_experiment(
         use_relaxation=use_relaxation,
         **goals,
     )
-    molecule, spectrometer, goal, out = request.molecule, request.spectrometer, request.goal, Path(out)
+    molecule, spectrometer, goal = request.molecule, request.spectrometer, request.goal
     helping, status = 0 if scheduler else helper_count(effort), Countdown(progress)
 
-    with claimed(out, DESIGN, force=force), ExitStack() as stack:
+    with given_or_temporary(out) as out, claimed(out, DESIGN, force=force), ExitStack() as stack:
         # Plan: waits and perfect gates, and the work that their pulses get.
         status.report("planning the cycle", 0.0)
         workers = stack.enter_context(cluster(scheduler) if scheduler else helpers(helping, find_pulses.__module__))
@@ -141,6 +144,7 @@ def design_experiment(
                 status.best = None
                 status.report("drawing the report", 0.9)
                 report(result, folder)
+            result = replace(result, contents=Contents.of(folder, DESIGN))
         for checkpoint in checkpoints:
             checkpoint.discard()
     for caution in result.warnings[len(prediction.cautions) :]:

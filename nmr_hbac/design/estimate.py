@@ -18,12 +18,13 @@ from nmr_hbac.physics.operators import blocks
 from nmr_hbac.physics.sample import line_axes
 from nmr_hbac.runtime import machine
 from nmr_hbac.runtime.compiled import is_compiled
+from nmr_hbac.runtime.notebook import Summarized
 from nmr_hbac.runtime.progress import roughly
 from nmr_hbac.runtime.threads import thread_count
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Estimate(Summarized):
     """What a design will take on this machine, to a factor of about two."""
 
     seconds: float

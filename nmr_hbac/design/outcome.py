@@ -9,12 +9,14 @@ from nmr_hbac.design.robustness import RobustnessMap
 from nmr_hbac.design.tolerances import ENOUGH_OF_NOMINAL, RfCheck, Tolerances
 from nmr_hbac.design.verification import Confirmation
 from nmr_hbac.dynamics.simulation import Simulation
+from nmr_hbac.formats.folders import Contents
 from nmr_hbac.model.cautions import enhancement_cautions
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import ANGLE, FREQUENCY, TIME
 from nmr_hbac.physics.sample import served_share
+from nmr_hbac.runtime.notebook import Summarized
 from nmr_hbac.scheduling.advice import WORTHWHILE, advantage, snr_verdict
 from nmr_hbac.scheduling.attribution import Mechanisms
 from nmr_hbac.scheduling.prediction import Prediction
@@ -37,7 +39,7 @@ _REMEDIES = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Design:
+class Design(Summarized):
     """Its own figures come from the Lindblad equation, run on the files as they were written.
 
     >>> design = hbac.design_experiment("chloroform", "sketch", effort=0.02)
@@ -70,6 +72,8 @@ class Design:
     """By which it passes what perfect gates would make of independently relaxing spins, if it does."""
     shared_lines: str = ""
     """What a spectrum shows, if the target is one of a nearly equivalent pair."""
+    contents: Contents | None = None
+    """The files of its folder, for `save`."""
 
     @property
     def molecule(self) -> Molecule:

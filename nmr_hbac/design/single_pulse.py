@@ -1,45 +1,52 @@
-"""One pulse for one gate."""
+"""One pulse for one gate, or for any other aim."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nmr_hbac.control.lbfgs import Minimizer
-from nmr_hbac.control.objectives import FullGate, Objective, Transfer, permutation_transfer, state_transfer
+from nmr_hbac.control.objectives import Objective
 from nmr_hbac.control.parametrization import Parametrization
 from nmr_hbac.control.resolution import COARSEST
+from nmr_hbac.control.scores import PulseScore, RelaxingScore
 from nmr_hbac.control.search import PulseSpec, polish, race_starts
+from nmr_hbac.control.training import TrainingEnsemble
+from nmr_hbac.design.aims import Aim, NamedGate, read_aim
 from nmr_hbac.design.drafts import write_inputs
 from nmr_hbac.design.pulse_problem import channels_for
+from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.dynamics.ensemble import extreme_members
 from nmr_hbac.dynamics.fields import fields, unitary
-from nmr_hbac.errors import InputError, suggest, warn
-from nmr_hbac.formats.folders import output_folder
+from nmr_hbac.errors import InputError, warn
+from nmr_hbac.formats.folders import Contents, given_or_temporary, output_folder
 from nmr_hbac.formats.inputs import guarding_inputs
 from nmr_hbac.formats.molecule_file import MoleculeSource, SpectrometerSource, as_molecule, spectrometer_for
 from nmr_hbac.formats.output import json_text, write_file
 from nmr_hbac.formats.results import PULSE
 from nmr_hbac.formats.sequence_file import SequenceSource, first_pulse, load_sequence, write_sequence
-from nmr_hbac.formats.steps import StepReader
+from nmr_hbac.model.isotopes import isotope_name
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import FORMAT_VERSION
 from nmr_hbac.model.sequence import Gate, Pulse, Sequence, describe
-from nmr_hbac.model.units import TIME
+from nmr_hbac.model.units import TIME, prefixed
 from nmr_hbac.physics.assembly import centred_system, spin_system
-from nmr_hbac.physics.gate_times import GateTimes, involved_sites
-from nmr_hbac.physics.operators import adjoint
-from nmr_hbac.physics.permutations import SignedOrder
-from nmr_hbac.physics.sample import NOMINAL, Member, line_axes, spread_axes
-from nmr_hbac.physics.space import Space
+from nmr_hbac.physics.gate_times import GateTimes
+from nmr_hbac.physics.sample import NOMINAL, Axis, Member, line_axes, spread_axes
 from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.runtime.jobs import map_jobs
+from nmr_hbac.runtime.notebook import Summarized
 from nmr_hbac.runtime.progress import Progress, ProgressCallback
+from nmr_hbac.runtime.status_line import shows_progress
+from nmr_hbac.runtime.threads import serial_blas
 
-OBJECTIVES = ("populations", "state", "gate")
+if TYPE_CHECKING:
+    from qutip import Qobj
+
 MAX_STARTS = 1000
 # A lower score gets a warning.
 _GOOD = 0.99
@@ -50,18 +57,34 @@ _DEFAULT_WORK = 1e12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PulseDesign:
-    """Fidelities are those of the written files, by exact propagation without relaxation."""
+class PulseDesign(Summarized):
+    """Its figures are those of the written files, by exact propagation, and all but one leave relaxation out."""
 
     sequence: Sequence
     fidelity: float
-    """The mean probability that a basis state lands where the gate sends it, at nominal field."""
+    """Of a named gate, the mean probability that a basis state lands where it should. Of any other aim, `score`."""
     worst: float
     """The same at the worst point of the spectrometer's spreads."""
     score: float
     """One minus the chosen objective's loss, at nominal field."""
     evaluations: int
     stopped: str
+    molecule: Molecule = field(kw_only=True)
+    aim: Aim = field(kw_only=True)
+    relaxation: bool = field(kw_only=True)
+    """Whether it was optimized through relaxation."""
+    contents: Contents | None = field(default=None, kw_only=True)
+
+    @cached_property
+    @shows_progress
+    def relaxed_score(self) -> float:
+        """The `score` under the Lindblad equation; of a gate, the process fidelity. It is computed on first use."""
+        system = spin_system(self.molecule, self.sequence.carriers(self.molecule), groups=())
+        objective = RelaxingScore(self.aim.on_operators(system), system.scale)
+        with serial_blas(system.size < 64):
+            play = FastEngine(system, NOMINAL, self.sequence.resonators).run([self.pulse])
+            final = [play(state.reshape(system.size, -1)).ravel() for state in objective.start[0]]
+        return 1 - float(objective.score(np.array([final]))[0][0])
 
     @property
     def pulse(self) -> Pulse:
@@ -69,6 +92,7 @@ class PulseDesign:
 
     def to_dict(self) -> dict[str, Any]:
         figures = {key: getattr(self, key) for key in ("fidelity", "worst", "score", "evaluations", "stopped")}
+        figures |= {"relaxed_score": self.relaxed_score} if self.relaxation else {}
         shapes = self.pulse.shapes
         return figures | {
             "duration": self.pulse.duration,
@@ -77,55 +101,20 @@ class PulseDesign:
         }
 
     def __repr__(self) -> str:
-        return f"{describe(self.pulse)}: fidelity {self.fidelity:.5f}, at worst {self.worst:.5f} ({self.stopped})"
+        text = f"{describe(self.pulse)}: fidelity {self.fidelity:.5f}, at worst {self.worst:.5f} ({self.stopped})"
+        return text + (f"; with relaxation it scores {self.relaxed_score:.5f}" if self.relaxation else "")
 
 
-def parse_gate(text: str, molecule: Molecule) -> Gate:
-    """`swap:A,B`, `compress:A,B,C`, `two_sort` or `permute:0,1,...`."""
-    kind, _, names = text.partition(":")
-    gates = ("swap", "compress", "two_sort", "permute")
-    if (kind := kind.strip().lower().replace("-", "_")) not in gates:
-        raise InputError(f'gate is "{text}", which is not known. {suggest(kind, gates)} Write it as in swap:C2,H.')
-    value = True if kind == "two_sort" and not names else [name.strip() for name in names.split(",")]
-    gate = StepReader(molecule, Path()).read({kind: value}, "gate")
-    assert isinstance(gate, Gate)
-    return gate
-
-
-def _objective(kind: str, gate: Gate, systems: list[SpinSystem]) -> Objective:
-    """On each of these systems. Whatever their space, it has the value that it has on product states."""
-    system, moves = systems[0], systems[0].level_order(gate)
-    bases = np.array([own.basis for own in (systems if len(set(systems)) > 1 else systems[:1])])
-    if kind == "populations" and system.groups:
-        return _product_state_transfer(system.space, moves)
-    if kind == "populations":
-        return permutation_transfer(bases, moves.order)
-    if kind == "gate":
-        weights = system.space.copies * system.size / system.dimension
-        return FullGate(bases @ (moves.signs[:, None] * adjoint(bases)[:, moves.order]) * weights)
-    excess, each = system.thermal_excess, system.thermal_excess / system.space.copies
-    return state_transfer(bases, excess, each[moves.order], excess @ each)
-
-
-def _product_state_transfer(space: Space, moves: SignedOrder) -> Transfer:
-    """A product state has a part in each block of total spin, and lands only if all of them arrive in phase."""
-    members = space.examples[:, None] == np.unique(space.examples)
-    shares = space.mixed @ members
-    states = members * np.sqrt(space.mixed[:, None] / shares)
-    # The levels themselves, with equal costs, add the constant 1.
-    cost = np.hstack([-np.diag(shares), np.full((len(shares), space.size), 1 / len(shares))])
-    return Transfer(states.T[None], np.hstack([moves.applied(states), np.eye(space.size)])[None], cost[None])
-
-
+@shows_progress
 @guarding_inputs()
 def design_pulse(
     molecule: MoleculeSource,
-    gate: Gate | str,
+    gate: "Gate | str | Qobj | tuple[Qobj, Qobj] | PulseScore",
     duration: float | str,
-    out: str | Path,
+    out: str | Path | None = None,
     *,
     spectrometer: SpectrometerSource | None = None,
-    objective: str = "populations",
+    objective: str | None = None,
     slices: int | None = None,
     iterations: int | None = None,
     starts: int = 4,
@@ -135,22 +124,31 @@ def design_pulse(
     force: bool = False,
     progress: ProgressCallback | None = None,
     report: Callable[[PulseDesign, Path], object] | None = None,
+    spins: Iterable[str] | str | None = None,
+    channels: Iterable[str] | str | None = None,
+    relaxation: bool = False,
 ) -> PulseDesign:
-    """Find a pulse of this `duration` for a gate, robust over the spectrometer's spreads, and write it to `out`.
+    """Find a pulse of this `duration`, robust over the spectrometer's spreads. With `out`, write it to that folder.
 
-    The `objective` is "populations" (each basis state's), "state" (the thermal state's image) or "gate" (with phases).
-    The run ends when the mean score reaches `goal`, or after `iterations`. Ctrl-C keeps the best pulse so far.
-    `earlier` is a pulse to start from, or a sequence whose first pulse is. `report` is called with the result and the
-    folder before the folder appears.
+    `gate` is a name such as "swap:C2,H", any unitary, a pair (initial, wanted) of kets or operators, or a `PulseScore`.
+    Matrices are in the basis of `hamiltonian(molecule)` and the frame of the pulse's carriers. They act on `spins`,
+    in that order, and by default on all. The pulse plays on `channels`: by default, on those that it needs.
+
+    The `objective` of a gate is "populations" (each basis state's; the default for a name), "state" (the thermal
+    state's image) or "gate" (|Tr U†V|²/D²; the default for a unitary). With `relaxation`, the score is optimized
+    under the Lindblad equation. The run ends when the mean score reaches `goal`, or after `iterations`. Ctrl-C keeps
+    the best pulse so far. `earlier` is a pulse to start from, or a sequence whose first pulse is. `report` is called
+    with the result and the folder before the folder appears.
 
     >>> result = hbac.design_pulse("chloroform", "swap:target,reset", "8 ms", "swap", iterations=200, starts=2)
     >>> result.fidelity > 0.99, sorted(result.pulse.shapes)
     (True, ['13C', '1H'])
+    >>> import qutip
+    >>> hbac.design_pulse("chloroform", qutip.gates.cnot(), "4 ms", spins=["H", "C"], goal=0.999).score > 0.99
+    True
     """
     molecule, duration = as_molecule(molecule), TIME.argument("duration", duration)
     earlier = earlier if earlier is None or isinstance(earlier, Pulse) else first_pulse(earlier, molecule)
-    if objective not in OBJECTIVES:
-        raise InputError(f'objective is "{objective}", which is not known. {suggest(objective, OBJECTIVES)}')
     rules = {
         "duration": (0 < duration < 1e4, "above zero and below 10000 s"),
         "iterations": (iterations is None or iterations >= 1, "1 or more"),
@@ -161,48 +159,81 @@ def design_pulse(
     if problems := [f"{key} must be {rule}. Correct it." for key, (holds, rule) in rules.items() if not holds]:
         raise InputError(*problems)
     molecule.check_size()
-    gate = parse_gate(gate, molecule) if isinstance(gate, str) else gate
-    spectrometer = spectrometer_for(molecule, spectrometer)
-    system = centred_system(molecule)
-    times, order = GateTimes(system, spectrometer), gate.permutation(system)
-    isotopes, usual = channels_for(system, times, gate), times.time(involved_sites(system, order))
-    if duration > _LONGEST * usual:
+    aim, spectrometer = read_aim(gate, molecule, objective, spins), spectrometer_for(molecule, spectrometer)
+    named = isinstance(aim, NamedGate)
+    system = centred_system(molecule, reduced=named and not relaxation)
+    aim.check(system)
+    times, sites = GateTimes(system, spectrometer), aim.sites(system)
+    isotopes, usual = _channels(system, times, aim, channels), times.time(sites)
+    # A gate on one spin may still need the couplings' time, to undo them.
+    if duration > _LONGEST * (longest := usual if named else max(usual, times.time(range(len(system.sites))))):
         raise InputError(
-            f"duration is {TIME.format(duration, 4)}, over {_LONGEST} times the {TIME.format(usual, 2)} that the "
+            f"duration is {TIME.format(duration, 4)}, over {_LONGEST} times the {TIME.format(longest, 2)} that the "
             "couplings suggest for this gate. Check the unit."
         )
-    parametrization = Parametrization(system, spectrometer, isotopes, duration, slices)
+    aimed = system.spins if aim.keeps_phases else dict.fromkeys([*system.register, *(system.sites[k] for k in sites)])
+    parametrization = Parametrization(system, spectrometer, isotopes, duration, slices, spins=aimed)
     spreads = spread_axes(system, spectrometer, isotopes)
-    spec = PulseSpec(parametrization, line_axes(system) + spreads, lambda own: _objective(objective, gate, own.systems))
-    status = Progress(progress)
+    relaxing = RelaxingScore(aim.on_operators(system), system.scale) if relaxation else None
+
+    def objective_for(ensemble: TrainingEnsemble) -> Objective:
+        return relaxing or aim.objective(ensemble.systems)
+
+    spec, status = PulseSpec(parametrization, line_axes(system) + spreads, objective_for), Progress(progress)
     points = [parametrization.continue_from(earlier)] if earlier else [spec.start(seed, k) for k in range(starts)]
-    with output_folder(Path(out), PULSE, force=force) as folder:
+    with given_or_temporary(out) as path, output_folder(path, PULSE, force=force) as folder:
         point, stopped = _optimize(spec, points, iterations, 1 - goal, status, robust_start=earlier is not None)
-        pulse = parametrization.pulse(point, describe(gate) if len(describe(gate)) < 30 else "permute")
+        pulse = parametrization.pulse(point, aim.name)
         write_sequence(Sequence(round=(pulse,), resonators=parametrization.resonators), folder / "sequence.toml")
         write_inputs(folder, molecule, spectrometer.completed(molecule))
         written = load_sequence(folder / "sequence.toml", molecule)
-        system = spin_system(molecule, written.carriers(molecule))
-        played = fields(system, written.pulses[0], written.resonators)
-
-        def scores(member: Member) -> list[float]:
-            own = member.system(system)
-            propagator = unitary(own, played, member)
-            objectives = (_objective(kind, gate, [own]) for kind in ("populations", objective))
-            return [1 - float(one.score(one.start @ propagator.T)[0][0]) for one in objectives]
-
-        found = map_jobs(scores, [NOMINAL, *extreme_members(spreads, 24 if system.size <= 32 else 4)])
-        (fidelity, score), worst = found[0], min(fidelity for fidelity, _ in found)
-        result = PulseDesign(written, fidelity, worst, score, status.evaluations, stopped)
+        figures = _judged(molecule, written, aim, spreads)
+        result = PulseDesign(
+            written, *figures, status.evaluations, stopped, molecule=molecule, aim=aim, relaxation=relaxation
+        )
         write_file(folder / "result.json", json_text({"format": FORMAT_VERSION} | result.to_dict()))
         if report:
             report(result, folder)
-    if score < _GOOD:
-        warn(
-            f"the pulse scores only {score:.3f}. The couplings suggest about {TIME.format(usual, 2)} or more for "
-            "this gate; try a longer duration, more iterations or more starts."
-        )
+        result = replace(result, contents=Contents.of(folder, PULSE))
+    if result.score < _GOOD:
+        hint = f"The couplings suggest about {TIME.format(usual, 2)} or more for this gate; try"
+        hint = "No coupling joins all its spins; try" if usual == math.inf else hint if usual else "Try"
+        warn(f"the pulse scores only {result.score:.3f}. {hint} a longer duration, more iterations or more starts.")
     return result
+
+
+def _channels(system: SpinSystem, times: GateTimes, aim: Aim, asked: Iterable[str] | str | None) -> list[str]:
+    """Those asked for, or else those of the spins that the aim acts on, passes through or has to keep in phase."""
+    everywhere, sites = times.driven_isotopes(range(len(system.sites))), aim.sites(system)
+    if isinstance(aim, NamedGate):
+        needed = channels_for(system, times, aim.gate)
+    elif aim.keeps_phases or not sites or times.time(sites) == math.inf:
+        needed = everywhere
+    else:
+        needed = times.driven_isotopes(times.with_routes(sites))
+    if asked is None:
+        return needed
+    with prefixed("channels"):
+        isotopes = list(dict.fromkeys(map(isotope_name, [asked] if isinstance(asked, str) else asked)))
+        if not isotopes or set(isotopes) - set(everywhere):
+            raise InputError(f"must name one or more of {', '.join(everywhere)}. Correct it.")
+    return isotopes
+
+
+def _judged(molecule: Molecule, written: Sequence, aim: Aim, spreads: list[Axis]) -> tuple[float, float, float]:
+    """The `fidelity`, `worst` and `score` of a result."""
+    system = spin_system(molecule, written.carriers(molecule), None if isinstance(aim, NamedGate) else ())
+    played = fields(system, written.pulses[0], written.resonators)
+
+    def scores(member: Member) -> list[float]:
+        own = member.system(system)
+        propagator = unitary(own, played, member)
+        return [
+            1 - float(one.score(one.start @ propagator.T)[0][0]) for one in (aim.fidelity([own]), aim.objective([own]))
+        ]
+
+    found = map_jobs(scores, [NOMINAL, *extreme_members(spreads, 24 if system.size <= 32 else 4)])
+    return found[0][0], min(fidelity for fidelity, _ in found), found[0][1]
 
 
 def _optimize(

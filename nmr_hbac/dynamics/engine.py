@@ -305,9 +305,9 @@ class FastEngine(Engine):
         return Evolution(self.system.cache["generator", key], time, offsets)
 
     def shaped(self, pulse: Step, played: Fields) -> Map:
-        return self.sliced(pulse, played)
+        return self.sliced_pulse(pulse, played)
 
-    def sliced(self, pulse: Step, played: Fields) -> "SlicedPulse":
+    def sliced_pulse(self, pulse: Step, played: Fields) -> "SlicedPulse":
         from nmr_hbac.dynamics.slices import SlicedPulse
 
         sliced = SlicedPulse(self.system, played, self.member, self._shared.get(("level", pulse)))

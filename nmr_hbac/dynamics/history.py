@@ -11,7 +11,6 @@ import numpy as np
 from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.dynamics.evaluation import evaluate
 from nmr_hbac.errors import InputError
-from nmr_hbac.model.equivalence import state_dims
 from nmr_hbac.model.matrices import read_operator
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence, Step, describe
@@ -52,13 +51,12 @@ class History(Summarized):
     """Tr(O ρ), by the names that were given. It is complex only for an operator that is not Hermitian."""
     matrices: np.ndarray
     """The density matrices as one array: (moment, row, column)."""
+    dims: tuple[int, ...]
 
     @cached_property
     def states(self) -> list["Qobj"]:
         """The same as Qobjs."""
-        dims = state_dims(self.molecule)
-        dims = dims if np.prod(dims) == self.matrices.shape[1] else self.matrices.shape[1:2]
-        return [as_qobj(matrix, dims) for matrix in self.matrices]
+        return [as_qobj(matrix, self.dims) for matrix in self.matrices]
 
     def __repr__(self) -> str:
         return (
@@ -96,8 +94,10 @@ class Itinerary:
             raise InputError(
                 f"points is {printable(points)}, but must be a whole number from 1 to {MAX_POINTS_IN_STEP}."
             )
-        self._shown, self._dims = system.density_array(system.start("mixed"))
-        self.operators = self._read(observables)
+        mixed, dims = system.density_array(system.start("mixed"))
+        self._mixed: np.ndarray = mixed
+        self._dims: tuple[int, ...] = dims
+        self.operators: dict[str, np.ndarray] = self._read(observables)
         engine, listed = FastEngine(system, resonators=sequence.resonators), _listed(rounds, sequence.rounds)
         parts = [
             [(step, engine.divided(step, points)) for step in engine.as_played(steps)]
@@ -105,12 +105,12 @@ class Itinerary:
         ]
         counts = [sum(len(cut) for _, cut in part) for part in parts]
         count = 1 + counts[0] + (1 + counts[1]) * len(listed) + counts[2]
-        if count > (most := min(_MOST_NUMBERS // (16 if averaged else 1) // self._shown.size, _MOST_MOMENTS)):
+        if count > (most := min(_MOST_NUMBERS // (16 if averaged else 1) // self._mixed.size, _MOST_MOMENTS)):
             raise InputError(
                 f"the history would hold about {count} states, but at most {most} fit. "
                 "List fewer rounds, as in rounds=[1, -1], or lower points."
             )
-        self.moments = list(self._moments(parts, listed))
+        self.moments: list[_Moment] = list(self._moments(parts, listed))
 
     def _read(self, observables: Mapping[str, Any] | Iterable[Any] | None) -> dict[str, np.ndarray]:
         if isinstance(observables, list | tuple):
@@ -140,7 +140,7 @@ class Itinerary:
     def recorded(self, member: Member) -> np.ndarray:
         """For one member, a row for each moment: the polarizations, the observables, and the flattened state."""
         engine, rows = FastEngine(self.system, member, self.sequence.resonators), []
-        system, operators = engine.system, np.reshape([*self.operators.values()], (-1, *self._shown.shape))
+        system, operators = engine.system, np.reshape([*self.operators.values()], (-1, *self._mixed.shape))
         state = system.start(self.sequence.start)
         with serial_blas(system.size < 64):
             for moment in self.moments:
@@ -149,7 +149,7 @@ class Itinerary:
                     state = evaluate(engine, rounds, state).state
                 elif moment.part:
                     state = engine.run([moment.part])(state)
-                excess = system.density_array(state)[0] - self._shown
+                excess = system.density_array(state)[0] - self._mixed
                 values = np.einsum("kij,ji->k", operators, excess)
                 rows.append(np.concatenate([system.polarizations(state), values, excess.ravel()]))
         return np.array(rows, dtype=complex)
@@ -159,17 +159,17 @@ class Itinerary:
         count, bath = len(self.system.spins), self.system.least_signal / self.system.scale
         sizes = [bath] * count + [0.25 * bath * np.abs(own).max() for own in self.operators.values()]
         largest = np.maximum(np.abs(mean[:, : len(sizes)]).max(axis=0), sizes)
-        return np.append(largest, np.full(self._shown.size, np.inf))
+        return np.append(largest, np.full(self._mixed.size, np.inf))
 
     def history(self, molecule: Molecule, table: np.ndarray) -> History:
         """Of what was `recorded`, or its mean."""
         names, columns = list(self.system.spins), iter(table.T)
         polarizations, observables = {name: next(columns).real.copy() for name in names}, {}
         for name, operator in self.operators.items():
-            values = next(columns) + np.vdot(self._shown, operator)
+            values = next(columns) + np.vdot(self._mixed, operator)
             hermitian = np.abs(operator - operator.conj().T).max() <= 1e-12 * np.abs(operator).max()
             observables[name] = values.real if hermitian else values
-        matrices = table[:, -self._shown.size :].reshape(-1, *self._shown.shape) + self._shown
+        matrices = table[:, -self._mixed.size :].reshape(-1, *self._mixed.shape) + self._mixed
         _, _, times, rounds, steps, ends = zip(*self.moments, strict=True)
         return History(
             molecule,
@@ -180,6 +180,7 @@ class Itinerary:
             polarizations,
             observables,
             matrices,
+            self._dims,
         )
 
 

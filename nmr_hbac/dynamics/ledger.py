@@ -7,8 +7,8 @@ So relaxation during a pulse or a saturation counts as heat too.
 import copy
 import math
 from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +18,7 @@ from scipy.linalg import expm
 from nmr_hbac.dynamics.engine import OSCILLATING, FastEngine
 from nmr_hbac.dynamics.evaluation import round_decay
 from nmr_hbac.dynamics.fields import Fields
+from nmr_hbac.errors import warn
 from nmr_hbac.model.molecule import PURE_EXPONENT
 from nmr_hbac.model.sequence import Pulse, Sequence, Step
 from nmr_hbac.physics.energies import energy_operators, lacking_entropy, target_splitting
@@ -32,9 +33,12 @@ from nmr_hbac.theory.thermodynamics import Exchanges, Thermodynamics
 
 _COMMUTES = 1e-10
 """Of the product of two operators' sizes: a smaller commutator is rounding."""
+_LITTLE_ENTROPY = 1e-3
+"""Of the squared polarization. A refresh beside a hyperfine coupling misses the thermal state by less."""
 
 
-class _Timed(NamedTuple):
+@dataclass(frozen=True)
+class _Timed:
     """The map of an evolution in time. `tallied` also gives what relaxation adds to the two energies meanwhile."""
 
     play: Map
@@ -97,7 +101,7 @@ class _LedgerEngine(FastEngine):
         return _Timed(play, lambda state: (play(state), (integral.rows @ state.ravel()).real)) if time else play
 
     def shaped(self, pulse: Step, played: Fields) -> Map:
-        sliced, operators = self.sliced(pulse, played), self.operators
+        sliced, operators = self.sliced_pulse(pulse, played), self.operators
         return _Timed(sliced, lambda state: sliced.with_relaxed_change(state, operators))
 
     def framed(self, pulse: Pulse, frame: FrameSystem) -> Map:
@@ -153,6 +157,12 @@ def exchanges(system: SpinSystem, sequence: Sequence, member: Member) -> np.ndar
 def thermodynamics(system: SpinSystem, table: np.ndarray) -> Thermodynamics:
     """From the `exchanges` of one member, or their mean over a sample."""
     parts, thermal = Exchanges(*table[1:].T), float(system.thermal_polarizations[0])
+    if (parts.reduced_heat - parts.entropy_removed).min() < -_LITTLE_ENTROPY / system.scale**2:
+        warn(
+            "the entropy production is negative: a pump, a channel or a jump operator of your own leads away from the "
+            "thermal state. What it changes counts as heat, and the work of its own source is left out, so cop and "
+            "landauer_ratio flatter the protocol."
+        )
     return Thermodynamics.of(
         parts._replace(work=planck * parts.work, heat=planck * parts.heat),
         start=table[0, -1],

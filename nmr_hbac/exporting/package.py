@@ -42,12 +42,14 @@ from nmr_hbac.formats.output import csv_text, json_text, write_file
 from nmr_hbac.formats.results import OUTDATED_NOTE, PACKAGE, PACKAGE_RECORD, read_record
 from nmr_hbac.formats.sequence_file import load_sequence
 from nmr_hbac.model.units import SAMPLE_RATE, TIME
+from nmr_hbac.runtime.notebook import Summarized
+from nmr_hbac.runtime.status_line import shows_progress
 
 FORMATS: dict[str, type[Backend]] = {backend.name: backend for backend in (Bruker, Varian, Simpson, Xepr, Awg)}
 
 
 @dataclass(frozen=True, repr=False)
-class Export:
+class Export(Summarized):
     """A written package. `reached` is the target's polarization from the files, and `designed` from the sequence."""
 
     format: str
@@ -86,6 +88,7 @@ class Export:
         )
 
 
+@shows_progress
 @guarding_inputs()
 def export(
     folder: str | Path,

@@ -36,7 +36,11 @@ PREDICTION = ResultKind(
 )
 PULSE = ResultKind("pulse", "fidelity", (*_EXPERIMENT, "spectrometer.toml"))
 FIT = ResultKind("fit", "fitted", ("molecule.toml", *(f"fit{suffix}" for suffix in _FIGURE_SUFFIXES)))
-COMPARISON = ResultKind("compare", "protocols", tuple(f"comparison{suffix}" for suffix in _FIGURE_SUFFIXES))
+COMPARISON = ResultKind(
+    "compare",
+    "protocols",
+    tuple(stem + suffix for stem in ("comparison", "thermodynamics") for suffix in _FIGURE_SUFFIXES),
+)
 SWEEP = ResultKind(
     "sweep", "reused", (*(f"sweep{suffix}" for suffix in _FIGURE_SUFFIXES), "points/*.json", "designs/*/**/*")
 )

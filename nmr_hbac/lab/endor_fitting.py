@@ -22,6 +22,7 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import split_keys
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import ANGLE, FIELD, FREQUENCY, prefixed
+from nmr_hbac.runtime.notebook import Summarized
 from nmr_hbac.runtime.progress import Progress, ProgressCallback
 
 _MHZ = 1e6
@@ -34,7 +35,7 @@ _REMEDY = "Free fewer keys, or add lines at other orientations."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class EndorFit:
+class EndorFit(Summarized):
     """`molecule` holds the fitted values. Frequencies are in Hz, with one entry for each of the `lines`."""
 
     molecule: Molecule

@@ -23,6 +23,7 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import split_keys
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.runtime.notebook import Summarized
 from nmr_hbac.runtime.progress import Progress, ProgressCallback
 
 _CORRELATED = 0.99
@@ -49,7 +50,7 @@ class Estimate:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Summarized):
     """`molecule` holds the fitted values. Curves run from round 0, in units of each spin's thermal signal."""
 
     molecule: Molecule

@@ -19,6 +19,7 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import FORMAT_VERSION
 from nmr_hbac.model.surroundings import FASTEST_TUMBLING
 from nmr_hbac.model.units import CORRELATION_TIME, TIME
+from nmr_hbac.runtime.notebook import Summarized
 
 KEY = "motion.correlation_time"
 _TIMES = np.geomspace(FASTEST_TUMBLING, 1e-5, 181)
@@ -26,7 +27,7 @@ _TIMES = np.geomspace(FASTEST_TUMBLING, 1e-5, 181)
 
 
 @dataclass(frozen=True, repr=False)
-class TumblingFit:
+class TumblingFit(Summarized):
     """`molecule` holds the fitted time, at which the structure accounts for all of 1/T1 of `spin`."""
 
     molecule: Molecule

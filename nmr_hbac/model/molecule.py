@@ -28,6 +28,7 @@ from nmr_hbac.model.surroundings import Agent, Motion, Neighbour
 from nmr_hbac.model.tensors import Orientation, Tensor, along
 from nmr_hbac.model.terms import Terms, coupling_between, entries_of, given_matrices, is_covariant, without_traces
 from nmr_hbac.model.units import PLANCK_OVER_BOLTZMANN, Shift
+from nmr_hbac.runtime.notebook import Summarized
 from nmr_hbac.theory.limits import limit_from_resets
 
 PURE_EXPONENT = 400.0
@@ -44,7 +45,7 @@ class Constants(NamedTuple):
     B: float
 
 
-class Molecule(Table, SpinSet):
+class Molecule(Table, SpinSet, Summarized):
     """Spins in a field, with their couplings and relaxation times, as a molecule file describes them.
 
     `spins` are ordered target, scratch, reset, spectator. Values are in SI units, with frequencies in Hz.

@@ -15,6 +15,7 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.resonator import Resonator
 from nmr_hbac.model.spin_set import SpinSet
 from nmr_hbac.model.units import TIME, Shift
+from nmr_hbac.runtime.notebook import Summarized
 
 if TYPE_CHECKING:
     from nmr_hbac.formats.molecule_file import MoleculeSource
@@ -325,9 +326,13 @@ class Pulse(Step):
         """The absolute frequency in Hz that it is played at, or None if it is played on the carriers."""
         return next((drive.frequency for drive in self.shapes.values() if drive.frequency), None)
 
+    def __repr__(self) -> str:
+        slices = (f"{len(drive.waveform)} slices on {isotope}" for isotope, drive in self.shapes.items())
+        return f"{describe(self)}, with {' and '.join(slices)}"
+
 
 @dataclass(frozen=True)
-class Sequence:
+class Sequence(Summarized):
     """The steps in `before` run once, those in `round` run `rounds` times, those in `after` run once.
 
     >>> print(hbac.load_sequence("two-sort", "trichloroethylene", wait="5 s").waits)

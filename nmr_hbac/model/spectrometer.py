@@ -27,6 +27,7 @@ from nmr_hbac.model.schema import (
     isotope_table,
     number,
 )
+from nmr_hbac.runtime.notebook import Summarized
 
 
 class B1Point(Table):
@@ -196,7 +197,7 @@ _NUCLEUS = {"max_rf": 5e3, "b1_spread": 0.05, "offset_spread": 2.0}
 _MICROWAVES = {"max_rf": 25e6}
 
 
-class Spectrometer(Table):
+class Spectrometer(Table, Summarized):
     """Channels by isotope. One that is left out takes the defaults: 5 kHz ± 5 % and ± 2 Hz, or 25 MHz microwaves.
 
     >>> console = hbac.Spectrometer(channels={"1H": {"max_rf": "25 kHz"}})

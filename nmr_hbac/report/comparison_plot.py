@@ -1,5 +1,7 @@
 """The comparison of protocols, as a figure."""
 
+from matplotlib.axes import Axes
+
 from nmr_hbac.model.units import TIME
 from nmr_hbac.report.cooling_plots import draw_levels
 from nmr_hbac.report.cooling_tables import gain_label, gain_unit
@@ -8,10 +10,10 @@ from nmr_hbac.report.style import COLORS, Plot, literal, new_figure
 from nmr_hbac.studies.comparison import Comparison
 
 
-def comparison_plot(result: Comparison) -> Plot:
+def comparison_plot(result: Comparison, ax: Axes | None = None) -> Plot:
     """Two bars for each protocol, beside the limit and the bounds without a bath. The table is absolute."""
     molecule, unit = result.molecule, gain_unit(result.molecule)
-    figure, axes = new_figure(size=(8.5, 1.4 + 0.5 * len(result.protocols)))
+    figure, axes = new_figure(size=(8.5, 1.4 + 0.5 * len(result.protocols)), ax=ax)
     for kind, label, offset, color in (("instant", "instant resets", -0.2, 5), ("waits", "real resets", 0.2, 0)):
         outcomes = [getattr(entry, kind) for entry in result.protocols.values()]
         found = {place + offset: outcome for place, outcome in enumerate(outcomes) if outcome}

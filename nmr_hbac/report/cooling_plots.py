@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from nmr_hbac.dynamics.simulation import Simulation
@@ -17,7 +18,11 @@ _DASHES = ((0, (6, 2, 1, 2)), (0, (2, 2)), (0, (8, 4)), (0, (4, 1, 1, 1, 1, 1)))
 
 
 def rounds_plot(
-    simulation: Simulation, *, band: np.ndarray | None = None, bounds: Mapping[str, float] | None = None
+    simulation: Simulation,
+    *,
+    band: np.ndarray | None = None,
+    bounds: Mapping[str, float] | None = None,
+    ax: Axes | None = None,
 ) -> Plot:
     """Each spin's polarization after each round, beside the target's thermal value and the limit ε∞.
 
@@ -31,7 +36,7 @@ def rounds_plot(
     widths = None if band is None else band[shown]
     unit = gain_unit(molecule)
 
-    figure, axes = new_figure(size=(8, 4.4))
+    figure, axes = new_figure(size=(8, 4.4), ax=ax)
     for (name, values), color in zip(curves.items(), itertools.cycle(COLORS)):
         target = name == molecule.target
         style = {"color": color, "lw": 2 if target else 1, "ms": 5 if target else 3, "zorder": 4 if target else 3}

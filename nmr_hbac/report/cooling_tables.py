@@ -66,6 +66,12 @@ def _summary_rows(result: "Simulation") -> list[list[str]]:
     return rows
 
 
+def summary_section(result: "Simulation") -> Section:
+    return Section(
+        f"Target {result.molecule.target} of {result.molecule.name}{covered(result)}", ["", ""], _summary_rows(result)
+    )
+
+
 def simulation_text(result: "Simulation", band: np.ndarray | None, best_wait: float | None) -> Text:
     """The first rounds and the last, and a summary. `band` is the target's error after each round and at the end."""
     molecule, count, target = result.molecule, result.sequence.rounds, result.molecule.target

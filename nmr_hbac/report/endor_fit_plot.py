@@ -3,13 +3,14 @@
 import itertools
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from nmr_hbac.lab.endor_fitting import EndorFit
 from nmr_hbac.report.endor_fit_tables import SETTING_KINDS
 from nmr_hbac.report.style import COLORS, Plot, literal, new_figure, unit_for
 
 
-def endor_fit_plot(result: EndorFit) -> Plot:
+def endor_fit_plot(result: EndorFit, ax: Axes | None = None) -> Plot:
     """The lines over the angle or field that varies most often, and below them what the fit leaves over."""
     points = result.to_dict()["points"]
     column = {key: np.array([point[key] for point in points]) for key in points[0]}
@@ -18,7 +19,7 @@ def endor_fit_plot(result: EndorFit) -> Plot:
     if len(set(column[varied])) > 1:
         unit, size = unit_for(SETTING_KINDS[varied], np.abs(column[varied]).max())
         places, label = column[varied] / size, f"{varied} ({unit})"
-    figure, (top, bottom) = new_figure(2, 1, size=(7, 5.6), sharex=True, height_ratios=(3, 1))
+    figure, (top, bottom) = new_figure(2, 1, size=(7, 5.6), sharex=True, height_ratios=(3, 1), ax=ax)
     top.plot(places, result.predicted / 1e6, "x", color="0.6", ms=5, label="predicted")
     if result.fitted:
         top.plot(places, result.computed / 1e6, "_", color="black", ms=12, label="fitted")

@@ -2,6 +2,7 @@
 
 import itertools
 
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from nmr_hbac.formats.data_file import THERMAL
@@ -10,11 +11,11 @@ from nmr_hbac.report.cooling_plots import thinned
 from nmr_hbac.report.style import COLORS, Plot, literal, new_figure
 
 
-def fit_plot(result: Fit) -> Plot:
+def fit_plot(result: Fit, ax: Axes | None = None) -> Plot:
     """A column for each spin: the data with both curves, and below them what the fit leaves over."""
     data, count = result.data, len(result.data.names)
     size = (max(6.0, 3.6 * count), 5.2)
-    figure, panels = new_figure(2, count, size=size, sharex=True, squeeze=False, height_ratios=(3, 1))
+    figure, panels = new_figure(2, count, size=size, sharex=True, squeeze=False, height_ratios=(3, 1), ax=ax)
     for name, (top, bottom), color in zip(data.names, panels.T, itertools.cycle(COLORS)):
         own = (data.spins == name) & (data.rounds != THERMAL)
         shown = thinned(len(result.curves[name]))

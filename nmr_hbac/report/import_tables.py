@@ -19,16 +19,19 @@ def _cells(entry: Entry) -> list[str]:
     return [entry.value, entry.standing]
 
 
-def import_text(made: Isotopologue, path: Path) -> list[Any]:
+def import_sections(made: Isotopologue) -> list[Any]:
     spins = [
         [name, spin["isotope"].value, ", ".join(site.atoms), spin["role"].value, *_cells(spin["shift"])]
         for site, (name, spin) in zip(made.sites, made.entries["spins"].items(), strict=True)
     ]
     couplings = [["–".join(table["spins"].value), *_cells(table["J"])] for table in made.entries["couplings"]]
     blocks: list[Any] = [Section("", ["spin", "isotope", "atoms", "role", "shift", ""], spins), ""]
-    blocks += [Section("", ["coupling", "J", ""], couplings), ""] * bool(couplings)
+    return blocks + [Section("", ["coupling", "J", ""], couplings), ""] * bool(couplings)
+
+
+def import_text(made: Isotopologue, path: Path) -> list[Any]:
     name = f'"{path}"' if " " in str(path) else path
     step = f"{'Fill in what it marks as missing, then' if made.missing else 'Next,'} run: nmr-hbac check {name}"
     if made.refusal:
         step = f"It cannot be used as it stands: {made.refusal}\n{step}"
-    return [*blocks, made.entries["source"].value, f"Wrote {path}. {step}"]
+    return [*import_sections(made), made.entries["source"].value, f"Wrote {path}. {step}"]

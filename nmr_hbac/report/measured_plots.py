@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -12,13 +13,13 @@ from nmr_hbac.lab.measuring.overlay import Overlay
 from nmr_hbac.lab.measuring.results import Curve, Line, MeasuredLines, with_error
 from nmr_hbac.lab.spectra import Spectra
 from nmr_hbac.model.units import TIME
-from nmr_hbac.report.style import COLORS, Plot, clipped, literal, unit_for
+from nmr_hbac.report.style import COLORS, Plot, blank_figure, clipped, literal, unit_for
 
 _ACROSS = 4
 _MOST_PANELS = 24
 
 
-def measured_plot(result: MeasuredLines) -> Plot:
+def measured_plot(result: MeasuredLines, ax: Axes | None = None) -> Plot:
     """The spectrum with the ranges of its integrals, and a panel for each line: its fit and residuals, or its shape."""
     if not result.spectra and not any(line.curve for line in result.lines):
         raise InputError(f"{result.source}: a table of integrals holds nothing to draw. Name the raw folder.")
@@ -26,7 +27,8 @@ def measured_plot(result: MeasuredLines) -> Plot:
     lines = [line for line in result.lines if line in strongest]
     across, top = min(_ACROSS, len(lines)), bool(result.spectra)
     down = -(-len(lines) // across)
-    figure = Figure(figsize=(max(7.0, 3.2 * across), 0.4 + 2.2 * top + 2.9 * down), layout="constrained")
+    size = max(7.0, 3.2 * across), 0.4 + 2.2 * top + 2.9 * down
+    figure = blank_figure(size, ax, one_panel=False, layout="constrained")
     grid = figure.add_gridspec(top + 2 * down, across, height_ratios=[2.6] * top + [3, 1] * down)
     traces = _traces(result)
     if top:

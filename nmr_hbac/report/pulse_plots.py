@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
@@ -18,7 +18,7 @@ from nmr_hbac.errors import InputError
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Crush, Gate, Pulse, Repolarize, Saturate, Sequence, Step, Wait, describe
 from nmr_hbac.model.units import FREQUENCY, TIME
-from nmr_hbac.report.style import COLORS, Plot, clipped, literal, quantity, unit_for
+from nmr_hbac.report.style import COLORS, Plot, blank_figure, clipped, literal, quantity, unit_for
 
 _WIDTH = 8.0
 _LEFT, _RIGHT = 0.8, 7.85
@@ -46,7 +46,8 @@ class _Slot(NamedTuple):
     """The base line of the last isotope's lane."""
     lanes: dict[str, float]
     """Each lane's base line."""
-    molecule: Molecule
+    isotopes: dict[str, str]
+    """The lane of each spin."""
 
     @property
     def middle(self) -> float:
@@ -73,12 +74,20 @@ def _block(_: Step, slot: _Slot) -> Iterator[_Polygon]:
 
 
 def _saturation(step: Step, slot: _Slot) -> Iterator[_Polygon]:
-    for isotope in _saturated(step, slot.molecule):
+    for isotope in _saturated(step, slot.isotopes):
         yield _box(slot.left, slot.right, slot.lanes[isotope] - 0.08, slot.lanes[isotope])
 
 
-def _saturated(step: Step, molecule: Molecule) -> set[str]:
-    return {molecule.spins[name].isotope for name in step.spins} if isinstance(step, Saturate) else set()
+def _saturated(step: Step, isotopes: dict[str, str]) -> list[str]:
+    """The lanes that it holds saturated. A spin whose isotope is not known has its own."""
+    return list(dict.fromkeys(isotopes.get(name, name) for name in step.spins)) if isinstance(step, Saturate) else []
+
+
+def _time(step: Step, molecule: Molecule | None) -> float | None:
+    """None for the pumps, whose length only a molecule knows."""
+    if molecule:
+        return step.time(molecule)
+    return None if isinstance(step, Repolarize) else getattr(step, "duration", 0.0)
 
 
 def _pump(_: Step, slot: _Slot) -> Iterator[_Polygon]:
@@ -126,14 +135,18 @@ class _Place(NamedTuple):
     right: float
 
 
-def _places(sequence: Sequence, molecule: Molecule) -> Iterator[_Place]:
+def _places(sequence: Sequence, molecule: Molecule | None) -> Iterator[_Place]:
     labels = step_labels(sequence)
     items: list[tuple[Step | None, str]] = []
     for part in ("before", "round", "after"):
         steps = getattr(sequence, part)
         shown: list[tuple[Step | None, str]] = []
         for step in steps[:_MOST_STEPS]:
-            captions = {"description": clipped(describe(step), 24), "time": quantity(TIME, step.time(molecule))}
+            time = _time(step, molecule)
+            captions = {
+                "description": clipped(describe(step), 24),
+                "time": "" if time is None else quantity(TIME, time),
+            }
             shown.append((step, captions.get(_symbol(step).caption, "")))
         if len(steps) > _MOST_STEPS:
             shown.append((Wait(0.0), f"… {len(steps) - _MOST_STEPS} more steps"))
@@ -150,11 +163,13 @@ def _places(sequence: Sequence, molecule: Molecule) -> Iterator[_Place]:
         left += width
 
 
-def sequence_plot(sequence: Sequence, molecule: Molecule) -> Plot:
+def sequence_plot(sequence: Sequence, molecule: Molecule | None = None, ax: Axes | None = None) -> Plot:
     """One lane a channel, with the round in brackets. Steps are not to scale, and a long round takes several rows."""
     labels, places = step_labels(sequence), list(_places(sequence, molecule))
-    driven = {isotope for step in sequence.steps for isotope in (*step.drives, *_saturated(step, molecule))}
-    isotopes = [name for name in molecule.isotopes if name in driven or sequence.gates or not driven]
+    known = {name: spin.isotope for name, spin in molecule.spins.items()} if molecule else {}
+    driven = dict.fromkeys(lane for step in sequence.steps for lane in (*step.drives, *_saturated(step, known)))
+    present = molecule.isotopes if molecule else list(driven) or ["spins"]
+    isotopes = [name for name in present if name in driven or sequence.gates or not driven]
     needed = {_symbol(step).lane for step in sequence.steps}
     lanes = isotopes + [symbol.lane for symbol in _SYMBOLS.values() if symbol.lane and symbol.lane in needed]
     colors = {step: _PULSE_COLORS[number % len(_PULSE_COLORS)] for number, step in enumerate(labels)}
@@ -162,7 +177,7 @@ def sequence_plot(sequence: Sequence, molecule: Molecule) -> Plot:
     pitch, rows = _LANE * len(lanes) + 0.55, max((place.row for place in places), default=0) + 1
     height = 0.35 + pitch * rows + 0.19 * math.ceil(len(keys) / 2) + 0.1
 
-    figure = Figure(figsize=(_WIDTH, height))
+    figure = blank_figure((_WIDTH, height), ax, one_panel=True)
     axes = figure.add_axes((0, 0, 1, 1), xlim=(0, _WIDTH), ylim=(height, 0))
     axes.set_axis_off()
     lines: list[Any] = []
@@ -175,7 +190,7 @@ def sequence_plot(sequence: Sequence, molecule: Molecule) -> Plot:
     def base(row: int, lane: int) -> float:
         return 0.55 + pitch * row + _LANE * (lane + 1)
 
-    write(_WIDTH / 2, 0.18, clipped(molecule.name), size=10)
+    write(_WIDTH / 2, 0.18, clipped(molecule.name if molecule else sequence.name), size=10)
     for row in range(rows):
         end = max((place.right for place in places if place.row == row), default=_RIGHT)
         for number, lane in enumerate(lanes):
@@ -189,7 +204,7 @@ def sequence_plot(sequence: Sequence, molecule: Molecule) -> Plot:
             write(x + 0.05, top + 0.06, text, "left", weight="bold")
             continue
         symbol, bases = _symbol(step), {lane: base(row, number) for number, lane in enumerate(lanes)}
-        slot = _Slot(left + 0.04, right - 0.04, top + 0.05, bases[isotopes[-1]], bases, molecule)
+        slot = _Slot(left + 0.04, right - 0.04, top + 0.05, bases[isotopes[-1]], bases, known)
         shapes += [(polygon, colors.get(step, symbol.fill)) for polygon in symbol.polygons(step, slot)]
         if step in labels:
             write(middle, top - 0.06, labels[step], weight="bold")
@@ -207,8 +222,8 @@ def sequence_plot(sequence: Sequence, molecule: Molecule) -> Plot:
     for part in ("before", "round", "after"):
         start = 0.0
         for number, step in enumerate(getattr(sequence, part), 1):
-            table.append((part, number, labels.get(step, ""), describe(step), start, step.time(molecule)))
-            start += step.time(molecule)
+            table.append((part, number, labels.get(step, ""), describe(step), start, _time(step, molecule)))
+            start += _time(step, molecule) or 0.0
     return Plot(figure, ("part", "step", "label", "what", "start_in_part_s", "duration_s"), table)
 
 
@@ -219,7 +234,7 @@ def _outline(values: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray, np.
     return np.repeat(edges / len(values), 2)[1:-1], low, high
 
 
-def pulses_plot(sequence: Sequence) -> Plot:
+def pulses_plot(sequence: Sequence, ax: Axes | None = None) -> Plot:
     """I, Q and the amplitude of each distinct pulse, each channel scaled to its own peak. The table is in Hz."""
     if not sequence.pulses:
         raise InputError("The sequence holds no shaped pulse to draw. Name one that does.")
@@ -230,7 +245,7 @@ def pulses_plot(sequence: Sequence) -> Plot:
     heights = [lane * max(len(pulse.shapes) for pulse in row) for row in grid]
     height = 0.3 + sum(heights) + 0.8 * len(grid)
 
-    figure, top, width = Figure(figsize=(_WIDTH, height)), 0.6, _WIDTH / columns
+    figure, top, width = blank_figure((_WIDTH, height), ax, one_panel=len(shown) == 1), 0.6, _WIDTH / columns
     for row, tall in zip(grid, heights, strict=True):
         for column, pulse in enumerate(row):
             place = ((column * width + 0.9) / _WIDTH, 1 - (top + tall) / height, (width - 1.1) / _WIDTH, tall / height)

@@ -1,12 +1,14 @@
 """The leaders of a screen as bars, with perfect and real gates beside a plain transfer."""
 
+from matplotlib.axes import Axes
+
 from nmr_hbac.report.style import COLORS, Plot, literal, new_figure
 from nmr_hbac.studies.screening.result import Screen
 
 _SHOWN = 15
 
 
-def screen_plot(result: Screen) -> Plot:
+def screen_plot(result: Screen, ax: Axes | None = None) -> Plot:
     """Gain, polarization and gain per root of time, for the highest gains and for every molecule that is written."""
     shown = [one for rank, one in enumerate(result.candidates) if rank < _SHOWN or one.case in result.molecules]
     names = [f"{result.rank(one.case)}. {result.describe(one.case)}" for one in shown]
@@ -18,7 +20,7 @@ def screen_plot(result: Screen) -> Plot:
         ],
     }
     kinds = ("perfect gates", "real gates (estimate)", "plain transfer")
-    figure, axes = new_figure(1, len(panels), size=(9.5, 1.4 + 0.28 * len(shown)), sharey=True)
+    figure, axes = new_figure(1, len(panels), size=(9.5, 1.4 + 0.28 * len(shown)), sharey=True, ax=ax)
     places = range(len(shown))
     for panel, (title, values) in zip(axes, panels.items(), strict=True):
         perfect, real, transfer = zip(*values, strict=True)

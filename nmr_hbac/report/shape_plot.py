@@ -1,13 +1,14 @@
 """A figure of a shape file."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from nmr_hbac.formats.shapes import Shape
 from nmr_hbac.report.style import COLORS, Plot, literal, new_figure
 
 
-def plot_shape(shape: Shape, *, title: str = "") -> Plot:
+def plot_shape(shape: Shape, *, title: str = "", ax: Axes | None = None) -> Plot:
     """Amplitude, phase, and I and Q, slice by slice. Slices without a field have no phase, and show none."""
     waveform = shape.waveform
     count = len(waveform)
@@ -15,7 +16,7 @@ def plot_shape(shape: Shape, *, title: str = "") -> Plot:
     field = scale * waveform
     edges = np.arange(count + 1)
 
-    figure, (top, middle, bottom) = new_figure(3, size=(7, 6), sharex=True)
+    figure, (top, middle, bottom) = new_figure(3, size=(7, 6), sharex=True, ax=ax)
     for panel, values, color, label in (
         (top, np.abs(field), COLORS[0], None),
         (bottom, field.real, COLORS[0], "I"),

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from nmr_hbac.model.molecule import Molecule
@@ -31,7 +32,7 @@ class Line(NamedTuple):
     intensity: float
 
 
-def spectrum_plot(molecule: Molecule, state: "Qobj | np.ndarray | None" = None) -> Plot:
+def spectrum_plot(molecule: Molecule, state: "Qobj | np.ndarray | None" = None, ax: Axes | None = None) -> Plot:
     """One panel an isotope, as a pulse of small angle reads it. A lone spin 1/2's lines add up to its polarization.
 
     The axis is in ppm, falling to the right, or in MHz, as is the custom for the sample. Where multiplets lie far
@@ -42,7 +43,7 @@ def spectrum_plot(molecule: Molecule, state: "Qobj | np.ndarray | None" = None) 
         place = line.frequency, line.shift, ppm(molecule, line.isotope, line.shift)
         rows.append(Line(line.isotope, line.spin, *place, line.strength, line.intensity, given.intensity))
     count = len(molecule.isotopes)
-    figure, panels = new_figure(count, size=(8, 0.5 + 2.2 * count), squeeze=False)
+    figure, panels = new_figure(count, size=(8, 0.5 + 2.2 * count), squeeze=False, ax=ax)
     for isotope, panel in zip(molecule.isotopes, panels[:, 0], strict=True):
         own = [line for line in rows if line.isotope == isotope]
         weakest = VISIBLE * max(line.strength for line in own)

@@ -38,14 +38,14 @@ def comparison_text(result: "Comparison") -> Text:
     return [table, "", *(f"{', '.join(names)}: {remark}" for remark, names in remarks.items()), assumptions(molecule)]
 
 
-def sweep_section(result: "Sweep") -> Section:
+def sweep_section(result: "Sweep", most: int = _SHOWN_POINTS) -> Section:
     rows = []
-    for index, point in enumerate(result.points[:_SHOWN_POINTS]):
+    for index, point in enumerate(result.points[:most]):
         cells = ["failed"] if point.error else [f"{point.reached:.4e}", f"{point.gain or 0:.4g}", f"{point.limit:.4e}"]
         cells += [f"{point.real_gates / point.thermal:.4g}"] if point.real_gates and point.thermal else []
         rows.append([point.molecule, *map(str, result.grid.at(index)[1].values()), *cells])
-    more = [["..."]] * (len(result.points) > _SHOWN_POINTS)
-    header = ["reached", "gain", "limit ε∞", *["gain with real gates (estimate)"] * (not result.design)]
+    more = [["..."]] * (len(result.points) > most)
+    header = ["reached", "gain", "limit ε∞", *["gain with real gates (estimate)"] * (result.run == "predict")]
     return Section("", ["molecule", *result.grid.keys, *header], rows + more)
 
 

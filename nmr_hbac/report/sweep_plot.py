@@ -5,6 +5,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatter, NullFormatter
 
 from nmr_hbac.report.style import COLORS, Plot, literal, new_figure
@@ -24,7 +25,7 @@ class _Scale(NamedTuple):
     values: list[Value]
 
 
-def sweep_plot(result: Sweep) -> Plot:
+def sweep_plot(result: Sweep, ax: Axes | None = None) -> Plot:
     """Bars for molecules alone, a curve for each molecule against one key, and heat maps for two keys or more.
 
     Keys that move together count as one. A cross marks a point that failed.
@@ -38,12 +39,12 @@ def sweep_plot(result: Sweep) -> Plot:
         for key in ("reached", "limit", "real_gates")
     )
     if not scales:
-        figure = _bars(names, reached, limit)
+        figure = _bars(names, reached, limit, ax)
     elif len(scales) == 1:
-        figure = _curves(names, scales[0], reached, limit, real)
+        figure = _curves(names, scales[0], reached, limit, real, ax)
     else:
-        figure = _maps(names, scales, reached)
-    how = "designed pulses" if result.design else "perfect gates"
+        figure = _maps(names, scales, reached, ax)
+    how = {"design": "designed pulses", "predict": "perfect gates", "simulate": "the given sequence"}[result.run]
     figure.suptitle(f"{names[0]}, with {how}" if len(names) == 1 else f"With {how}", fontsize="medium")
     return Plot(figure, *result.table())
 
@@ -58,8 +59,8 @@ def _spans_decades(values: np.ndarray, ratio: float) -> bool:
     return bool(known.size and known.min() > 0 and known.max() >= ratio * known.min())
 
 
-def _bars(names: list[str], reached: np.ndarray, limit: np.ndarray) -> Any:
-    figure, panel = new_figure(size=(7, min(1.8 + 0.3 * len(names), 40)))
+def _bars(names: list[str], reached: np.ndarray, limit: np.ndarray, ax: Axes | None) -> Any:
+    figure, panel = new_figure(size=(7, min(1.8 + 0.3 * len(names), 40)), ax=ax)
     places = np.arange(len(names))
     panel.barh(places, reached, height=0.6, label="reached")
     panel.plot(limit, places, "|", color="black", markersize=14, label="limit ε∞")
@@ -74,8 +75,10 @@ def _bars(names: list[str], reached: np.ndarray, limit: np.ndarray) -> Any:
     return figure
 
 
-def _curves(names: list[str], scale: _Scale, reached: np.ndarray, limit: np.ndarray, real: np.ndarray) -> Any:
-    figure, panel = new_figure()
+def _curves(
+    names: list[str], scale: _Scale, reached: np.ndarray, limit: np.ndarray, real: np.ndarray, ax: Axes | None
+) -> Any:
+    figure, panel = new_figure(ax=ax)
     numbers, kinds = np.array([value.number for value in scale.values], float), {value.kind for value in scale.values}
     if np.isfinite(numbers).all() and len(kinds) == 1 and np.ptp(numbers) and "," not in scale.keys:
         kind = kinds.pop()
@@ -121,7 +124,7 @@ def _label(axis: Any, scale: _Scale) -> None:
     axis.set_label_text(scale.keys)
 
 
-def _maps(names: list[str], scales: list[_Scale], reached: np.ndarray) -> Any:
+def _maps(names: list[str], scales: list[_Scale], reached: np.ndarray, ax: Axes | None) -> Any:
     """The first two keys span each map. Molecules and further keys get panels or, if too many, only their best."""
     across, up, *rest = scales
     maps = np.moveaxis(reached, (2, 1), (-2, -1)).reshape(-1, len(up.labels), len(across.labels))
@@ -132,7 +135,7 @@ def _maps(names: list[str], scales: list[_Scale], reached: np.ndarray) -> Any:
         maps, titles = np.fmax.reduce(maps, keepdims=True), [f"the best over {', '.join(over)}"]
     columns = 2 if len(maps) == 4 else min(len(maps), 3)
     rows = math.ceil(len(maps) / columns)
-    figure, panels = new_figure(rows, columns, size=(1.5 + 5 * columns, 0.8 + 3.7 * rows), squeeze=False)
+    figure, panels = new_figure(rows, columns, size=(1.5 + 5 * columns, 0.8 + 3.7 * rows), squeeze=False, ax=ax)
     for panel in panels.flat[len(maps) :]:
         panel.remove()
     for panel, values, title in zip(panels.flat, maps, titles, strict=False):

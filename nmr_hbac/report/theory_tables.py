@@ -3,6 +3,7 @@
 from typing import Any
 
 from nmr_hbac.report.sections import Section, Text
+from nmr_hbac.report.thermodynamics_tables import thermodynamics_section
 from nmr_hbac.theory.pairing import PpaResult
 from nmr_hbac.theory.survey import MEANINGS, Answers
 
@@ -25,10 +26,10 @@ def _value(value: Any) -> str:
     return ", ".join(map(_value, value[:_SHOWN_VALUES])) + more
 
 
-def iterations_text(result: PpaResult) -> Text:
+def iterations_text(result: PpaResult, most: int = _SHOWN_ITERATIONS) -> Text:
     """A row for each iteration, or for evenly spaced ones of a long run."""
     count, limit = result.target.size, result.register.limit
-    shown = sorted({row * (count - 1) // (_SHOWN_ITERATIONS - 1) for row in range(_SHOWN_ITERATIONS)})
+    shown = sorted({row * (count - 1) // (most - 1) for row in range(most)})
     columns = {
         "iteration": [str(row) for row in shown],
         "target": [f"{value:.12g}" for value in result.target[shown]],
@@ -40,5 +41,8 @@ def iterations_text(result: PpaResult) -> Text:
     if result.permutations is not None:
         rows = result.permutations[shown, :65]
         columns["permutation"] = [" ".join(map(str, row[:64])) + " … (all in --json)" * (row.size > 64) for row in rows]
-    note = f"These are {len(shown)} of the {count:,} iterations; --json gives them all."
-    return [Section.of_columns("", columns), *[note] * (count > len(shown)), ""]
+    note = f"These are {len(shown)} of the {count:,} iterations; --json or to_dict() gives them all."
+    cost = (
+        [thermodynamics_section(result.thermodynamics, counted="iteration", first=0)] if result.thermodynamics else []
+    )
+    return [Section.of_columns("", columns), *[note] * (count > len(shown)), *cost, ""]

@@ -1,7 +1,6 @@
 """The line by which a long call from Python shows that it is at work, in a notebook or on a terminal."""
 
 import functools
-import multiprocessing
 import os
 import sys
 import threading
@@ -11,7 +10,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import ParamSpec, TypeVar
 
-_Arguments, _Result = ParamSpec("_Arguments"), TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 FIRST_SECONDS = 2.0
 """A quicker call shows nothing."""
@@ -45,7 +45,9 @@ def note(what: str, fraction: float | None = None) -> None:
 
 
 def _is_watched() -> bool:
-    if os.environ.get("NMR_HBAC_PROGRESS") == "0" or multiprocessing.parent_process():
+    from multiprocessing import parent_process
+
+    if os.environ.get("NMR_HBAC_PROGRESS") == "0" or parent_process():
         return False
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 

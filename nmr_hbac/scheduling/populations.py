@@ -16,6 +16,7 @@ from scipy import sparse
 from scipy.linalg import expm
 
 from nmr_hbac.dynamics.engine import FastEngine
+from nmr_hbac.model.matrices import Matrix
 from nmr_hbac.model.sequence import Crush, Gate, Pairs, Permute, Sequence, Step, Wait
 from nmr_hbac.physics.maps import mixer
 from nmr_hbac.physics.operators import adjoint, blocks, diagonal_in
@@ -154,7 +155,9 @@ class PopulationModel:
         cross = z @ self.rates @ (self._total_z(sources) * copies) / (z**2 @ copies)
         return abs(float(cross)) / own if own > 0 else 0.0
 
-    def start(self, start: str = "thermal") -> np.ndarray:
+    def start(self, start: str | Matrix = "thermal") -> np.ndarray:
+        if isinstance(start, Matrix):
+            return diagonal_in(self.vectors, self.system.start(start))
         return self.system.start_populations(start) @ self.overlaps
 
     def observable(self, names: Iterable[str]) -> np.ndarray:

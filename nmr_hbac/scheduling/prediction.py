@@ -16,6 +16,7 @@ from nmr_hbac.model.schema import FORMAT_VERSION
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.physics.gate_times import uncoupled
+from nmr_hbac.runtime.notebook import Summarized
 from nmr_hbac.scheduling import advice
 from nmr_hbac.scheduling.attribution import Baseline, Mechanisms, independent_baseline, mechanisms
 from nmr_hbac.scheduling.choice import MAX_GATES, Choice, Question, best_choice
@@ -28,7 +29,7 @@ from nmr_hbac.scheduling.signal_to_noise import signal_to_noise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Prediction:
+class Prediction(Summarized):
     """The best schedule of perfect gates, simulated with the Lindblad equation.
 
     >>> prediction = hbac.predict("trichloroethylene", max_gates=2)

@@ -1,4 +1,4 @@
-"""`predict` or `design` over grids of values and lists of molecules."""
+"""`predict`, `simulate` or `design` over grids of values and lists of molecules."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing, nullcontext
@@ -10,12 +10,16 @@ from nmr_hbac.errors import InputError, warn
 from nmr_hbac.formats.inputs import guarding_inputs
 from nmr_hbac.formats.molecule_file import MoleculeSource, SpectrometerSource, as_molecule, spectrometer_for
 from nmr_hbac.formats.output import csv_text, json_text, write_file
+from nmr_hbac.formats.sequence_file import SequenceSource, as_sequence
 from nmr_hbac.model.cautions import cautions
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import FORMAT_VERSION, find_word
 from nmr_hbac.model.sequence import MAX_ROUNDS
+from nmr_hbac.model.sequence import Sequence as PulseSequence
 from nmr_hbac.runtime.jobs import Workers
+from nmr_hbac.runtime.notebook import Summarized
 from nmr_hbac.runtime.progress import Progress, ProgressCallback
+from nmr_hbac.runtime.status_line import shows_progress
 from nmr_hbac.studies.batch import check_workers, workers_for
 from nmr_hbac.studies.sweep_grid import Grid, Setup, applied, in_si, make_grid, of_spectrometer
 from nmr_hbac.studies.sweep_point import PointJob, PointResult, SweepFolder, design_folder, run_point
@@ -45,14 +49,19 @@ class Point:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sweep:
+class Sweep(Summarized):
     """The `points` in the order of the grid: molecule by molecule, with the last key moving fastest."""
 
     grid: Grid
     points: tuple[Point, ...]
-    design: bool
+    run: str
+    """What each point is: "predict", "simulate" or "design"."""
     reused: int
     """How many points were already in the folder."""
+
+    @property
+    def design(self) -> bool:
+        return self.run == "design"
 
     @property
     def failed(self) -> list[Point]:
@@ -66,14 +75,14 @@ class Sweep:
     def table(self) -> tuple[list[str], list[list[Any]]]:
         """A header, and one row for each point."""
         fields = ["reached", "gain", "thermal", "limit", "rounds", "duration", *["worst", "folder"] * self.design]
-        fields += ["error", "warnings", *["real_gates"] * (not self.design)]
+        fields += ["error", "warnings", *["real_gates"] * (self.run == "predict")]
         cells: list[dict[str, Any]] = [vars(point) | {"warnings": " ".join(point.warnings)} for point in self.points]
         rows = [[one["molecule"], *one["values"].values(), *(one[name] for name in fields)] for one in cells]
         return ["molecule", *self.grid.keys, *fields], rows
 
     def to_dict(self) -> dict[str, Any]:
         return {
-            "run": "design" if self.design else "predict",
+            "run": self.run,
             "keys": self.grid.keys,
             "points": [vars(point) | {"warnings": list(point.warnings)} for point in self.points],
             "reused": self.reused,
@@ -91,6 +100,7 @@ class Sweep:
         return text
 
 
+@shows_progress
 @guarding_inputs()
 def sweep(
     molecules: MoleculeSource | Sequence[MoleculeSource],
@@ -108,11 +118,16 @@ def sweep(
     force: bool = False,
     progress: ProgressCallback | None = None,
     report: Callable[[Sweep, Path], object] | None = None,
+    sequence: SequenceSource | None = None,
+    wait: float | str | None = None,
 ) -> Sweep:
     """Run `predict`, or a full `design`, for each molecule at every combination of values.
 
     `vary` maps dotted keys of the molecule or the spectrometer to lists, of text as in a file or of numbers in SI
     units; or to text such as "2s,4s" or "2s:8s:4:log". The keys in each group of `together` move in step.
+
+    A `sequence` is simulated at each point, or with `design` given pulses. `wait` plays its resets as waits. A name, a
+    file or a dict is read anew for each point's molecule. The spreads of a spectrometer count if it is given or varied.
 
     Results are saved in `out` as they arrive, and a rerun computes only those that are missing, unless `force` is
     set. The points run in `workers` processes (by default one a core), or on the dask cluster of `scheduler`. `report`
@@ -124,22 +139,32 @@ def sweep(
     """
     options = _options(design, roles, rounds, seed)
     check_workers(workers, scheduler)
-    if design and out is None:
-        raise InputError("out is missing, but a sweep of designs writes a folder for each. Name a folder.")
+    if sequence is None and wait is not None:
+        raise InputError("wait says how a sequence's resets are played, and there is none. Give one, or leave it out.")
+    if sequence is not None and options.get("roles") == "auto":
+        raise InputError("roles is auto, but a sequence is written for the roles as they are. Leave one of them out.")
     groups = [together] if isinstance(together, str) else together
     keys = [[key.strip() for key in group.split(",")] if isinstance(group, str) else group for group in groups]
     grid = make_grid(_setups(molecules, spectrometer), vary or {}, keys)
+    run = "design" if design else "predict" if sequence is None else "simulate"
+    if run == "simulate":
+        options = {"spreads": spectrometer is not None or any(map(of_spectrometer, grid.keys))}
+
+    def job_for(setup: Setup) -> PointJob:
+        played = None if sequence is None else _played(sequence, setup.molecule, wait, rounds)
+        return PointJob(*setup, design, options, played)
+
     folder, status = None if out is None else SweepFolder(Path(out), force=force), Progress(progress)
     with folder.claimed() if folder else nullcontext():
-        _warn_of_idle_keys(grid, design)
-        plan = _Plan(grid, design, options, status)
+        _warn_of_idle_keys(grid, run)
+        plan = _Plan(grid, job_for, status, keeps_designs=design and bool(folder))
         if folder:
             plan.reuse(folder)
         reused = sum(point.reached is not None for point in plan.points)
         # In this process, Ctrl-C would end a design with its best pulse so far, which must not pass for its result.
         with workers_for(len(plan.waiting), workers, scheduler, apart=design) as running:
             plan.run(running, folder)
-        result = Sweep(grid, points := tuple(plan.points), design, reused)
+        result = Sweep(grid, points := tuple(plan.points), run, reused)
         if folder:
             write_file(folder.path / "sweep.csv", csv_text(*result.table()))
             if report:
@@ -155,17 +180,19 @@ def sweep(
 class _Plan:
     """The `points` of a grid, and by fingerprint the jobs whose results they still lack. Equal points share a job."""
 
-    def __init__(self, grid: Grid, design: bool, options: dict[str, Any], progress: Progress) -> None:
+    def __init__(
+        self, grid: Grid, job_for: Callable[[Setup], PointJob], progress: Progress, *, keeps_designs: bool
+    ) -> None:
         self.points: list[Point] = []
         self.waiting: dict[str, PointJob] = {}
         self._indices: dict[str, list[int]] = {}
-        self._progress = progress
+        self._progress, self._keeps_designs = progress, keeps_designs
         for index in range(len(grid)):
             if index % 1000 == 999:
                 progress.report("checking the points", index / len(grid))
             base, values = grid.at(index)
             try:
-                job = PointJob(*applied(base, values), design, options)
+                job = job_for(applied(base, values))
             except InputError as error:
                 point = Point(base.molecule.name, in_si(base.molecule, values), error=PointResult.failure(error).error)
             else:
@@ -197,7 +224,8 @@ class _Plan:
                 self._report()
 
     def _fill_in(self, name: str, result: PointResult) -> None:
-        folder = design_folder(name) if self.waiting.pop(name).design and not result.error else None
+        del self.waiting[name]
+        folder = design_folder(name) if self._keeps_designs and not result.error else None
         for index in self._indices[name]:
             point = replace(self.points[index], **result.numbers, error=result.error, folder=folder)
             self.points[index] = replace(point, warnings=point.warnings + result.warnings)
@@ -205,6 +233,11 @@ class _Plan:
     def _report(self) -> None:
         done, count = len(self._indices) - len(self.waiting), len(self._indices)
         self._progress.report(f"sweep: {done} of {count} points", done / count)
+
+
+def _played(source: SequenceSource, molecule: Molecule, wait: float | str | None, rounds: int | None) -> PulseSequence:
+    sequence = as_sequence(source, molecule, wait=wait)
+    return sequence if rounds is None else replace(sequence, rounds=rounds)
 
 
 def _options(design: bool, roles: str, rounds: int | None, seed: int) -> dict[str, Any]:
@@ -232,7 +265,7 @@ def _setups(
     return setups
 
 
-def _warn_of_idle_keys(grid: Grid, design: bool) -> None:
+def _warn_of_idle_keys(grid: Grid, run: str) -> None:
     moving = [key for axis in grid.axes for key, values in axis.items() if len(set(map(str, values))) > 1]
     conditions = [key for key in moving if find_word(key, ("field", "microwave_frequency", "temperature"))]
     molecules, name, key = [setup.molecule for setup in grid.setups], "T1", "spins.reset.T1"
@@ -246,7 +279,7 @@ def _warn_of_idle_keys(grid: Grid, design: bool) -> None:
             f"{name} would follow. Vary it in step: --vary {key}=... --together {conditions[0]},{key}"
         )
     idle = [key for key in moving if of_spectrometer(key) and not find_word(key, ["gradients"])]
-    if idle and not design:
+    if idle and run == "predict":
         warn(f"{', '.join(idle)} cannot change a prediction, whose gates are perfect. Add --design for real pulses.")
 
 

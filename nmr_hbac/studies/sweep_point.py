@@ -1,14 +1,13 @@
 """One point of a sweep: its job, which needs no file from the caller, and its saved result."""
 
-import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from nmr_hbac.formats.folders import output_folder
-from nmr_hbac.formats.output import write_file
+from nmr_hbac.formats.folders import Contents, output_folder
 from nmr_hbac.formats.results import DESIGN, SWEEP
 from nmr_hbac.model.molecule import Molecule
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.units import is_number
 from nmr_hbac.studies.batch import BatchFolder, attempted, error_text, fingerprint
@@ -18,17 +17,19 @@ NUMBERS = ("reached", "gain", "thermal", "limit", "worst", "rounds", "duration",
 
 @dataclass(frozen=True)
 class PointJob:
-    """A call of `predict`, or of `design`, with these keyword `options`."""
+    """A call of `predict`, or of `design`, with these keyword `options`; or with a `sequence` alone, of `simulate`."""
 
     molecule: Molecule
     spectrometer: Spectrometer
     design: bool
     options: dict[str, Any]
+    sequence: Sequence | None = None
 
     def fingerprint(self) -> str:
         """Of everything that the result depends on, with the order of the spins, their terms and the release."""
         molecule = {k: v for k, v in self.molecule.to_dict().items() if k not in ("description", "spectrometer")}
-        return fingerprint(molecule, self.spectrometer.to_dict(), self.design, self.options)
+        played = [self.sequence.to_dict()] if self.sequence else []
+        return fingerprint(molecule, self.spectrometer.to_dict(), self.design, self.options, *played)
 
 
 @dataclass(frozen=True)
@@ -46,12 +47,11 @@ class PointResult:
 
 
 def run_point(job: PointJob) -> PointResult:
-    """Run `predict` or `design`."""
-    outcome, caught = attempted(lambda: _designed(job) if job.design else (_predicted(job), {}))
+    """Run `predict`, `simulate` or `design`."""
+    outcome, caught = attempted(lambda: (_designed if job.design else _simulated if job.sequence else _predicted)(job))
     if isinstance(outcome, Exception):
         return PointResult.failure(outcome)
-    result, files = outcome
-    simulation = result.simulation
+    result, simulation = outcome, getattr(outcome, "simulation", outcome)
     molecule, sequence = simulation.molecule, simulation.sequence
     numbers = {
         "reached": float(result.reached),
@@ -61,8 +61,11 @@ def run_point(job: PointJob) -> PointResult:
         "rounds": sequence.rounds,
         "duration": sequence.duration(molecule),
     }
-    numbers |= {"worst": float(result.worst)} if job.design else {"real_gates": float(result.real_gates.reached)}
-    return PointResult(numbers, None, tuple(dict.fromkeys(caught)), files)
+    if job.design:
+        numbers["worst"] = float(result.worst)
+    elif not job.sequence:
+        numbers["real_gates"] = float(result.real_gates.reached)
+    return PointResult(numbers, None, tuple(dict.fromkeys(caught)), result.contents.files if job.design else {})
 
 
 def _predicted(job: PointJob) -> Any:
@@ -71,13 +74,18 @@ def _predicted(job: PointJob) -> Any:
     return predict(job.molecule, spectrometer=job.spectrometer, **job.options)
 
 
-def _designed(job: PointJob) -> tuple[Any, dict[str, bytes]]:
+def _simulated(job: PointJob) -> Any:
+    from nmr_hbac.dynamics.simulation import simulate
+
+    assert job.sequence
+    spectrometer = job.spectrometer if job.options["spreads"] else None
+    return simulate(job.molecule, job.sequence, spectrometer=spectrometer, whole_line=False)
+
+
+def _designed(job: PointJob) -> Any:
     from nmr_hbac.design.designer import design_experiment
 
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch) / "design"
-        result = design_experiment(job.molecule, folder, spectrometer=job.spectrometer, **job.options)
-        return result, {p.relative_to(folder).as_posix(): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
+    return design_experiment(job.molecule, spectrometer=job.spectrometer, sequence=job.sequence, **job.options)
 
 
 class SweepFolder(BatchFolder):
@@ -99,8 +107,7 @@ class SweepFolder(BatchFolder):
     def save(self, name: str, result: PointResult, about: dict[str, Any]) -> None:
         if result.files:
             with output_folder(self.path / design_folder(name), DESIGN, force=True) as draft:
-                for file, content in result.files.items():
-                    write_file(draft / file, content)
+                Contents(DESIGN, result.files).write(draft)
         self.write(name, about | result.numbers | {"error": result.error, "warnings": result.warnings})
 
 

@@ -73,7 +73,10 @@ def test_a_spike_in_a_long_shape_is_still_drawn():
 
 def test_a_prediction_and_a_pulse_get_their_figures(small_design, tmp_path):
     write_prediction_figures(small_design.prediction, tmp_path / "predicted")
-    write_pulse_figures(PulseDesign(Sequence(TEN[:1]), 1, 1, 1, 1, "goal reached"), tmp_path / "pulse")
+    write_pulse_figures(
+        PulseDesign(Sequence(TEN[:1]), 1, 1, 1, 1, "goal reached", molecule=None, aim=None, relaxation=False),
+        tmp_path / "pulse",
+    )
     for folder, names in (("predicted", ["rounds", "sequence", "spectra"]), ("pulse", ["pulses"])):
         written = {path.name for path in (tmp_path / folder / "figures").iterdir()}
         assert written == {f"{name}.{kind}" for name in names for kind in ("png", "pdf", "csv")}

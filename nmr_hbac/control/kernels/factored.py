@@ -46,7 +46,8 @@ class _Block:
     def __init__(self, propagation: Propagation, system: SpinSystem, start: np.ndarray) -> None:
         ensemble, step = propagation.ensemble, propagation.time_step
         timing = step, propagation.steps, propagation.substeps, propagation.span
-        make = partial(program, system, propagation.isotopes, timing, propagation.resting, propagation.relaxing)
+        states = propagation.relaxing, propagation.coherent
+        make = partial(program, system, propagation.isotopes, timing, propagation.resting, *states)
         indices = [index for index, own in enumerate(ensemble.systems) if own is system]
         self._members = np.array(indices) if len(indices) < len(start) else slice(None)
         depth = _depth(len(indices), start.shape[1], make(1).basis.size)

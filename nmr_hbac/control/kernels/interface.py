@@ -22,11 +22,13 @@ class Propagation:
     steps: int
     substeps: int = 1
     relaxing: bool = False
-    """If so, a state is a flattened scaled density matrix, which starts diagonal in the eigenbasis; else a vector."""
+    """If so, a state is a flattened scaled density matrix, by default diagonal in the eigenbasis; else a vector."""
     span: int = 1
     """The drift acts once in so many steps. Between spins too far apart in shift for that, it keeps only Z Z."""
     resting: frozenset[int] = frozenset()
     """Sites of driven isotopes that the fields are taken to leave along z."""
+    coherent: bool = False
+    """Whether a density matrix may start with any coherence, even of spins that no field turns."""
 
 
 class Kernel(Protocol):

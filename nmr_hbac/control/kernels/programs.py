@@ -102,7 +102,9 @@ def _turns(basis: Basis, channels: dict[int, int], stack: np.ndarray) -> tuple[T
 class _Generators:
     """All that does not depend on a pulse's length. `channels` has the channel of each factor that is turned."""
 
-    def __init__(self, system: SpinSystem, channels: dict[int, int], secular: Pairs, relaxing: bool) -> None:
+    def __init__(
+        self, system: SpinSystem, channels: dict[int, int], secular: Pairs, relaxing: bool, coherent: bool
+    ) -> None:
         space, self._all = system.space, tuple(range(len(system.space.factors)))
         self.couplings = without_offsets(system, (site for k in channels for site in space.factors[k].sites))
         for one, other in secular:
@@ -110,7 +112,8 @@ class _Generators:
         self.basis: Basis = Amplitudes(space.factors)
         self.decay = sparse.csr_array((self.basis.size,) * 2)
         if relaxing:
-            self.basis = Operators(space.factors, [k not in channels and self._keeps_z(system, k) for k in self._all])
+            diagonal = [not coherent and k not in channels and self._keeps_z(system, k) for k in self._all]
+            self.basis = Operators(space.factors, diagonal)
             self.decay = sealed(self.basis.real_map(system.relaxation))
         self._split = split(self.couplings, space.dims)
         self.clash = self._split.clash
@@ -146,8 +149,8 @@ class _Generators:
 
 
 @per_system
-def _generators(system: SpinSystem, channels: tuple, secular: Pairs, relaxing: bool) -> _Generators:
-    return _Generators(system, dict(channels), secular, relaxing)
+def _generators(system: SpinSystem, channels: tuple, secular: Pairs, relaxing: bool, coherent: bool) -> _Generators:
+    return _Generators(system, dict(channels), secular, relaxing, coherent)
 
 
 def _grouped(count: int, span: int) -> tuple[int, int, float]:
@@ -177,6 +180,7 @@ class Program:
         timing: tuple[float, int, int, int],
         resting: frozenset[int],
         relaxing: bool,
+        coherent: bool = False,
         depth: int = 1,
     ) -> None:
         step, steps, substeps, span = timing
@@ -184,7 +188,8 @@ class Program:
         first_sites = (factor.sites[0] for factor in system.space.factors)
         channels = {k: driven[site] for k, site in enumerate(first_sites) if site in driven and site not in resting}
         self.turned, time = tuple(channels), step * span
-        own = _generators(system, tuple(channels.items()), secular_pairs(system, self.turned, resting, time), relaxing)
+        secular = secular_pairs(system, self.turned, resting, time)
+        own = _generators(system, tuple(channels.items()), secular, relaxing, coherent)
         self.basis, stack = own.basis, own.basis.size * np.arange(depth)
         self.turns, self.matrix_room, turning = _turns(self.basis, channels, stack)
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.shapes._rows import Line, uncommented
 from nmr_hbac.model.waveform import Waveform, as_waveform
+from nmr_hbac.runtime.notebook import Summarized
 
 _OVERSHOOT = 1.001
 # Varian's reader has a line buffer of fixed size, and would take the rest of a long comment for a row.
@@ -18,7 +19,7 @@ _LONGEST_TITLE = 200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Shape:
+class Shape(Summarized):
     """The slices of a shape file, all equally long.
 
     `amplitude` is a fraction of the format's full scale (for SIMPSON, as written) and `phase` is in degrees, as

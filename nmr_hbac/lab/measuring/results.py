@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from nmr_hbac.lab.measuring.settings import CURVES
+from nmr_hbac.runtime.notebook import Summarized
 
 if TYPE_CHECKING:
     from nmr_hbac.lab.spectra import Spectra
@@ -85,7 +86,7 @@ class Change(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MeasuredLines:
+class MeasuredLines(Summarized):
     """The lines of one experiment or table, by falling shift or as they were asked for."""
 
     source: Path

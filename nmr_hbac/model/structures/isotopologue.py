@@ -26,10 +26,11 @@ from nmr_hbac.model.structures.entries import (
 )
 from nmr_hbac.model.structures.sites import Site, chosen_sites, target_site
 from nmr_hbac.model.structures.structure import ASSUMED, GIVEN, MISSING, Structure
+from nmr_hbac.runtime.notebook import Summarized
 
 
 @dataclass(frozen=True)
-class Isotopologue:
+class Isotopologue(Summarized):
     """A molecule file before it is written: its tables, with an `Entry` for each value."""
 
     entries: dict[str, Any]

@@ -6,13 +6,14 @@ from typing import Any
 
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.structures.isotopologue import Isotopologue
+from nmr_hbac.runtime.notebook import Summarized
 from nmr_hbac.studies.screening.candidates import MEASURES, Candidate, Case, ranked
 from nmr_hbac.studies.screening.labellings import Labelling
 from nmr_hbac.studies.screening.variations import TUMBLING, Variation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Screen:
+class Screen(Summarized):
     """The `candidates` of one structure, the highest gain first. Values are in SI units."""
 
     name: str
