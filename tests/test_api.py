@@ -12,9 +12,9 @@ import nmr_hbac as hbac
 FUNCTIONS = {
     "collapse_operators": "molecule",
     "compare": "molecule *progress=",
-    "design_experiment": "molecule out *spectrometer= *rounds= *time= *snr= *cool= *max_pulses= *sequence= *earlier="
+    "design_experiment": "molecule out= *spectrometer= *rounds= *time= *snr= *cool= *max_pulses= *sequence= *earlier="
     " *effort= *seed= *scheduler= *force= *progress= *report=",
-    "design_pulse": "molecule gate duration out *spectrometer= *objective= *slices= *iterations= *starts= "
+    "design_pulse": "molecule gate duration out= *spectrometer= *objective= *slices= *iterations= *starts= "
     "*seed= *goal= *earlier= *force= *progress=",
     "estimate_design": "molecule options",
     "export": "folder format *spectrometer= *recovery= *scans= *dummy_scans= *acquisition= *decouple= "
@@ -22,15 +22,17 @@ FUNCTIONS = {
     "fit": "molecule sequence data *free= *spectrometer= *progress=",
     "fit_endor": "molecule lines= *free= *progress= *out= *force=",
     "fit_tumbling": "molecule *out= *force=",
-    "hamiltonian": "molecule carriers=",
+    "hamiltonian": "molecule carriers= *frame=",
     "import_structure": "files spins target *field *temperature *correlation_time= *reference= *out= *force=",
     "load_molecule": "source",
     "load_sequence": "source molecule *reset= *wait=",
     "load_spectrometer": "source",
     "measure": "folder kind= *at= *into= *spins= *thermal= *thermal_row= *step= *power= *force=",
-    "plot": "result",
+    "operators": "molecule sequence=",
+    "plot": "result *ax=",
     "predict": "molecule *spectrometer= *roles= *rounds= *time= *snr= *cool= *max_gates=",
     "read_shape": "path *block=",
+    "save": "what path *force=",
     "screen": "files labels most *field *temperature *correlation_time= *agent= *relaxivity= *reference= "
     "*slow_exchange= *max_levels= *keep= *workers= *scheduler= *out= *force= *progress=",
     "simulate": "molecule sequence *engine= *b1= *spectrometer= *steady_state= *whole_line=",
@@ -66,10 +68,10 @@ THEORY = {
     "transition": "d m",
 }
 ATTRIBUTES = {
-    "Molecule": "name spins couplings target thermal limit from_dict with_values",
+    "Molecule": "name spins couplings target thermal limit from_dict with_values ideal to_dict",
     "Spectrometer": "channels from_dict",
-    "Sequence": "before round after rounds pulses",
-    "Simulation": "reached gain rounds final steady_state state to_dict",
+    "Sequence": "before round after rounds pulses start from_dict to_dict",
+    "Simulation": "reached gain rounds final steady_state state to_dict work heat thermodynamics history",
     "Prediction": "reached sequence simulation bounds by_gates sensitivity verdict to_dict",
     "Design": "reached worst sequence simulation prediction budget problems verdict to_dict",
 }
@@ -95,7 +97,7 @@ def test_classes_keep_their_attributes(small_design):
     for own in (made, made.molecule, made.spectrometer, made.sequence, made.simulation, made.prediction):
         assert type(own) is getattr(hbac, type(own).__name__)
         assert [name for name in ATTRIBUTES[type(own).__name__].split() if not hasattr(own, name)] == []
-    assert set(hbac.__all__) == {*FUNCTIONS, *ATTRIBUTES, "theory", "InputError", "HbacWarning"}
+    assert set(hbac.__all__) == {*FUNCTIONS, *ATTRIBUTES, "theory", "PulseScore", "InputError", "HbacWarning"}
     assert issubclass(hbac.InputError, ValueError)
     assert (Path(hbac.__file__).parent / "py.typed").is_file()
 

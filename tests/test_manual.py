@@ -100,7 +100,7 @@ def test_the_structure_tutorial_goes_from_a_structure_to_a_design(cli, tmp_path,
     assert json.loads(Path("run1/result.json").read_text(encoding="utf-8"))["gain"] > 0.9 * best["gain"]
 
 
-@pytest.mark.parametrize("page", ["api.md", "theory.md", "sweeps.md"])
+@pytest.mark.parametrize("page", ["api.md", "theory.md", "sweeps.md", "notebook.md", "thermodynamics.md"])
 def test_the_python_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}

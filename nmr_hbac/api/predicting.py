@@ -121,6 +121,6 @@ def compare(
                 if thermodynamics:
                     runs = {name: entry.waits or entry.instant for name, entry in result.protocols.items()}
                     costs = {name: run.thermodynamics for name, run in runs.items() if run}
-                    thermodynamics_plot(costs).save(folder / "thermodynamics")
+                    thermodynamics_plot(costs).save(folder / "comparison-costs")
                 write_file(folder / "result.json", json_text(result.to_dict(thermodynamics=thermodynamics)))
     return result

@@ -39,7 +39,7 @@ FIT = ResultKind("fit", "fitted", ("molecule.toml", *(f"fit{suffix}" for suffix 
 COMPARISON = ResultKind(
     "compare",
     "protocols",
-    tuple(stem + suffix for stem in ("comparison", "thermodynamics") for suffix in _FIGURE_SUFFIXES),
+    tuple(stem + suffix for stem in ("comparison", "comparison-costs") for suffix in _FIGURE_SUFFIXES),
 )
 SWEEP = ResultKind(
     "sweep", "reused", (*(f"sweep{suffix}" for suffix in _FIGURE_SUFFIXES), "points/*.json", "designs/*/**/*")
