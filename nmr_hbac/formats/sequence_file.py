@@ -34,7 +34,7 @@ from nmr_hbac.model.schema import (
     word,
 )
 from nmr_hbac.model.sequence import MAX_ROUNDS, MAX_STEPS, STARTS, Pulse, Refresh, Sequence, Step
-from nmr_hbac.model.units import TIME, prefixed, quoted
+from nmr_hbac.model.units import TIME, is_number, prefixed, printable, quoted
 
 SequenceSource = Sequence | Mapping[str, Any] | str | Path
 
@@ -87,7 +87,10 @@ def as_sequence(
     if isinstance(source, Sequence):
         return _with_resets(_Header(), source, molecule, asked)
     if not isinstance(source, Mapping) or not all(isinstance(key, str) for key in source):
-        raise InputError(f'sequence is {quoted(source)}, but must have the keys of a file, as in {{"round": [...]}}.')
+        raise InputError(
+            f"sequence is a {type(source).__name__}, but must be a Sequence, a path, a name, or a dict with the keys of "
+            'a file, as in {"round": [...]}. Correct it.'
+        )
     return _read(dict(source), molecule, None, asked)
 
 
@@ -98,10 +101,10 @@ def sequence_from_dict(data: Mapping[str, Any], molecule: MoleculeSource) -> Seq
 def read_start(value: Any, molecule: Molecule) -> str | Matrix:
     """One of the `STARTS`, or a density matrix in the basis that a result's `state` has."""
     with prefixed("start"):
-        if not isinstance(value, str):
+        if not (isinstance(value, str) or is_number(value)):
             return Matrix(read_state(value, state_dims(molecule), list(molecule.spins)))
         if not (start := find_word(value, STARTS)):
-            raise InputError(f"is {quoted(value)}, which is not known. {suggest(value, STARTS)}")
+            raise InputError(f"is {quoted(value)}, which is not known. {suggest(printable(value), STARTS)}")
         return start
 
 
@@ -134,7 +137,10 @@ def _read(data: dict[str, Any], molecule: Molecule, path: Path | None, asked: _R
     problems: list[str] = []
     try:
         header = _Header.from_file(data) if path else _Header.from_dict(data)
-        start = read_start(header.start, molecule)
+    except InputError as error:
+        problems.append(str(error))
+    try:
+        start = read_start(data.get(find_word("start", data) or "start", "thermal"), molecule)
     except InputError as error:
         problems.append(str(error))
     reader = StepReader(molecule, path and path.parent)

@@ -57,7 +57,7 @@ def _molecule(molecule: Molecule) -> Text:
 
 
 def _sequence(sequence: Sequence) -> Text:
-    parts = {"before": sequence.before, f"round, {sequence.rounds} times": sequence.round, "after": sequence.after}
+    parts = {"before": sequence.before, f"round, × {sequence.rounds}": sequence.round, "after": sequence.after}
     rows = [[part, describe(step)] for part, steps in parts.items() for step in steps]
     return [Section(sequence.name, ["part", "step"], [["start", str(sequence.start)], *rows])]
 

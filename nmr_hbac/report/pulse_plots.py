@@ -168,8 +168,12 @@ def sequence_plot(sequence: Sequence, molecule: Molecule | None = None, ax: Axes
     labels, places = step_labels(sequence), list(_places(sequence, molecule))
     known = {name: spin.isotope for name, spin in molecule.spins.items()} if molecule else {}
     driven = dict.fromkeys(lane for step in sequence.steps for lane in (*step.drives, *_saturated(step, known)))
-    present = molecule.isotopes if molecule else list(driven) or ["spins"]
-    isotopes = [name for name in present if name in driven or sequence.gates or not driven]
+    # A perfect step is drawn across all the spins.
+    across = not driven or any(
+        not step.drives and _symbol(step).polygons in (_envelopes, _block) for step in sequence.steps
+    )
+    present = molecule.isotopes if molecule else [*driven, "all spins"]
+    isotopes = [name for name in present if name in driven or across]
     needed = {_symbol(step).lane for step in sequence.steps}
     lanes = isotopes + [symbol.lane for symbol in _SYMBOLS.values() if symbol.lane and symbol.lane in needed]
     colors = {step: _PULSE_COLORS[number % len(_PULSE_COLORS)] for number, step in enumerate(labels)}

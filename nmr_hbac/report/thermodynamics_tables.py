@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from nmr_hbac.studies.comparison import Comparison
 
 _SHOWN_ROUNDS = 8
+_ROUNDING = 1e-10
+"""An energy or entropy below this share of its column's largest is shown as 0."""
 
 
 def _labels(unit: str) -> dict[str, str]:
@@ -23,15 +25,16 @@ def _labels(unit: str) -> dict[str, str]:
     }
 
 
-def _cell(value: float) -> str:
-    return "-" if math.isnan(value) else f"{value + 0.0:.4g}"
+def _cell(value: float, rounding: float = 0.0) -> str:
+    return "-" if math.isnan(value) else "0" if abs(value) <= rounding else f"{value:.4g}"
 
 
 def thermodynamics_section(cost: Thermodynamics, *, counted: str = "round", first: int = 1) -> Section:
     """The first rounds, the last, and the whole sequence. A round is called `counted`, and numbered from `first`."""
     count, labels = len(cost.work), _labels(cost.unit)
     shown = sorted({*range(min(count, _SHOWN_ROUNDS)), *range(count)[-1:]})
-    rows = [[str(k + first), *(_cell(getattr(cost, key)[k]) for key in labels)] for k in shown]
+    noise = {key: _ROUNDING * abs(getattr(cost, key)).max(initial=0) for key in list(labels)[:4]}
+    rows = [[str(k + first), *(_cell(getattr(cost, key)[k], noise.get(key, 0)) for key in labels)] for k in shown]
     rows.append(["in all", *(_cell(cost.total[key]) for key in labels)])
     title = "\nFor each molecule. The coefficient of performance (COP) and the Landauer ratio count from the start."
     return Section(title, [counted, *labels.values()], rows)

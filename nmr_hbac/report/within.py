@@ -31,7 +31,8 @@ class Within:
         return self.axes[-1]
 
     def add_gridspec(self, rows: int, columns: int, **options: Any) -> GridSpec:
-        return GridSpec(rows, columns, left=0, right=1, bottom=0, top=0.92, hspace=0.45, wspace=0.35, **options)
+        gap = 0.45 if rows <= 2 else 0.8
+        return GridSpec(rows, columns, left=0, right=1, bottom=0, top=0.92, hspace=gap, wspace=0.35, **options)
 
     def add_subplot(self, place: SubplotSpec, **options: Any) -> Any:
         return self.add_axes(place.get_position(self.root).bounds, **options)

@@ -145,11 +145,10 @@ def test_a_point_that_fails_is_recorded_and_tried_again(tmp_path, monkeypatch):
 
 
 def test_a_design_comes_home_with_its_files(tmp_path, monkeypatch):
-    def design(molecule, out, *, spectrometer, rounds, seed):
-        (out / "shapes").mkdir(parents=True)
-        (out / "shapes/swap").write_text(f"{spectrometer.channel('1H').max_rf} {seed}")
-        (out / "result.json").write_text("{}")
-        return types.SimpleNamespace(simulation=predict(molecule).simulation, reached=2e-5, worst=1e-5)
+    def design(molecule, *, spectrometer, sequence, rounds, seed):
+        files = {"shapes/swap": f"{spectrometer.channel('1H').max_rf} {seed}".encode(), "result.json": b"{}"}
+        found = {"reached": 2e-5, "worst": 1e-5, "contents": types.SimpleNamespace(files=files)}
+        return types.SimpleNamespace(simulation=predict(molecule).simulation, **found)
 
     monkeypatch.setitem(sys.modules, "nmr_hbac.design.designer", types.SimpleNamespace(design_experiment=design))
     monkeypatch.setattr(batch, "Processes", lambda count: SERIAL)
