@@ -239,7 +239,9 @@ def read_aim(gate: Any, molecule: Molecule, objective: str | None, spins: Iterab
         remedy = suggest(objective, OBJECTIVES) if isinstance(objective, str) else "Give a score of your own as gate."
         raise InputError(f"objective is {quoted(objective)}, which is not known. {remedy}")
     is_named, is_own = isinstance(gate, str | Gate), hasattr(gate, "score")
-    is_pair = isinstance(gate, tuple) or (isinstance(gate, list) and any(hasattr(own, "shape") for own in gate))
+    if isinstance(gate, type):
+        raise InputError(f"gate is the class {gate.__name__}. Give an object of it: {gate.__name__}().")
+    is_pair = _is_pair(gate)
     if spins is not None and (is_named or is_own):
         raise InputError("spins says what a matrix acts on, and gate is none. Leave it out.")
     if objective is not None and (is_own or is_pair):
@@ -248,7 +250,7 @@ def read_aim(gate: Any, molecule: Molecule, objective: str | None, spins: Iterab
         return NamedGate(_parsed(gate, molecule) if isinstance(gate, str) else gate, objective or "populations")
     molecule.check_written_out("a pulse for a matrix of your own is sought in the product basis")
     with prefixed("spins"):
-        names = None if spins is None else StepReader(molecule).in_order(spins if isinstance(spins, str) else [*spins])
+        names = None if spins is None else StepReader(molecule).in_order(spins)
     if is_own:
         return _own_score(gate, molecule)
     with prefixed("gate"):
@@ -256,6 +258,18 @@ def read_aim(gate: Any, molecule: Molecule, objective: str | None, spins: Iterab
             return _transfer(gate, molecule, names)
         unitary = Unitary(*StepReader(molecule).operators([gate], names))
     return AnyUnitary(on_factors(unitary.kraus[0], molecule.dims, unitary.sites(molecule)), objective or "gate")
+
+
+def _is_pair(gate: Any) -> bool:
+    """Whether it lists states, and not the rows of a matrix."""
+    if not isinstance(gate, list | tuple):
+        return False
+    rows = (own for own in gate if isinstance(own, list | tuple | np.ndarray) and np.shape(own[:1]) == (1,))
+    if [len(row) for row in rows] != [len(gate)] * len(gate):
+        return isinstance(gate, tuple) or any(hasattr(own, "shape") for own in gate)
+    if len(gate) == 2 and not all(isinstance(own, list) for own in (gate, *gate)):
+        raise InputError("gate could be a 2 × 2 matrix or a pair of kets. Give one Qobj, or a pair of Qobjs.")
+    return False
 
 
 def _parsed(text: str, molecule: Molecule) -> Gate:

@@ -129,7 +129,7 @@ class Planner:
         if unfit := [step for step in sequence.steps if not (isinstance(step, known) or step == Refresh())]:
             raise InputError(
                 f"the sequence holds the step {describe(unfit[0])}, but design takes waits, resets, crushers and fixed "
-                "perfect gates. Write it as permute, or make a pulse for it with design_pulse."
+                "perfect gates. Write a permutation as permute; design_pulse makes a pulse of any unitary."
             )
         if not 1 <= len(sequence.gates) <= MAX_OWN_GATES:
             raise InputError(

@@ -120,7 +120,7 @@ def design_pulse(
     starts: int = 4,
     seed: int = 0,
     goal: float = 0.9999,
-    earlier: Pulse | SequenceSource | None = None,
+    earlier: PulseDesign | Pulse | SequenceSource | None = None,
     force: bool = False,
     progress: ProgressCallback | None = None,
     report: Callable[[PulseDesign, Path], object] | None = None,
@@ -137,7 +137,7 @@ def design_pulse(
     The `objective` of a gate is "populations" (each basis state's; the default for a name), "state" (the thermal
     state's image) or "gate" (|Tr U†V|²/D²; the default for a unitary). With `relaxation`, the score is optimized
     under the Lindblad equation. The run ends when the mean score reaches `goal`, or after `iterations`. Ctrl-C keeps
-    the best pulse so far. `earlier` is a pulse to start from, or a sequence whose first pulse is. `report` is called
+    the best pulse so far. `earlier` is a result or a pulse to start from, or a sequence's first. `report` is called
     with the result and the folder before the folder appears.
 
     >>> result = hbac.design_pulse("chloroform", "swap:target,reset", "8 ms", "swap", iterations=200, starts=2)
@@ -148,6 +148,7 @@ def design_pulse(
     True
     """
     molecule, duration = as_molecule(molecule), TIME.argument("duration", duration)
+    earlier = earlier.pulse if isinstance(earlier, PulseDesign) else earlier
     earlier = earlier if earlier is None or isinstance(earlier, Pulse) else first_pulse(earlier, molecule)
     rules = {
         "duration": (0 < duration < 1e4, "above zero and below 10000 s"),
@@ -161,10 +162,12 @@ def design_pulse(
     molecule.check_size()
     aim, spectrometer = read_aim(gate, molecule, objective, spins), spectrometer_for(molecule, spectrometer)
     named = isinstance(aim, NamedGate)
-    system = centred_system(molecule, reduced=named and not relaxation)
+    system = centred_system(molecule, reduced=(reduced := named and not relaxation))
     aim.check(system)
     times, sites = GateTimes(system, spectrometer), aim.sites(system)
     isotopes, usual = _channels(system, times, aim, channels), times.time(sites)
+    if set(isotopes) < set(times.driven_isotopes(range(len(system.sites)))):
+        system = centred_system(molecule, reduced=reduced, driven=isotopes)
     # A gate on one spin may still need the couplings' time, to undo them.
     if duration > _LONGEST * (longest := usual if named else max(usual, times.time(range(len(system.sites))))):
         raise InputError(
@@ -196,10 +199,26 @@ def design_pulse(
             report(result, folder)
         result = replace(result, contents=Contents.of(folder, PULSE))
     if result.score < _GOOD:
-        hint = f"The couplings suggest about {TIME.format(usual, 2)} or more for this gate; try"
-        hint = "No coupling joins all its spins; try" if usual == math.inf else hint if usual else "Try"
-        warn(f"the pulse scores only {result.score:.3f}. {hint} a longer duration, more iterations or more starts.")
+        warn(f"the pulse scores only {result.score:.3f}. {_advice(system, sites, usual, named=named)}")
+    elif result.score > 1 + 1e-6:
+        warn(f"the score is {result.score:.4g}, but the search ends at 1. Scale it so that 1 is its best.")
     return result
+
+
+def _advice(system: SpinSystem, sites: frozenset[int], usual: float, *, named: bool) -> str:
+    """For a low score, where the couplings suggest the time `usual`."""
+    remedy = "a longer duration, more iterations or more starts."
+    names = dict.fromkeys(system.sites[site] for site in sorted(sites))
+    nuclei = [name for name in names if not system.channels[system.spins[name].isotope].rotating]
+    if nuclei and not named:
+        return (
+            f"It plays no RF, and microwaves turn {', '.join(nuclei)} only through a pseudo-secular term. Try {remedy}"
+        )
+    if usual == math.inf:
+        return "No coupling joins all the spins that it acts on, so it cannot entangle them."
+    if not usual:
+        return f"Try {remedy}"
+    return f"The couplings suggest about {TIME.format(usual, 2)} or more for this gate; try {remedy}"
 
 
 def _channels(system: SpinSystem, times: GateTimes, aim: Aim, asked: Iterable[str] | str | None) -> list[str]:

@@ -29,7 +29,6 @@ from nmr_hbac.model.sequence import (
     Step,
     Wait,
 )
-from nmr_hbac.model.units import prefixed
 from nmr_hbac.physics import maps
 from nmr_hbac.physics.frames import FrameSystem, drive_frame, slow_frame, smoothed
 from nmr_hbac.physics.maps import Map
@@ -209,9 +208,7 @@ class Engine:
 
     @_build.register
     def _refresh(self, step: Refresh) -> Map:
-        with prefixed(f"the step {step.label}"):
-            names = [self.system.resolve(name) for name in step.spins] or self.system.with_role("reset")
-        return maps.reset(self.system, dict.fromkeys(names, 1.0))
+        return maps.reset(self.system, dict.fromkeys(step.spins or self.system.with_role("reset"), 1.0))
 
     @_build.register
     def _repolarize(self, step: Repolarize) -> Map:

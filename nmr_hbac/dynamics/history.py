@@ -11,7 +11,7 @@ import numpy as np
 from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.dynamics.evaluation import evaluate
 from nmr_hbac.errors import InputError
-from nmr_hbac.model.matrices import read_operator
+from nmr_hbac.model.matrices import plain_array, read_operator
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence, Step, describe
 from nmr_hbac.model.units import TIME, prefixed, printable
@@ -57,6 +57,12 @@ class History(Summarized):
     def states(self) -> list["Qobj"]:
         """The same as Qobjs."""
         return [as_qobj(matrix, self.dims) for matrix in self.matrices]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data without the states. A complex observable is a table of `real` and `imag`."""
+        moments = {key: np.asarray(getattr(self, key)).tolist() for key in ("times", "rounds", "steps", "ends")}
+        groups = {"polarizations": self.polarizations, "observables": self.observables}
+        return moments | {key: {name: plain_array(own) for name, own in group.items()} for key, group in groups.items()}
 
     def __repr__(self) -> str:
         return (

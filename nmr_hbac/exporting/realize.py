@@ -14,6 +14,7 @@ from nmr_hbac.exporting.hard_pulses import RECTANGLES, HardPulses, Style
 from nmr_hbac.exporting.joining import joined, runs
 from nmr_hbac.exporting.settings import PULSES
 from nmr_hbac.formats.sequence_file import file_names
+from nmr_hbac.model.isotopes import GENERIC
 from nmr_hbac.model.sequence import STARTS, Crush, Pulse, Repolarize, Rotate, Saturate, Sequence, Step, Wait, describe
 
 
@@ -34,6 +35,8 @@ def check_playable(backend: Backend) -> None:
             'start is "mixed", but a sample starts thermal and no pulse here mixes it. Write start = "thermal", '
             "or begin `before` with a saturate step on every spin."
         )
+    if generic := molecule.with_isotope(GENERIC):
+        problems.append(f"is for the generic spins {', '.join(generic)}, which no console has. Give them isotopes.")
     if sequence.start not in STARTS:
         problems.append('start is a density matrix, but a sample starts thermal. Write start = "thermal".')
     for part in ("before", "round", "after"):

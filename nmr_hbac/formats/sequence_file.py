@@ -88,8 +88,8 @@ def as_sequence(
         return _with_resets(_Header(), source, molecule, asked)
     if not isinstance(source, Mapping) or not all(isinstance(key, str) for key in source):
         raise InputError(
-            f"sequence is a {type(source).__name__}, but must be a Sequence, a path, a name, or a dict with the keys of "
-            'a file, as in {"round": [...]}. Correct it.'
+            f"sequence is a {type(source).__name__}, but must be a Sequence, a path, a name, or a dict with the keys "
+            'of a file, as in {"round": [...]}. Correct it.'
         )
     return _read(dict(source), molecule, None, asked)
 

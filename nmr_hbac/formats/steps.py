@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
@@ -100,8 +100,7 @@ class _Refresh(_Entry):
     def step(self, reader: "StepReader") -> Step:
         if str(self.refresh).lower() == "false":
             raise InputError("is false, but can only be true, or name spins. Write true, or remove the step.")
-        names = () if _is_true(self.refresh) else reader.listed(self.refresh)
-        return steps.Refresh(() if set(names) == set(reader.molecule.with_role("reset")) else names)
+        return steps.Refresh(() if _is_true(self.refresh) else reader.listed(self.refresh))
 
     @classmethod
     def table(cls, step: Any) -> dict[str, Any]:
@@ -321,6 +320,7 @@ class StepReader:
 
     def read(self, entry: Any, place: str) -> Step:
         if isinstance(entry, Step):
+            entry.check(self.molecule)
             return entry
         # The repr of an array or a Qobj leaves digits out, so only its identity can stand for it.
         if (text := json.dumps(entry, default=id, skipkeys=True)) not in self._steps:
@@ -394,7 +394,8 @@ class StepReader:
 
     def in_order(self, words: Any) -> tuple[str, ...]:
         """The spins of a matrix: one name or role, or a list of them."""
-        return tuple(self.molecule.resolve(str(w)) for w in (words if isinstance(words, list | tuple) else [words]))
+        words = words if isinstance(words, Iterable) and not isinstance(words, str) else [words]
+        return tuple(self.molecule.resolve(str(word)) for word in words)
 
     def operators(self, values: list[Any], words: Any) -> tuple[tuple[Matrix, ...], tuple[str, ...]]:
         """Matrices on the spins that these words name, and those spins."""

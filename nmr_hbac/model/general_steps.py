@@ -14,6 +14,7 @@ from nmr_hbac.model.units import prefixed
 
 MAX_KRAUS = 1024
 _ROUNDING = 1e-13
+"""A channel that moves the mixed state by less is taken to leave it alone."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,8 @@ class KrausChannel(Step):
 
     @property
     def polarization(self) -> float:
+        if len(self.operators) == 1:
+            return 0.0
         image = np.sum([own @ own.conj().T for own in self.kraus], axis=0)
         moved = float(np.linalg.norm(image - np.eye(len(image)), 2))
         return min(moved, 1.0) if moved > _ROUNDING else 0.0
@@ -111,7 +114,7 @@ class PartialSwap(Step):
 
     @property
     def label(self) -> str:
-        return f"{self.whole.label} {math.degrees(self.angle):g}°"
+        return f"partial {self.whole.label} {math.degrees(self.angle):.4g}°"
 
     def told_apart(self, spins: SpinSet, groups: frozenset[str]) -> frozenset[str]:
         return self.whole.told_apart(spins, groups)

@@ -17,16 +17,20 @@ _SHIFT, _COUPLING = 1000.0, 100.0
 """In Hz, between neighbours: enough for pulses to tell the spins apart, and a few millionths of their energy."""
 
 
+def too_large(d: int, m: int) -> InputError:
+    return InputError(
+        f"d is {d} and m is {m}, which is past the size limits, of about seven qubits. "
+        "Lower them, or use theory.ppa, which holds populations alone."
+    )
+
+
 def ideal_table(d: int, m: int, bath: float) -> dict[str, Any]:
     """The keys of its file. All spins have one Zeeman splitting, and the temperature gives them the `bath`."""
     register = Register.of(d, m, bath)
     if len(register.resets) > 1:
         raise InputError("bath must be one number. Give a reset another with with_values, as spins.R2.polarization.")
     if math.log2(2 * register.d) + register.m > math.log2(MAX_DIMENSION):
-        raise InputError(
-            f"d is {register.d} and m is {register.m}, which make over {MAX_DIMENSION} levels. "
-            "Lower them, or use theory.ppa, which holds populations alone."
-        )
+        raise too_large(register.d, register.m)
     if (polarization := math.tanh(x := register.resets[0].x)) < _LEAST_BATH:
         raise InputError(
             f"bath is {polarization:g}, but must be at least {_LEAST_BATH:g}. Raise it: gains stay the same."

@@ -11,7 +11,7 @@ from nmr_hbac.model.schema import match_keys
 from nmr_hbac.model.spin_set import SpinSet
 from nmr_hbac.model.units import quoted
 
-_LARGEST = 1e12
+_LARGEST = 1e30
 _STATE_ERROR = 1e-9
 """What a density matrix may have of negative eigenvalues and of a part that is not Hermitian."""
 _TRACE_ERROR = 1e-6

@@ -15,7 +15,7 @@ from nmr_hbac.model.eigenstates import assigned, computed_lines
 from nmr_hbac.model.equilibrium import equilibrium
 from nmr_hbac.model.equivalence import reducible_groups
 from nmr_hbac.model.field_units import couplings_in_hertz, spins_in_hertz
-from nmr_hbac.model.ideal import ideal_table
+from nmr_hbac.model.ideal import ideal_table, too_large
 from nmr_hbac.model.isotopes import ELECTRON, ISOTOPES
 from nmr_hbac.model.line_widths import spins_with_t2star
 from nmr_hbac.model.liquid_rules import motion_problems
@@ -148,7 +148,9 @@ class Molecule(Table, SpinSet, Summarized):
         >>> molecule.dims, round(molecule.limit, 9)
         ((2, 3, 2), 0.149007444)
         """
-        return cls.from_dict(ideal_table(d, m, bath))
+        if not (molecule := cls.from_dict(ideal_table(d, m, bath))).fits():
+            raise too_large(d, m)
+        return molecule
 
     @classmethod
     def _validated(cls, data: Any, place: str, context: str | None) -> Self:

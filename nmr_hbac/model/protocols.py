@@ -86,7 +86,8 @@ def recovery_time(molecule: Molecule) -> float:
 
 def with_real_resets(sequence: Sequence, molecule: Molecule, wait: float | None = None) -> Sequence:
     """The sequence with each instant reset made real: a wait, by default of 3 T1, and then any pumps."""
-    if chosen := [step for step in sequence.steps if isinstance(step, Refresh) and step.spins]:
+    refreshes = [step for step in sequence.steps if isinstance(step, Refresh)]
+    if chosen := [step for step in refreshes if step.spins and set(step.spins) != set(molecule.with_role("reset"))]:
         raise InputError(
             f"the step {chosen[0].label} cannot be played as a wait, in which every spin relaxes. "
             "Write it as { refresh = true }, or write the wait itself."
@@ -94,7 +95,7 @@ def with_real_resets(sequence: Sequence, molecule: Molecule, wait: float | None 
     wait = DEFAULT_WAIT * recovery_time(molecule) if wait is None else wait
     pumps: list[Step] = [Repolarize()] if any(spin.pump for spin in molecule.spins.values()) else []
     real = [Wait(wait), *pumps] if wait or not pumps else pumps
-    return sequence.replacing({Refresh(): real})
+    return sequence.replacing(dict.fromkeys(refreshes, real))
 
 
 def _relabelled_for_pumps(sequence: Sequence, molecule: Molecule) -> Sequence:

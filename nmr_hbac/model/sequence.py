@@ -1,5 +1,6 @@
 """A sequence and its steps."""
 
+import itertools
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -78,6 +79,15 @@ class Step:
     def polarization(self) -> float:
         """About the most that it gives the mixed state, apart from what the molecule's relaxation and resets do."""
         return 0.0
+
+    def check(self, spins: SpinSet) -> None:
+        """Refuse a step that was made for other spins."""
+        named = [*getattr(self, "spins", ()), *itertools.chain(*getattr(self, "pairs", ()))]
+        lacking = [name for name in named if name not in spins.spins]
+        if lacking := lacking or [isotope for isotope in self.channels if isotope not in spins.isotopes]:
+            raise InputError(
+                f"the step {self.label} names {lacking[0]}, which the molecule lacks. Build the sequence for this one."
+            )
 
     def told_apart(self, spins: SpinSet, groups: frozenset[str]) -> frozenset[str]:
         """Those of these groups of equivalent spins whose members it may treat differently."""
@@ -302,7 +312,7 @@ class Drive:
 
 
 @dataclass(frozen=True, eq=False)
-class Pulse(Step):
+class Pulse(Step, Summarized):
     """Shaped drives, by isotope, played at once. `name` names its shape files."""
 
     duration: float
@@ -479,6 +489,8 @@ class Sequence(Summarized):
     def groups(self, molecule: Molecule) -> frozenset[str]:
         """The `reducible_groups` whose spins no step tells apart. If the molecule then does not fit, it is refused."""
         molecule.check_size()
+        for step in dict.fromkeys(step for step in self.steps if not step.drives):
+            step.check(molecule)
         groups = reducible_groups(molecule)
         if isinstance(self.start, Matrix) and len(self.start.array) == molecule.dimension:
             molecule.check_written_out("start is in the product basis")

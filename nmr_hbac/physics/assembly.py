@@ -136,14 +136,14 @@ def _rounded(shift: Shift) -> Shift:
     return Shift(round(shift.value, 6 if shift.ppm else 3), shift.ppm)
 
 
-def centred_system(molecule: Molecule, *, reduced: bool = True) -> SpinSystem:
+def centred_system(molecule: Molecule, *, reduced: bool = True, driven: Collection[str] | None = None) -> SpinSystem:
     """The system that pulses are sought on. A group's relaxation is averaged over its exchanges, if they change it.
 
-    Each free carrier lies midway between the outermost register spins of its isotope. Unless it is `reduced`, the
-    system is in the product basis.
+    Each free carrier of a `driven` isotope, by default of all, lies midway between its outermost register spins. The
+    others stay where a sequence that does not name them has them. Unless `reduced`, it is in the product basis.
     """
     carriers = {}
-    for isotope in set(molecule.isotopes) - set(molecule.fixed_carriers):
+    for isotope in set(molecule.isotopes if driven is None else driven) - set(molecule.fixed_carriers):
         if shifts := [molecule.shift(name) for name in molecule.with_isotope(isotope) if name in molecule.register]:
             centre = molecule.as_shift(isotope, (min(shifts) + max(shifts)) / 2)
             carriers[isotope] = _rounded(centre).hertz(molecule.reference(isotope))

@@ -41,7 +41,7 @@ def mixings(system: SpinSystem) -> dict[tuple[str, ...], float]:
     found = {}
     for sites in itertools.combinations(range(len(system.register_dims)), 2) if not system.reads_eigenstates else ():
         pair = tuple(dict.fromkeys(system.sites[site] for site in sites))
-        like = len({system.spins[name].isotope for name in pair}) == 1 and system.dims[sites[0]] == 2
+        like = len({system.spins[name].isotope for name in pair}) == 1 and {system.dims[k] for k in sites} == {2}
         if like and all(group == sites for group in system.equivalent_sites if set(group) & set(sites)):
             coupling, gap = 2 * np.abs(system.drift[_central_levels(system, pair)]).min(), asymmetry(system, pair)
             found[pair] = float(coupling / gap) if gap else math.inf

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from nmr_hbac.dynamics.history import History
+from nmr_hbac.errors import InputError
 from nmr_hbac.model.units import TIME
 from nmr_hbac.report.cooling_plots import thinned
 from nmr_hbac.report.style import COLORS, Plot, clipped, literal, new_figure, unit_for
@@ -55,6 +56,8 @@ def build_ups_plot(curves: Mapping[str, BuildUp], ax: Axes | None = None) -> Plo
 
 def thermodynamics_plot(costs: Mapping[str, Thermodynamics], ax: Axes | None = None) -> Plot:
     """Work and heat, the two entropies, the coefficient of performance and the ratio to Landauer's bound, by round."""
+    if len(units := {cost.unit for cost in costs.values()}) > 1:
+        raise InputError("plot is given energies in J and in kT, which cannot share an axis. Draw them apart.")
     figure, panels = new_figure(2, 2, size=(9, 6), sharex=True, ax=ax)
     (energy, entropy), (cop, ratio) = panels
     drawn = {"work": energy, "heat": energy, "entropy_removed": entropy, "entropy_production": entropy}
@@ -77,7 +80,7 @@ def thermodynamics_plot(costs: Mapping[str, Thermodynamics], ax: Axes | None = N
     ratio.legend(frameon=False, fontsize="small")
     if len(costs) > 1:
         cop.legend(frameon=False, fontsize="small")
-    energy.set_ylabel(f"energy in the round ({', '.join(dict.fromkeys(cost.unit for cost in costs.values()))})")
+    energy.set_ylabel(f"energy in the round ({units.pop()})")
     entropy.set_ylabel("entropy in the round (bits)")
     cop.set(xlabel="round", ylabel="coefficient of performance")
     ratio.set(xlabel="round", ylabel="ratio to Landauer's bound")

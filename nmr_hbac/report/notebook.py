@@ -15,7 +15,7 @@ from nmr_hbac.lab.fitting import Fit
 from nmr_hbac.lab.measuring.results import MeasuredLines
 from nmr_hbac.lab.tumbling_fit import TumblingFit
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Sequence, describe
+from nmr_hbac.model.sequence import Pulse, Sequence, describe
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.structures.isotopologue import Isotopologue
 from nmr_hbac.model.units import CORRELATION_TIME, FREQUENCY, TIME
@@ -71,6 +71,11 @@ def _history(history: History) -> Text:
     return [Section(repr(history), ["time (s)", "round", "after", *values], rows)]
 
 
+def _shapes(pulse: Pulse) -> Text:
+    rows = [[key, str(len(own.waveform)), FREQUENCY.format(own.peak, 4)] for key, own in pulse.shapes.items()]
+    return [Section(describe(pulse), ["channel", "slices", "peak"], rows)]
+
+
 def _pulse(result: PulseDesign) -> Text:
     values = {"fidelity": result.fidelity, "worst over the spreads": result.worst, "score": result.score}
     if result.relaxation:
@@ -100,6 +105,7 @@ _VIEWS: dict[type, Callable[[Any], Text]] = {
     Simulation: lambda result: [cooling_tables.summary_section(result), assumptions(result.molecule)],
     Prediction: lambda it: [cooling_tables.prediction_sections(it)[0], it.verdict, assumptions(it.molecule)],
     Design: lambda design: [*cooling_tables.result_sections(design), design.verdict, assumptions(design.molecule)],
+    Pulse: _shapes,
     PulseDesign: _pulse,
     History: _history,
     Thermodynamics: lambda cost: [thermodynamics_section(cost)],

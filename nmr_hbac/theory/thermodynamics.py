@@ -12,6 +12,8 @@ from nmr_hbac.theory.checks import Array
 
 _ROUNDING = 1e-9
 """A denominator below this share of its natural size counts as zero."""
+_LARGEST_COP = 1e4
+"""Spins of one isotope trade polarization for nothing but their shifts. So little work counts as none."""
 
 
 class Exchanges(NamedTuple):
@@ -66,6 +68,7 @@ class Thermodynamics(Summarized):
         gained, size = parts.target - start, np.abs([start, *parts.target]).max()
         lacks = missing_entropies(np.outer([start, *parts.target], [1, -1])).mean(axis=1)
         passed = np.cumsum(parts.reduced_work) + exponent * gained
+        cop = _ratio(splitting * gained / 2, np.cumsum(parts.work), splitting * size + np.abs(parts.heat).max())
         flows = {
             "work": parts.work,
             "heat": parts.heat,
@@ -74,7 +77,7 @@ class Thermodynamics(Summarized):
         }
         levels = {
             "target": parts.target,
-            "cop": _ratio(splitting * gained / 2, np.cumsum(parts.work), splitting * size + np.abs(parts.heat).max()),
+            "cop": np.where(np.abs(cop) <= _LARGEST_COP, cop, np.nan),
             "landauer_ratio": _ratio(passed, lacks[1:] - lacks[0], size**2),
         }
         total = {key: float(own.sum()) for key, own in flows.items()} | {k: float(v[-1]) for k, v in levels.items()}

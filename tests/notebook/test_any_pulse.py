@@ -43,7 +43,7 @@ def propagator(data, folder, b1=1.0):
         rows = [line.split(",") for line in (folder / shape["file"]).read_text().splitlines() if line[0] not in "#$"]
         amplitude, phase = np.array(rows, float).T
         fields[isotope] = FREQUENCY.parse(shape["peak"]) * amplitude / 100 * np.exp(1j * np.radians(phase))
-    total, count = np.eye(oracle.size), len(fields["1H"])
+    total, count = np.eye(oracle.size), len(amplitude)
     for n in range(count):
         hamiltonian = oracle.drift + sum(oracle.drive(isotope, field[n]) for isotope, field in fields.items())
         total = expm(-2j * np.pi * hamiltonian * TIME.parse(step["duration"]) / count) @ total
@@ -57,6 +57,20 @@ def test_a_cnot_in_a_three_spin_liquid_is_robust_by_an_independent_propagation(s
     found = [abs(np.vdot(wanted, propagator(TRIO, tmp_path / "run", b1))) ** 2 / 64 for b1 in (1, 0.95, 1.05)]
     assert min(found) > 0.99
     assert result.score == result.fidelity == pytest.approx(found[0], abs=1e-7)
+
+
+def test_an_isotope_that_is_not_driven_keeps_the_frame_that_the_file_gives_it(tmp_path):
+    spins = {"C": ("13C", "target", 20.0), "H": ("1H", "reset", 2.0), "G": ("1H", "spectator", 3.0, {"shift": 250.0})}
+    data = system(spins, {"C H": {"J": 200.0}})
+    # In 8 ms each proton, 125 Hz from the mean of the two, turns once.
+    options = {"spins": "C", "channels": "13C", "goal": 0.999}
+    for name, duration in (("whole", "8 ms"), ("half", "4 ms")):
+        result = hbac.design_pulse(
+            hbac.Molecule.from_dict(data), [[0, 1], [1, 0]], duration, tmp_path / name, **options
+        )
+        found = abs(np.vdot(np.kron([[0, 1], [1, 0]], np.eye(4)), propagator(data, tmp_path / name))) ** 2 / 64
+        assert result.score == pytest.approx(found, abs=1e-7)
+        assert (result.stopped == "goal reached") == (found > 0.998) == (name == "whole")
 
 
 def test_pairs_of_kets_and_of_operators(tmp_path):
@@ -149,6 +163,10 @@ def test_a_score_of_ones_own_is_met_and_its_gradient_checked(tmp_path):
         ("chloroform", (CNOT, CNOT, CNOT), {}, "a transfer is a pair"),
         ("chloroform", (CNOT, CNOT), {"objective": "gate"}, "this is no gate"),
         ("chloroform", "swap:C,H", {"spins": "C"}, "Leave it out"),
+        ("chloroform", ((1, 0), (0, -1)), {"spins": "C"}, "matrix or a pair of kets"),
+        ("chloroform", list(np.eye(2)), {"spins": "C"}, "matrix or a pair of kets"),
+        ("chloroform", Concurrence, {}, "Give an object of it"),
+        ("chloroform", CNOT, {"spins": 0}, 'spins names "0"'),
         ("chloroform", None, {}, "numbers only"),
         ("acetate", qutip.tensor(CNOT, qutip.qeye(2)), {"spins": "reset"}, "tells apart the equivalent spins"),
     ],

@@ -54,11 +54,18 @@ def test_the_papers_register_follows_the_papers_algorithm(d, m, bath, tmp_path):
         assert run.rounds["T"] == pytest.approx(wanted, rel=1e-7)
 
 
+@pytest.mark.parametrize("d", [2, 3, 5])
+def test_predict_takes_a_register_whose_scratch_never_relaxes_to_its_limit(d):
+    register = hbac.Molecule.ideal(d, 1, 0.1)
+    assert hbac.predict(register).reached == pytest.approx(register.limit, rel=0.01)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         ((0, 1, 0.1), "d is 0"),
-        ((2, 9, 0.1), "over 256 levels"),
+        ((2, 9, 0.1), "past the size limits"),
+        ((64, 1, 0.1), "past the size limits"),
         ((2, 2, [0.1, 0.2]), "one number"),
         ((2, 1, 1e-9), "at least"),
     ],
@@ -120,6 +127,7 @@ def test_chosen_spins_are_refreshed_but_not_by_a_wait():
     assert hbac.simulate(TCE, steps).final == pytest.approx({"C1": 0, "C2": TCE.thermal["C2"], "H": 0}, abs=1e-15)
     with pytest.raises(hbac.InputError, match="refresh C2 cannot be played as a wait"):
         hbac.simulate(TCE, steps, wait="3 s")
+    assert str(hbac.simulate(TCE, {"round": [{"refresh": "H"}]}, wait="3 s").sequence) == "1 rounds of [wait 3 s]"
 
 
 def test_sorting_the_spectrum_finds_what_hides_in_coherences():
@@ -195,8 +203,18 @@ def test_a_start_that_is_no_state_is_refused(start, message):
 
 def test_a_sequence_for_another_molecule_and_an_unknown_carrier_are_refused():
     flip = hbac.Sequence.from_dict({"round": [{"unitary": X, "spins": "C2"}]}, TCE)
-    with pytest.raises(hbac.InputError, match='the step unitary C2 names "C2"'):
+    with pytest.raises(hbac.InputError, match="the step unitary C2 names C2"):
         hbac.simulate("chloroform", flip)
+    for step in (
+        {"swap": ["C2", "H"]},
+        {"partial_swap": ["C2", "H"], "angle": 1},
+        {"saturate": "C2"},
+        {"refresh": "C2"},
+    ):
+        foreign = hbac.Sequence.from_dict({"round": [step]}, TCE)
+        for given in (foreign, {"round": foreign.round}):
+            with pytest.raises(hbac.InputError, match="names C2, which the molecule lacks"):
+                hbac.simulate("chloroform", given)
     for carriers, message in (({"15N": 0}, "15N is no isotope of the molecule"), ({"C1": 0}, "not a known isotope")):
         with pytest.raises(hbac.InputError, match=message):
             hbac.hamiltonian(TCE, carriers)
@@ -244,3 +262,10 @@ def test_no_design_or_package_is_made_of_what_no_console_plays(keys, message, tm
     for call in (lambda: hbac.export(tmp_path, "bruker"), lambda: hbac.design_experiment(TCE, sequence=keys)):
         with pytest.raises(hbac.InputError, match=message):
             call()
+
+
+def test_generic_spins_are_not_exported(tmp_path):
+    hbac.save(hbac.Molecule.ideal(1, 1, 0.1), tmp_path / "molecule.toml")
+    (tmp_path / "sequence.toml").write_text('round = [{ wait = "1 s" }]')
+    with pytest.raises(hbac.InputError, match="generic spins T, R1, which no console has"):
+        hbac.export(tmp_path, "bruker")

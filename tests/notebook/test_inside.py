@@ -37,6 +37,7 @@ def test_states_through_a_pulse_and_a_wait_are_the_oracles():
     assert inside.times[:7] == pytest.approx([0, 0.003, 0.006, 0.016, 0.026, 0.026, 0.029])
     assert inside.rounds.tolist() == [0, *[1] * 5, *[2] * 5]
     assert inside.ends[:6].tolist() == [True, False, True, False, True, True]
+    assert inside.to_dict()["observables"]["H+"]["imag"] == inside.observables["H+"].imag.tolist()
     assert inside.states[-1].dims == result.state.dims
 
 

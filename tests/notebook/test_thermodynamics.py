@@ -183,6 +183,7 @@ def test_ppa_costs_what_the_lindblad_equation_gives_for_its_register(d, m, bath,
         assert getattr(cost, key) == near(getattr(played, key) / (k * register.temperature), 2e-4)
     for key in ("entropy_removed", "entropy_production", "landauer_ratio"):
         assert getattr(cost, key)[2:] == near(getattr(played, key)[2:], 1e-6)
+    assert cost.cop == pytest.approx(played.cop, rel=2e-3, nan_ok=True)
 
 
 def test_one_compression_of_three_equal_qubits_by_hand():
