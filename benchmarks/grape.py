@@ -21,7 +21,7 @@ from nmr_hbac.control.objectives import FullGate, permutation_transfer
 from nmr_hbac.control.parametrization import Parametrization
 from nmr_hbac.control.search import PulseSpec, polish
 from nmr_hbac.control.training import nominal_ensemble
-from nmr_hbac.model.sequence import Compress
+from nmr_hbac.model.steps import Compress
 from nmr_hbac.physics.assembly import centred_system
 from nmr_hbac.physics.system import SpinSystem
 

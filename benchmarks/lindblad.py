@@ -12,7 +12,7 @@ import qutip
 from measuring import BY_SPINS, Row
 
 import nmr_hbac as hbac
-from nmr_hbac.model.sequence import Crush, Pulse, Wait
+from nmr_hbac.model.steps import Crush, Pulse, Wait
 from nmr_hbac.physics.assembly import spin_system
 
 _GATES = {3: {"swap:C2,H": 8e-3, "compress:C1,C2,H": 13e-3}, 5: {"swap:C3,H": 16e-3, "compress:C2,C3,H": 30e-3}}

@@ -11,7 +11,7 @@ from oracle import Oracle, system
 
 from nmr_hbac.formats.shapes import read_shape
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Crush, Drive, Pulse, Wait
+from nmr_hbac.model.steps import Crush, Drive, Pulse, Wait
 
 # The field of one watt, from 12 us at 24 W and 10 us at 64 W.
 HERTZ = {"1H": 1 / (4 * 12e-6) / math.sqrt(24), "13C": 1 / (4 * 10e-6) / math.sqrt(64)}

@@ -7,8 +7,9 @@ from support import REFERENCE
 
 from nmr_hbac.formats.molecule_file import load_molecule, molecule_text, spectrometer_text
 from nmr_hbac.formats.sequence_file import write_sequence
-from nmr_hbac.model.sequence import Crush, Drive, Pulse, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import Crush, Drive, Pulse, Wait
 
 TCE = load_molecule(REFERENCE / "trichloroethylene.toml")
 MALONYL = load_molecule(REFERENCE / "malonyl.toml").with_values({"spins.e.T2star": None})

@@ -7,8 +7,8 @@ from console_support import rows
 from support import molecule, spin
 
 from nmr_hbac.formats.shapes import read_shape
-from nmr_hbac.model.sequence import Drive, Pulse, Repolarize, Wait
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import Drive, Pulse, Repolarize, Wait
 from nmr_hbac.physics.assembly import spin_system
 
 _RF = {"p90_power": "150 W", "max_power": "160 W", "max_energy": "50 mJ", "max_duty_cycle": "10 %"}

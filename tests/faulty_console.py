@@ -10,7 +10,7 @@ import numpy as np
 from oracle import Oracle
 from raw_folders import write_fids
 
-from nmr_hbac.model.sequence import Crush, Drive, Pulse, Rotate, Saturate, Wait
+from nmr_hbac.model.steps import Crush, Drive, Pulse, Rotate, Saturate, Wait
 
 KINDS = ("T1", "T2", "J", "b1", "carrier", "phase_sense", "noe", "loss", "reference")
 

@@ -7,7 +7,7 @@ import numpy as np
 from bruker_console import HERTZ, Sample, interpret
 from oracle import Oracle, dagger
 
-from nmr_hbac.model.sequence import Crush, Saturate
+from nmr_hbac.model.steps import Crush, Saturate
 
 
 @dataclass

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Drive, Pulse
+from nmr_hbac.model.steps import Drive, Pulse
 
 REFERENCE = Path(__file__).parent / "reference"
 INPUTS = Path(__file__).parent / "inputs"

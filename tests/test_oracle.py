@@ -6,7 +6,8 @@ from oracle import ISOTOPES, Oracle, spin_matrices, system
 from scipy.constants import h, k
 from scipy.linalg import expm
 
-from nmr_hbac.model.sequence import Compress, Crush, Rotate, Saturate, Sequence, Swap, TwoSort, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Compress, Crush, Rotate, Saturate, Swap, TwoSort, Wait
 
 X, Y, Z = spin_matrices(0.5)
 

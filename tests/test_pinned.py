@@ -20,7 +20,8 @@ from oracle import Oracle, system, table
 from support import random_pulse
 
 import nmr_hbac as hbac
-from nmr_hbac.model.sequence import (
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import (
     Compress,
     Crush,
     Drive,
@@ -30,7 +31,6 @@ from nmr_hbac.model.sequence import (
     Repolarize,
     Rotate,
     Saturate,
-    Sequence,
     Sort,
     Swap,
     TwoSort,

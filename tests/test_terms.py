@@ -15,20 +15,8 @@ from scipy.linalg import expm
 from support import random_pulse
 
 import nmr_hbac as hbac
-from nmr_hbac.model.sequence import (
-    Crush,
-    Drive,
-    Permute,
-    Pulse,
-    Refresh,
-    Rotate,
-    Saturate,
-    Sequence,
-    Sort,
-    Swap,
-    TwoSort,
-    Wait,
-)
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Crush, Drive, Permute, Pulse, Refresh, Rotate, Saturate, Sort, Swap, TwoSort, Wait
 
 pytestmark = pytest.mark.filterwarnings("ignore::nmr_hbac.HbacWarning")
 

@@ -13,8 +13,8 @@ from scipy import fft
 
 from nmr_hbac.control.settings import KERNEL, WAVEFORM
 from nmr_hbac.errors import InputError
-from nmr_hbac.model.sequence import Drive, Pulse
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import Drive, Pulse
 from nmr_hbac.model.units import FREQUENCY, TIME
 from nmr_hbac.model.waveform import resample
 from nmr_hbac.physics.assembly import written_carrier

@@ -14,7 +14,7 @@ from nmr_hbac.formats.steps import StepReader
 from nmr_hbac.model.general_steps import Unitary
 from nmr_hbac.model.matrices import default_spins, named_sites, on_factors, read_operator
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Gate, describe
+from nmr_hbac.model.steps import Gate, describe
 from nmr_hbac.model.units import prefixed, printable, quoted
 from nmr_hbac.physics.gate_times import involved_sites
 from nmr_hbac.physics.operators import adjoint

@@ -9,7 +9,7 @@ from nmr_hbac.design.cycle import Cycle
 from nmr_hbac.design.planning import Plan, Planner
 from nmr_hbac.design.pulse_problem import PulseProblem, channels_for
 from nmr_hbac.design.settings import PULSES, REFINEMENT
-from nmr_hbac.model.sequence import Gate
+from nmr_hbac.model.steps import Gate
 from nmr_hbac.physics.sample import line_axes, served_share
 from nmr_hbac.scheduling.gates import gate_name
 

@@ -8,8 +8,8 @@ import numpy as np
 from nmr_hbac.design.rf_pulses import RfPulse, best_inversion
 from nmr_hbac.design.settings import PLAN
 from nmr_hbac.errors import InputError
-from nmr_hbac.model.sequence import Gate, Permute
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import Gate, Permute
 from nmr_hbac.physics.endor import EndorLine, electron_site, endor_lines
 from nmr_hbac.physics.system import SpinSystem
 

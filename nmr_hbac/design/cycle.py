@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from nmr_hbac.control.training import TrainingEnsemble
-from nmr_hbac.model.sequence import Gate, Sequence, Step, is_delay
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Gate, Step, is_delay
 from nmr_hbac.runtime.jobs import map_jobs
 from nmr_hbac.scheduling.gates import PulsedGates
 from nmr_hbac.scheduling.goal import Goal, best_waits

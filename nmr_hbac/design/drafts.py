@@ -16,8 +16,9 @@ from nmr_hbac.formats.molecule_file import load_molecule, molecule_text, spectro
 from nmr_hbac.formats.output import write_file
 from nmr_hbac.formats.sequence_file import load_sequence, write_sequence
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Gate, Pulse, Sequence, Step, Wait
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import Gate, Pulse, Step, Wait
 
 _SECONDS_BETWEEN_SAVES = 5.0
 

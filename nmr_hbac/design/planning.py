@@ -11,19 +11,9 @@ from nmr_hbac.design.cycle import Cycle
 from nmr_hbac.design.drafts import Draft
 from nmr_hbac.design.settings import PLAN
 from nmr_hbac.errors import InputError
-from nmr_hbac.model.sequence import (
-    Crush,
-    Gate,
-    Pulse,
-    Refresh,
-    Repolarize,
-    Saturate,
-    Sequence,
-    Step,
-    Wait,
-    describe,
-)
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import Crush, Gate, Pulse, Refresh, Repolarize, Saturate, Step, Wait, describe
 from nmr_hbac.model.units import quoted
 from nmr_hbac.physics.gate_times import involved_sites
 from nmr_hbac.physics.system import SpinSystem

@@ -18,8 +18,8 @@ from nmr_hbac.control.training import TrainingEnsemble, training_ensemble
 from nmr_hbac.design.cycle import Cycle
 from nmr_hbac.design.settings import PULSES
 from nmr_hbac.errors import InputError
-from nmr_hbac.model.sequence import Gate, Pulse, describe
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import Gate, Pulse, describe
 from nmr_hbac.physics.gate_times import GateTimes
 from nmr_hbac.physics.operators import blocks
 from nmr_hbac.physics.pairs import gate_sites, told_apart_by

@@ -22,7 +22,7 @@ from nmr_hbac.design.pulse_problem import Candidate, PulseProblem
 from nmr_hbac.design.refinement import Refinement, note_gain
 from nmr_hbac.design.settings import PULSES
 from nmr_hbac.design.sizing import wave_size
-from nmr_hbac.model.sequence import Gate, Pulse
+from nmr_hbac.model.steps import Gate, Pulse
 from nmr_hbac.model.units import TIME
 from nmr_hbac.runtime.jobs import THREADS, Workers, map_jobs
 from nmr_hbac.runtime.processes import HELPERS

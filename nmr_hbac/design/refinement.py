@@ -17,7 +17,7 @@ from nmr_hbac.control.objectives import RelaxingTransfer
 from nmr_hbac.design.cycle import Cycle
 from nmr_hbac.design.pulse_problem import Candidate
 from nmr_hbac.design.settings import PULSES, REFINEMENT
-from nmr_hbac.model.sequence import Crush, Gate, Step
+from nmr_hbac.model.steps import Crush, Gate, Step
 from nmr_hbac.physics.sample import line_axes
 from nmr_hbac.runtime.jobs import SERIAL, THREADS, map_jobs
 from nmr_hbac.runtime.progress import Progress

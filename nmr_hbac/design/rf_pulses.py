@@ -12,8 +12,8 @@ import numpy as np
 from nmr_hbac.control.inversion import Inversion, TwoLevels
 from nmr_hbac.design.settings import RF
 from nmr_hbac.model.isotopes import ISOTOPES
-from nmr_hbac.model.sequence import Drive, Pulse
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import Drive, Pulse
 from nmr_hbac.physics.endor import Band, EndorLine, electron_site, line_bands
 from nmr_hbac.physics.system import SpinSystem
 

@@ -32,7 +32,8 @@ from nmr_hbac.formats.sequence_file import SequenceSource, first_pulse, load_seq
 from nmr_hbac.model.isotopes import isotope_name
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import FORMAT_VERSION
-from nmr_hbac.model.sequence import Gate, Pulse, Sequence, describe
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Gate, Pulse, describe
 from nmr_hbac.model.units import TIME, prefixed
 from nmr_hbac.physics.assembly import centred_system, spin_system
 from nmr_hbac.physics.gate_times import GateTimes

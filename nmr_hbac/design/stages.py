@@ -15,7 +15,8 @@ from nmr_hbac.design.pulse_problem import Candidate, PulseProblem
 from nmr_hbac.design.pulse_search import Effort, PulseSearch
 from nmr_hbac.design.refinement import Refinement
 from nmr_hbac.design.settings import REFINEMENT
-from nmr_hbac.model.sequence import Gate, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Gate, Wait
 from nmr_hbac.physics.sample import felt_axes
 from nmr_hbac.runtime.progress import Progress
 from nmr_hbac.scheduling.gates import gate_name

@@ -25,7 +25,8 @@ from nmr_hbac.dynamics.nominal import OnePassEngine
 from nmr_hbac.dynamics.simulation import Experiment
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Pulse, Sequence, Step, Wait, is_delay
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Pulse, Step, Wait, is_delay
 from nmr_hbac.physics.maps import Map, conjugation
 from nmr_hbac.physics.sample import NOMINAL, Member, line_axes
 from nmr_hbac.physics.system import SpinSystem

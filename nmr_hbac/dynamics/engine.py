@@ -16,7 +16,7 @@ from nmr_hbac.dynamics.fields import Fields, fields, overlaid, unitary
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.general_steps import KrausChannel, PartialSwap
 from nmr_hbac.model.resonator import Resonator
-from nmr_hbac.model.sequence import (
+from nmr_hbac.model.steps import (
     Crush,
     Gate,
     Pulse,

@@ -10,7 +10,8 @@ import numpy as np
 from nmr_hbac.dynamics.engine import Engine
 from nmr_hbac.dynamics.rounds import Decay, Trajectory, repeat
 from nmr_hbac.dynamics.short_rounds import ShortRoundEngine
-from nmr_hbac.model.sequence import Sequence, Step
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Step
 from nmr_hbac.runtime.threads import serial_blas
 
 # A polarization that swings for ever by less than this share of its size has settled.

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.resonator import Resonator
-from nmr_hbac.model.sequence import Pulse
+from nmr_hbac.model.steps import Pulse
 from nmr_hbac.model.waveform import MAX_SLICES
 from nmr_hbac.physics.operators import adjoint, blocks
 from nmr_hbac.physics.sample import NOMINAL, Member

@@ -13,7 +13,8 @@ from nmr_hbac.dynamics.evaluation import evaluate
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.matrices import plain_array, read_operator
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Sequence, Step, describe
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Step, describe
 from nmr_hbac.model.units import TIME, prefixed, printable
 from nmr_hbac.physics.operators import as_qobj
 from nmr_hbac.physics.sample import Member

@@ -20,7 +20,8 @@ from nmr_hbac.dynamics.evaluation import round_decay
 from nmr_hbac.dynamics.fields import Fields
 from nmr_hbac.errors import warn
 from nmr_hbac.model.molecule import PURE_EXPONENT
-from nmr_hbac.model.sequence import Pulse, Sequence, Step
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Pulse, Step
 from nmr_hbac.physics.energies import energy_operators, lacking_entropy, target_splitting
 from nmr_hbac.physics.frames import FrameSystem, smoothed
 from nmr_hbac.physics.maps import Map

@@ -12,7 +12,7 @@ from nmr_hbac.dynamics.engine import CoherentPulseEngine, FastEngine
 from nmr_hbac.dynamics.fields import Fields
 from nmr_hbac.dynamics.simulation import Experiment
 from nmr_hbac.dynamics.slices import SlicedPulse
-from nmr_hbac.model.sequence import Step
+from nmr_hbac.model.steps import Step
 from nmr_hbac.physics.maps import Map, conjugation
 from nmr_hbac.physics.sample import NOMINAL
 

@@ -10,7 +10,8 @@ import qutip
 from nmr_hbac.dynamics.fields import fields
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Pulse, Sequence
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Pulse
 from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.operators import adjoint, as_qobj
 from nmr_hbac.physics.system import SpinSystem

@@ -8,7 +8,7 @@ from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.dynamics.fields import Fields
 from nmr_hbac.dynamics.rounds import as_state
 from nmr_hbac.model.resonator import Resonator
-from nmr_hbac.model.sequence import Step
+from nmr_hbac.model.steps import Step
 from nmr_hbac.physics.maps import Map
 from nmr_hbac.physics.sample import Member
 from nmr_hbac.physics.system import SpinSystem

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from nmr_hbac.dynamics.engine import Engine
 from nmr_hbac.dynamics.fields import Fields
-from nmr_hbac.model.sequence import Step
+from nmr_hbac.model.steps import Step
 from nmr_hbac.physics.maps import Map
 from nmr_hbac.physics.operators import blocks, commutator
 

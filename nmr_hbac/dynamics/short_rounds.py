@@ -14,7 +14,7 @@ from scipy.linalg import expm
 from nmr_hbac.dynamics.engine import Chain, Engine
 from nmr_hbac.dynamics.rounds import as_state, as_vector, solve_conserving
 from nmr_hbac.errors import InputError
-from nmr_hbac.model.sequence import Step
+from nmr_hbac.model.steps import Step
 from nmr_hbac.physics.maps import Map
 from nmr_hbac.physics.operators import blocks, commutator
 

@@ -22,8 +22,9 @@ from nmr_hbac.formats.output import Records
 from nmr_hbac.model.cautions import secular_cautions
 from nmr_hbac.model.isotopes import isotope_name
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Sequence, Sort, describe
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import Sort, describe
 from nmr_hbac.physics.assembly import spin_system, system_for
 from nmr_hbac.physics.operators import as_qobj
 from nmr_hbac.physics.pairs import told_apart_by

@@ -9,7 +9,8 @@ from nmr_hbac.exporting.events import Play
 from nmr_hbac.exporting.realize import Realizer
 from nmr_hbac.exporting.replay import Simulator
 from nmr_hbac.exporting.settings import LADDER
-from nmr_hbac.model.sequence import Crush, Pulse, Rotate, Sequence, Step, Wait, describe
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Crush, Pulse, Rotate, Step, Wait, describe
 
 
 class Control(NamedTuple):

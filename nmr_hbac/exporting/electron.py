@@ -12,7 +12,7 @@ from nmr_hbac.exporting.events import Delay, Event, Events, Play, Tone
 from nmr_hbac.exporting.realize import Realizer
 from nmr_hbac.exporting.safety import COOLING_PAUSE, emissions
 from nmr_hbac.exporting.settings import LINE_PULSES, RECOVERY
-from nmr_hbac.model.sequence import Repolarize
+from nmr_hbac.model.steps import Repolarize
 from nmr_hbac.physics.observation import is_microwave
 from nmr_hbac.physics.transitions import transition_table
 

@@ -12,7 +12,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from nmr_hbac.model.sequence import Crush, Drive, Pulse, Repolarize, Sequence, Step, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Crush, Drive, Pulse, Repolarize, Step, Wait
 from nmr_hbac.model.waveform import Waveform
 
 # The names of the experiments. SENSE and GATE begin several.

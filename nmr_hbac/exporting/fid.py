@@ -13,7 +13,7 @@ from nmr_hbac.exporting.replay import Simulator
 from nmr_hbac.exporting.settings import PULSES, READOUT, RECOVERY
 from nmr_hbac.exporting.text import hertz
 from nmr_hbac.model.lifetimes import relaxing_spins
-from nmr_hbac.model.sequence import Rotate
+from nmr_hbac.model.steps import Rotate
 from nmr_hbac.physics.pairs import pooled
 
 _CYCLOPS = (0, 2, 2, 0, 1, 3, 3, 1)

@@ -8,7 +8,7 @@ from nmr_hbac.design.rf_pulses import inversion_pulse
 from nmr_hbac.exporting.electron import Electron
 from nmr_hbac.exporting.events import Events
 from nmr_hbac.exporting.settings import LINE_PULSES
-from nmr_hbac.model.sequence import Pulse
+from nmr_hbac.model.steps import Pulse
 from nmr_hbac.physics.endor import EndorLine, endor_lines
 
 

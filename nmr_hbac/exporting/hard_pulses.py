@@ -13,7 +13,7 @@ from nmr_hbac.exporting.composite import Rotation, best_train
 from nmr_hbac.exporting.events import Tone
 from nmr_hbac.exporting.job import Job
 from nmr_hbac.exporting.settings import PULSES
-from nmr_hbac.model.sequence import Rotate
+from nmr_hbac.model.steps import Rotate
 
 # A spin's path through a pulse is followed in so many steps.
 _PATH_POINTS = 400

@@ -13,8 +13,9 @@ from nmr_hbac.exporting.settings import LADDER, PULSES
 from nmr_hbac.exporting.text import one_line
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.resonator import Resonator
-from nmr_hbac.model.sequence import MAX_ROUNDS, Rotate, Sequence
+from nmr_hbac.model.sequence import MAX_ROUNDS, Sequence
 from nmr_hbac.model.spectrometer import Channel, Spectrometer
+from nmr_hbac.model.steps import Rotate
 from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.observation import is_microwave, line_centre
 from nmr_hbac.physics.system import SpinSystem

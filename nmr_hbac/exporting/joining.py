@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from nmr_hbac.exporting.consoles.backend import Backend
-from nmr_hbac.model.sequence import Drive, Pulse, Step, Wait
+from nmr_hbac.model.steps import Drive, Pulse, Step, Wait
 from nmr_hbac.physics.observation import is_microwave
 
 # An amplifier's gate stays open through a pause this short in any case.

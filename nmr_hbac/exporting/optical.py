@@ -16,7 +16,7 @@ from nmr_hbac.exporting.replay import Simulator
 from nmr_hbac.exporting.settings import FORMULA, OPTICAL, SELECTIVE
 from nmr_hbac.exporting.text import hertz, paragraph, seconds
 from nmr_hbac.exporting.transfers import selective_inversion, turn_of_all_lines
-from nmr_hbac.model.sequence import Repolarize
+from nmr_hbac.model.steps import Repolarize
 
 
 def is_optical(job: Job) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from nmr_hbac.exporting.job import Job
 from nmr_hbac.exporting.settings import TESTS
 from nmr_hbac.exporting.text import rounded
-from nmr_hbac.model.sequence import Drive, Pulse
+from nmr_hbac.model.steps import Drive, Pulse
 from nmr_hbac.physics.observation import line_centre, splitting
 
 

@@ -18,7 +18,7 @@ from nmr_hbac.exporting.replay import SMALL_SYSTEM, Simulator, SplittingEngine
 from nmr_hbac.exporting.settings import READ_BACK
 from nmr_hbac.exporting.spacing import Spacing
 from nmr_hbac.exporting.text import hertz, seconds
-from nmr_hbac.model.sequence import Crush, Saturate, Wait, describe
+from nmr_hbac.model.steps import Crush, Saturate, Wait, describe
 
 
 class ReadBack(NamedTuple):

@@ -15,7 +15,8 @@ from nmr_hbac.exporting.joining import joined, runs
 from nmr_hbac.exporting.settings import PULSES
 from nmr_hbac.formats.sequence_file import file_names
 from nmr_hbac.model.isotopes import GENERIC
-from nmr_hbac.model.sequence import STARTS, Crush, Pulse, Repolarize, Rotate, Saturate, Sequence, Step, Wait, describe
+from nmr_hbac.model.sequence import STARTS, Sequence
+from nmr_hbac.model.steps import Crush, Pulse, Repolarize, Rotate, Saturate, Step, Wait, describe
 
 
 class _Timed(NamedTuple):

@@ -15,7 +15,8 @@ from nmr_hbac.exporting.readout import Readout
 from nmr_hbac.exporting.replay import Simulator, state_after
 from nmr_hbac.exporting.safety import duty_recovery, heat_recovery, shortest_recovery
 from nmr_hbac.exporting.settings import RECOVERY, RESET, TESTS
-from nmr_hbac.model.sequence import Crush, Saturate, Sequence, Step, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Crush, Saturate, Step, Wait
 from nmr_hbac.physics.maps import Map
 from nmr_hbac.scheduling.populations import PopulationModel
 

@@ -18,7 +18,8 @@ from nmr_hbac.errors import InputError
 from nmr_hbac.exporting.job import Job
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.resonator import Resonator
-from nmr_hbac.model.sequence import Sequence, Step
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Step
 from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.maps import Map
 from nmr_hbac.physics.operators import adjoint, commutator

@@ -13,7 +13,7 @@ from nmr_hbac.exporting.events import GATE, READ, THERMAL, Events, Play, Row, Tr
 from nmr_hbac.exporting.flips import line_label
 from nmr_hbac.exporting.settings import SELECTIVE
 from nmr_hbac.exporting.text import hertz, seconds
-from nmr_hbac.model.sequence import Drive, Pulse, Step
+from nmr_hbac.model.steps import Drive, Pulse, Step
 from nmr_hbac.physics.endor import EndorLine
 
 

@@ -21,7 +21,8 @@ from nmr_hbac.exporting.replay import SMALL_SYSTEM, Simulator
 from nmr_hbac.exporting.settings import TESTS
 from nmr_hbac.exporting.text import hertz, rounded, seconds
 from nmr_hbac.model.lifetimes import relaxing_spins
-from nmr_hbac.model.sequence import Crush, Pulse, Rotate, Sequence, Step, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Crush, Pulse, Rotate, Step, Wait
 from nmr_hbac.physics.observation import line_centre
 
 

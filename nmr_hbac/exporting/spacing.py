@@ -12,9 +12,10 @@ from nmr_hbac.errors import InputError
 from nmr_hbac.exporting.events import Acquire, Delay, Event, Events, Play, Pump, Row, Tone, Trial
 from nmr_hbac.exporting.text import rounded, seconds
 from nmr_hbac.exporting.timeline import INSTANT, Scan, length, written_out
-from nmr_hbac.model.sequence import Sequence, Step, Wait
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.spin_set import SpinSet
+from nmr_hbac.model.steps import Step, Wait
 
 # A wait gives at most this share of itself to one pause. A shorter one may be there for a coupling or an echo.
 _SPARE = 0.1

@@ -7,7 +7,7 @@ from nmr_hbac.errors import InputError
 from nmr_hbac.exporting.job import Job
 from nmr_hbac.exporting.recovery import slowest_time
 from nmr_hbac.exporting.settings import READ_BACK, RECOVERY
-from nmr_hbac.model.sequence import Wait
+from nmr_hbac.model.steps import Wait
 from nmr_hbac.physics.assembly import spin_system
 
 _REMEDY = "To export the pulses with predictions that leave the terms out, remove [terms] from molecule.toml."

@@ -15,7 +15,7 @@ from nmr_hbac.control.training import TrainingEnsemble
 from nmr_hbac.exporting.electron import Electron, Line
 from nmr_hbac.exporting.events import Events
 from nmr_hbac.exporting.settings import LINE_PULSES, READOUT, TRANSFER
-from nmr_hbac.model.sequence import Pulse
+from nmr_hbac.model.steps import Pulse
 from nmr_hbac.physics.gate_times import GateTimes
 from nmr_hbac.physics.sample import Member, felt_axes
 from nmr_hbac.physics.transitions import transition_table

@@ -10,7 +10,8 @@ from pydantic import Field, PlainSerializer, PlainValidator, SerializationInfo, 
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.text import read_text
-from nmr_hbac.model.sequence import Crush, Drive, Pulse, Sequence, Step, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Crush, Drive, Pulse, Step, Wait
 
 MANIFEST = "manifest.json"
 MAX_MANIFEST_BYTES = 256 * 2**20

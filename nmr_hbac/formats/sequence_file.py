@@ -33,7 +33,8 @@ from nmr_hbac.model.schema import (
     number,
     word,
 )
-from nmr_hbac.model.sequence import MAX_ROUNDS, MAX_STEPS, STARTS, Pulse, Refresh, Sequence, Step
+from nmr_hbac.model.sequence import MAX_ROUNDS, MAX_STEPS, STARTS, Sequence
+from nmr_hbac.model.steps import Pulse, Refresh, Step
 from nmr_hbac.model.units import TIME, is_number, prefixed, printable, quoted
 
 SequenceSource = Sequence | Mapping[str, Any] | str | Path

@@ -10,7 +10,7 @@ from pydantic import PlainValidator, WrapValidator
 
 from nmr_hbac.errors import InputError, suggest
 from nmr_hbac.formats.shapes import read_shape
-from nmr_hbac.model import sequence as steps
+from nmr_hbac.model import steps
 from nmr_hbac.model.cautions import fastest_frequency
 from nmr_hbac.model.general_steps import KrausChannel, PartialSwap, Unitary
 from nmr_hbac.model.isotopes import isotope_name
@@ -30,7 +30,7 @@ from nmr_hbac.model.schema import (
     number,
     written_by,
 )
-from nmr_hbac.model.sequence import MAX_PULSE_CYCLES, MAX_WAIT_CYCLES, Drive, Gate, Pulse, Step, Wait
+from nmr_hbac.model.steps import MAX_PULSE_CYCLES, MAX_WAIT_CYCLES, Drive, Gate, Pulse, Step, Wait
 from nmr_hbac.model.units import FREQUENCY, TIME, prefixed, printable, quoted
 from nmr_hbac.model.waveform import MAX_SLICES, as_waveform
 
@@ -401,7 +401,10 @@ class StepReader:
         """Matrices on the spins that these words name, and those spins."""
         names = default_spins(self.molecule, values[0]) if words is None else self.in_order(words)
         dims = [self.molecule.dims[site] for site in named_sites(self.molecule, names)]
-        return tuple(Matrix(read_operator(value, dims, names)) for value in values), names
+        try:
+            return tuple(Matrix(read_operator(value, dims, names)) for value in values), names
+        except InputError as error:
+            raise InputError(f"{error}{' Or name the spins that it acts on.' * (words is None)}") from None
 
     def present(self, isotope: str) -> str:
         if isotope not in (isotopes := self.molecule.isotopes):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Pulse, Rotate, Step
+from nmr_hbac.model.steps import Pulse, Rotate, Step
 from nmr_hbac.model.units import Shift
 from nmr_hbac.physics.sample import Member
 

@@ -14,8 +14,9 @@ from nmr_hbac.lab.conditions import Conditions
 from nmr_hbac.lab.signals import Sampling, SignalModel, at_points
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.resonator import Resonator
-from nmr_hbac.model.sequence import Sequence, Step
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import Step
 from nmr_hbac.physics.sample import Member
 from nmr_hbac.physics.system import SpinSystem
 

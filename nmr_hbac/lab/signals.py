@@ -19,8 +19,9 @@ from nmr_hbac.formats.data_file import THERMAL, Measurements
 from nmr_hbac.formats.manifest import PlannedExperiment
 from nmr_hbac.lab.conditions import Conditions
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Crush, Rotate, Saturate, Sequence, Step, Wait
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import Crush, Rotate, Saturate, Step, Wait
 from nmr_hbac.physics.assembly import system_for
 from nmr_hbac.physics.multiplets import multiplet_readout
 from nmr_hbac.physics.sample import Axis, Member, line_axes, member_at, spread_axes

@@ -8,8 +8,8 @@ import numpy as np
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.matrices import Matrix, named_sites, read_operator
-from nmr_hbac.model.sequence import Step, Swap
 from nmr_hbac.model.spin_set import SpinSet
+from nmr_hbac.model.steps import Step, Swap
 from nmr_hbac.model.units import prefixed
 
 MAX_KRAUS = 1024

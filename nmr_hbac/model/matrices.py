@@ -78,7 +78,7 @@ def read_operator(value: Any, dims: Sequence[int], names: Sequence[str], *, kets
         found = f"the dims {value.dims}" if hasattr(value, "dims") else f"the shape {array.shape}"
         raise InputError(
             f"has the wrong size: {found}, where {', '.join(names)} need{'s' * (len(names) == 1)} a {size} × {size} "
-            f"matrix, with the dims {list(dims)}. Build it with qutip.tensor in that order, or name its spins."
+            f"matrix, with the dims {list(dims)}. Build it with qutip.tensor, in that order."
         )
     return array.ravel() if is_ket else array
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from nmr_hbac.errors import InputError
+from nmr_hbac.errors import InputError, warn
 from nmr_hbac.model import resonance, rules, units
 from nmr_hbac.model.assumptions import assumed_in
 from nmr_hbac.model.eigenstates import assigned, computed_lines
@@ -34,6 +34,8 @@ from nmr_hbac.theory.limits import limit_from_resets
 PURE_EXPONENT = 400.0
 """Stands for artanh(1): in double precision it leaves the upper level exactly empty, yet sums of it stay finite."""
 _UPRIGHT = Orientation()
+_STRONGEST_MAGNET = 50.0
+"""In tesla. A larger bare number is probably in MHz."""
 
 
 class Constants(NamedTuple):
@@ -136,6 +138,18 @@ class Molecule(Table, SpinSet, Summarized):
             turning = self._turning_with(*self.terms.matrices(self))
             if missing := [isotope for isotope in turning if isotope not in self.terms.carriers]:
                 yield f"terms.carriers.{missing[0]} is missing, but the terms depend on that frame. Add it."
+
+    @classmethod
+    def from_dict(cls, data: Any, *, place: str = "") -> Self:
+        """From the keys of a file, with its cautions. A quantity is text with its unit, or a number in SI units."""
+        from nmr_hbac.model.cautions import cautions
+
+        molecule = super().from_dict(data, place=place)
+        if units.is_number(rules.entry(data, "field")) and molecule.field > _STRONGEST_MAGNET:
+            warn(f'field is taken as {molecule.field:g} T. For the 1H frequency, write "{molecule.field:g} MHz".')
+        for caution in cautions(molecule):
+            warn(caution)
+        return molecule
 
     @classmethod
     def ideal(cls, d: int, m: int, bath: float) -> Self:

@@ -16,8 +16,9 @@ from nmr_hbac.errors import InputError, suggest
 from nmr_hbac.model.lifetimes import relaxing_spins, with_noes
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.rules import MAX_DIMENSION, linked
-from nmr_hbac.model.sequence import (
-    MAX_STEPS,
+from nmr_hbac.model.sequence import MAX_STEPS, Sequence
+from nmr_hbac.model.spin_set import SpinSet
+from nmr_hbac.model.steps import (
     Compress,
     Crush,
     Gate,
@@ -27,14 +28,12 @@ from nmr_hbac.model.sequence import (
     Repolarize,
     Rotate,
     Saturate,
-    Sequence,
     Sort,
     Step,
     Swap,
     TwoSort,
     Wait,
 )
-from nmr_hbac.model.spin_set import SpinSet
 from nmr_hbac.model.units import prefixed
 
 DEFAULT_WAIT = 3.0

@@ -8,8 +8,10 @@ import numpy as np
 from pydantic import Field, WrapValidator
 
 from nmr_hbac.errors import InputError
+from nmr_hbac.model.matrices import read_operator
 from nmr_hbac.model.schema import IsotopeName, Position, Table, isotope_table, number
 from nmr_hbac.model.spin_set import SpinSet
+from nmr_hbac.model.units import prefixed
 
 MAX_ENTRIES = 15_000
 """Of all the matrices together. More would not fit in a molecule file."""
@@ -77,16 +79,10 @@ def given_matrices(spins: SpinSet, hamiltonian: Any, collapse_operators: Any) ->
 
 def _matrix(operator: Any, spins: SpinSet, key: str) -> np.ndarray:
     """Of a Qobj or an array. Entries that are only the rounding of the largest are dropped."""
-    wanted = f"a constant operator on {', '.join(spins.sites)}, with the dims {list(spins.dims)}"
-    try:
-        matrix = np.array(operator.full() if hasattr(operator, "full") else operator, dtype=complex)
-    except (TypeError, ValueError):
-        raise InputError(f"{key} is a {type(operator).__name__}, but must be {wanted}. Give a Qobj.") from None
-    dims = getattr(operator, "dims", [[size] for size in matrix.shape])
-    if dims not in ([list(spins.dims)] * 2, [[spins.dimension]] * 2):
-        raise InputError(f"{key} has the dims {dims}, but must be {wanted}. Build it with qutip.tensor, in that order.")
-    if not np.abs(matrix).max() <= _LARGEST:
-        raise InputError(f"{key} has an entry that is not finite, or above {_LARGEST:g}. Check it and its unit.")
+    with prefixed(key):
+        matrix = read_operator(operator, spins.dims, list(spins.spins))
+        if np.abs(matrix).max() > _LARGEST:
+            raise InputError(f"has an entry above {_LARGEST:g}. Check it and its unit.")
     smallest = _ROUNDING * np.abs(matrix).max()
     return matrix.real * (np.abs(matrix.real) > smallest) + 1j * matrix.imag * (np.abs(matrix.imag) > smallest)
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from nmr_hbac.model.eigenstates import named_eigenvectors
-from nmr_hbac.model.sequence import Gate, Pairs
+from nmr_hbac.model.steps import Gate, Pairs
 from nmr_hbac.physics.gate_times import involved_sites
 from nmr_hbac.physics.symmetry import told_apart
 from nmr_hbac.physics.system import SpinSystem

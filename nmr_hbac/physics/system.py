@@ -19,9 +19,9 @@ from nmr_hbac.model.eigenstates import named_eigenvectors
 from nmr_hbac.model.equivalence import tells_apart
 from nmr_hbac.model.matrices import Matrix
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Gate, describe
 from nmr_hbac.model.spin_set import SpinSet
 from nmr_hbac.model.spins import Spin
+from nmr_hbac.model.steps import Gate, describe
 from nmr_hbac.model.terms import is_covariant
 from nmr_hbac.physics.operators import adjoint, as_qobj, commutator, diagonal_in, dissipator, narrowed, sealed
 from nmr_hbac.physics.permutations import SignedOrder, on_levels

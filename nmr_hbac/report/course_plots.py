@@ -1,7 +1,7 @@
 """The course of a run: several results side by side, the inside of a sequence, and what cooling costs."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,9 +28,14 @@ class BuildUp(NamedTuple):
     """After the last steps, if there are any."""
 
 
-def _by_round(panel: Axes, values: np.ndarray, **style: Any) -> None:
+def _looks() -> Iterator[tuple[str, str]]:
+    """A marker and a colour for each result."""
+    return itertools.cycle(itertools.product("os^", COLORS))
+
+
+def _by_round(panel: Axes, values: np.ndarray, marker: str, **style: Any) -> None:
     shown = thinned(len(values))
-    panel.plot(shown + 1, values[shown], marker="o" if len(values) <= _MOST_MARKED else "", ms=3, **style)
+    panel.plot(shown + 1, values[shown], marker=marker if len(values) <= _MOST_MARKED else "", ms=3, **style)
     panel.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
 
 
@@ -38,8 +43,8 @@ def build_ups_plot(curves: Mapping[str, BuildUp], ax: Axes | None = None) -> Plo
     """The targets' polarizations by round, each with its limit as a dashed line."""
     figure, panel = new_figure(size=(8, 4.4), ax=ax)
     limits, rows = {curve.limit for curve in curves.values()}, list[tuple[Any, ...]]()
-    for (name, curve), color in zip(curves.items(), itertools.cycle(COLORS)):
-        _by_round(panel, curve.target, color=color, label=literal(clipped(name, 40)))
+    for (name, curve), (marker, color) in zip(curves.items(), _looks(), strict=False):
+        _by_round(panel, curve.target, marker, color=color, label=literal(clipped(name, 40)))
         panel.axhline(curve.limit, ls="--", lw=1, color=color if len(limits) > 1 else "black")
         rows += [(name, int(k) + 1, float(curve.target[k])) for k in thinned(len(curve.target))]
         if curve.end is not None:
@@ -63,11 +68,13 @@ def thermodynamics_plot(costs: Mapping[str, Thermodynamics], ax: Axes | None = N
     drawn = {"work": energy, "heat": energy, "entropy_removed": entropy, "entropy_production": entropy}
     drawn |= {"cop": cop, "landauer_ratio": ratio}
     rows: list[tuple[Any, ...]] = []
-    for (name, cost), color in zip(costs.items(), itertools.cycle(COLORS)):
+    for (name, cost), (marker, color) in zip(costs.items(), _looks(), strict=False):
         for key, panel in drawn.items():
             second = key in ("heat", "entropy_production")
             style = {"ls": "--", "mfc": "white"} if second else {}
-            _by_round(panel, getattr(cost, key), color=color, label=literal(name) if panel is cop else None, **style)
+            _by_round(
+                panel, getattr(cost, key), marker, color=color, label=literal(name) if panel is cop else None, **style
+            )
         rows += [(name, int(k) + 1, *(float(getattr(cost, key)[k]) for key in drawn)) for k in thinned(len(cost.work))]
     neutral = "0.3" if len(costs) > 1 else COLORS[0]
     for panel, names in ((energy, ("work", "heat")), (entropy, ("removed", "produced"))):

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 from nmr_hbac.model.cautions import share_cautions
 from nmr_hbac.model.equivalence import reducible_groups
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Sequence, Step, describe
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.spins import LINE_WIDTHS
+from nmr_hbac.model.steps import Step, describe
 from nmr_hbac.model.surroundings import points_of
 from nmr_hbac.model.units import ANGLE, FIELD, FRACTION, FREQUENCY, TEMPERATURE, TIME, Kind, Measured, printable
 from nmr_hbac.physics.conventions import conventions

@@ -15,8 +15,9 @@ from nmr_hbac.lab.fitting import Fit
 from nmr_hbac.lab.measuring.results import MeasuredLines
 from nmr_hbac.lab.tumbling_fit import TumblingFit
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Pulse, Sequence, describe
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import Pulse, describe
 from nmr_hbac.model.structures.isotopologue import Isotopologue
 from nmr_hbac.model.units import CORRELATION_TIME, FREQUENCY, TIME
 from nmr_hbac.report import cooling_tables, screen_tables

@@ -6,7 +6,7 @@ from typing import Any
 
 from nmr_hbac.design.outcome import Design
 from nmr_hbac.formats.output import write_file
-from nmr_hbac.model.sequence import Saturate
+from nmr_hbac.model.steps import Saturate
 from nmr_hbac.model.units import TIME
 from nmr_hbac.physics.conventions import conventions
 from nmr_hbac.report import cooling_tables, echo

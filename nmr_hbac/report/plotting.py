@@ -18,7 +18,8 @@ from nmr_hbac.lab.fitting import Fit
 from nmr_hbac.lab.measuring.results import MeasuredLines
 from nmr_hbac.lab.tumbling_fit import TumblingFit
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Pulse, Sequence
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Pulse
 from nmr_hbac.model.structures.isotopologue import Isotopologue
 from nmr_hbac.report.bar_plots import estimate_plot, export_plot, tumbling_plot
 from nmr_hbac.report.comparison_plot import comparison_plot

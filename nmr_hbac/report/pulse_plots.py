@@ -16,7 +16,8 @@ from matplotlib.ticker import MaxNLocator
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Crush, Gate, Pulse, Repolarize, Saturate, Sequence, Step, Wait, describe
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Crush, Gate, Pulse, Repolarize, Saturate, Step, Wait, describe
 from nmr_hbac.model.units import FREQUENCY, TIME
 from nmr_hbac.report.style import COLORS, Plot, blank_figure, clipped, literal, quantity, unit_for
 

@@ -1,6 +1,7 @@
 """What cooling costs, as text."""
 
 import math
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from nmr_hbac.report.sections import Section
@@ -11,7 +12,7 @@ if TYPE_CHECKING:
 
 _SHOWN_ROUNDS = 8
 _ROUNDING = 1e-10
-"""An energy or entropy below this share of its column's largest is shown as 0."""
+_ALIKE = (("work", "heat"), ("entropy_removed", "entropy_production"))
 
 
 def _labels(unit: str) -> dict[str, str]:
@@ -25,17 +26,22 @@ def _labels(unit: str) -> dict[str, str]:
     }
 
 
-def _cell(value: float, rounding: float = 0.0) -> str:
-    return "-" if math.isnan(value) else "0" if abs(value) <= rounding else f"{value:.4g}"
+def _cells(cost: Thermodynamics, keys: Iterable[str], index: int | None = None) -> list[str]:
+    """Of one round, or of the whole sequence. An energy or an entropy that is only rounding reads 0."""
+    cells = []
+    for key in keys:
+        value = cost.total[key] if index is None else getattr(cost, key)[index]
+        alike = next((pair for pair in _ALIKE if key in pair), ())
+        size = max((abs(getattr(cost, name)).max(initial=0) for name in alike), default=0)
+        cells.append("-" if math.isnan(value) else "0" if abs(value) <= _ROUNDING * size else f"{value:.4g}")
+    return cells
 
 
 def thermodynamics_section(cost: Thermodynamics, *, counted: str = "round", first: int = 1) -> Section:
     """The first rounds, the last, and the whole sequence. A round is called `counted`, and numbered from `first`."""
     count, labels = len(cost.work), _labels(cost.unit)
     shown = sorted({*range(min(count, _SHOWN_ROUNDS)), *range(count)[-1:]})
-    noise = {key: _ROUNDING * abs(getattr(cost, key)).max(initial=0) for key in list(labels)[:4]}
-    rows = [[str(k + first), *(_cell(getattr(cost, key)[k], noise.get(key, 0)) for key in labels)] for k in shown]
-    rows.append(["in all", *(_cell(cost.total[key]) for key in labels)])
+    rows = [*([str(k + first), *_cells(cost, labels, k)] for k in shown), ["in all", *_cells(cost, labels)]]
     title = "\nFor each molecule. The coefficient of performance (COP) and the Landauer ratio count from the start."
     return Section(title, [counted, *labels.values()], rows)
 
@@ -44,7 +50,7 @@ def protocol_costs_section(result: "Comparison") -> Section:
     """Each run's totals. They grow with its rounds."""
     labels = {key: label for key, label in _labels("J").items() if "entropy" not in key}
     rows = [
-        [name, kind, str(run.rounds), *(_cell(run.thermodynamics.total[key]) for key in labels)]
+        [name, kind, str(run.rounds), *_cells(run.thermodynamics, labels)]
         for name, entry in result.protocols.items()
         for kind, run in entry.runs.items()
         if run

@@ -12,9 +12,9 @@ from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
 from nmr_hbac.errors import InputError
-from nmr_hbac.model.sequence import Compress, Gate, Pairs, Permute, PermuteEigenstates, Swap, TwoSort
 from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.model.spin_set import SpinSet
+from nmr_hbac.model.steps import Compress, Gate, Pairs, Permute, PermuteEigenstates, Swap, TwoSort
 from nmr_hbac.physics.gate_times import GateTimes
 from nmr_hbac.physics.operators import blocks
 from nmr_hbac.physics.pairs import (

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from nmr_hbac.dynamics.simulation import Simulation
-from nmr_hbac.model.sequence import Saturate
+from nmr_hbac.model.steps import Saturate
 from nmr_hbac.physics.pairs import told_apart_by
 from nmr_hbac.scheduling.attribution import is_correlated, merit
 from nmr_hbac.scheduling.choice import Question

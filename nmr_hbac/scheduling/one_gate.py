@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from nmr_hbac.dynamics.engine import FastEngine
-from nmr_hbac.model.sequence import Crush, Permute, Repolarize, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Crush, Permute, Repolarize, Wait
 from nmr_hbac.physics.permutations import on_states
 from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.scheduling.gates import Order, PerfectGates

@@ -17,7 +17,8 @@ from scipy.linalg import expm
 
 from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.model.matrices import Matrix
-from nmr_hbac.model.sequence import Crush, Gate, Pairs, Permute, Sequence, Step, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Crush, Gate, Pairs, Permute, Step, Wait
 from nmr_hbac.physics.maps import mixer
 from nmr_hbac.physics.operators import adjoint, blocks, diagonal_in
 from nmr_hbac.physics.pairs import gate_basis

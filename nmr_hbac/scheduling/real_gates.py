@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from nmr_hbac.errors import InputError
-from nmr_hbac.model.sequence import Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import Wait
 from nmr_hbac.model.units import TIME
 from nmr_hbac.scheduling.gates import Order, PulsedGates
 from nmr_hbac.scheduling.goal import Goal

@@ -14,7 +14,8 @@ import numpy as np
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Crush, Gate, Pairs, Repolarize, Saturate, Sequence, Step, Swap, TwoSort, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Crush, Gate, Pairs, Repolarize, Saturate, Step, Swap, TwoSort, Wait
 from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.permutations import level_means
 from nmr_hbac.runtime.threads import serial_blas

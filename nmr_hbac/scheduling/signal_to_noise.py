@@ -16,7 +16,8 @@ from scipy.optimize import minimize_scalar
 from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.dynamics.simulation import Experiment
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Repolarize, Saturate, Sequence, Step, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Repolarize, Saturate, Step, Wait
 from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.runtime.threads import serial_blas
 from nmr_hbac.scheduling.goal import finite_t1s

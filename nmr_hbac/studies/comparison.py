@@ -14,7 +14,8 @@ from nmr_hbac.dynamics.simulation import Experiment
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.protocols import PROTOCOLS, expand, recovery_time
-from nmr_hbac.model.sequence import Refresh, Sequence, Sort
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Refresh, Sort
 from nmr_hbac.model.units import TIME
 from nmr_hbac.physics.assembly import spin_system, system_for
 from nmr_hbac.physics.pairs import told_apart_by

@@ -19,8 +19,9 @@ from nmr_hbac.lab.measuring.reading import check_sample
 from nmr_hbac.model.cautions import secular_cautions, usual_widths
 from nmr_hbac.model.lifetimes import proton_noe, relaxation_budget, relaxing_spins
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Sequence, describe
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import describe
 
 if TYPE_CHECKING:
     from nmr_hbac.lab.measuring.overlay import Overlay

@@ -7,7 +7,8 @@ from nmr_hbac.dynamics.simulation import Simulation, simulate
 from nmr_hbac.formats.library import shipped
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Compress, Refresh, Sequence, Sort, Step, Swap, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Compress, Refresh, Sort, Step, Swap, Wait
 from nmr_hbac.model.units import TIME
 from nmr_hbac.scheduling.prediction import predict
 from nmr_hbac.studies.published import Figure, Group, Inputs, Test

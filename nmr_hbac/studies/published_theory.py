@@ -7,7 +7,8 @@ import numpy as np
 from nmr_hbac import theory
 from nmr_hbac.dynamics.simulation import Simulation, simulate
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Refresh, Sequence, Sort
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Refresh, Sort
 from nmr_hbac.studies.published import Figure, Group
 
 _RELATIVE = 1e-6

@@ -22,7 +22,8 @@ from nmr_hbac.design.planning import Planner
 from nmr_hbac.design.pulse_search import Effort
 from nmr_hbac.design.stages import find_pulses
 from nmr_hbac.formats.molecule_file import spectrometer_for
-from nmr_hbac.model.sequence import Compress, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Compress, Wait
 from nmr_hbac.physics.assembly import centred_system
 from nmr_hbac.scheduling.goal import Goal
 from nmr_hbac.scheduling.populations import PopulationModel

@@ -13,7 +13,8 @@ from nmr_hbac.design.budget import budget_for
 from nmr_hbac.design.pulse_problem import Candidate
 from nmr_hbac.design.pulse_search import Effort, PulseSearch
 from nmr_hbac.design.request import Request
-from nmr_hbac.model.sequence import Sequence, Swap, TwoSort, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Swap, TwoSort, Wait
 from nmr_hbac.runtime.progress import Progress
 
 pytestmark = pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")

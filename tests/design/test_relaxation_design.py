@@ -8,7 +8,7 @@ from support import bonded, molecule, spin
 
 import nmr_hbac as hbac
 from nmr_hbac.errors import InputError
-from nmr_hbac.model.sequence import Crush, Pulse, Saturate, Wait
+from nmr_hbac.model.steps import Crush, Pulse, Saturate, Wait
 
 pytestmark = pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")
 

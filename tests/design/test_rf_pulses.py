@@ -13,7 +13,8 @@ from nmr_hbac.control.inversion import Inversion, TwoLevels
 from nmr_hbac.design.drafts import with_pauses
 from nmr_hbac.design.rf_pulses import inversion_pulse
 from nmr_hbac.errors import HbacWarning, InputError
-from nmr_hbac.model.sequence import Drive, Pulse, Sequence, Swap, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Drive, Pulse, Swap, Wait
 from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.endor import endor_lines
 from nmr_hbac.physics.sample import served_line_axes

@@ -17,8 +17,9 @@ from nmr_hbac.dynamics.simulation import Experiment
 from nmr_hbac.dynamics.slices import SlicedPulse
 from nmr_hbac.dynamics.uncertainty import band
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Crush, Drive, Pulse, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import Crush, Drive, Pulse, Wait
 from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.sample import NOMINAL, Member
 from nmr_hbac.scheduling.prediction import predict

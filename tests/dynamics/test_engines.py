@@ -11,7 +11,8 @@ from nmr_hbac.dynamics.simulation import simulate
 from nmr_hbac.errors import HbacWarning, InputError
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import (
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import (
     Compress,
     Crush,
     Drive,
@@ -20,7 +21,6 @@ from nmr_hbac.model.sequence import (
     Refresh,
     Repolarize,
     Rotate,
-    Sequence,
     Sort,
     Swap,
     TwoSort,

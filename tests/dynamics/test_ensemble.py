@@ -11,8 +11,9 @@ from nmr_hbac.dynamics.simulation import simulate
 from nmr_hbac.errors import HbacWarning
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Drive, Pulse, Rotate, Sequence, Swap, Wait
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import Drive, Pulse, Rotate, Swap, Wait
 from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.sample import spread_axes
 

@@ -9,8 +9,9 @@ from nmr_hbac.dynamics.simulation import simulate
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.resonator import Resonator
-from nmr_hbac.model.sequence import Drive, Pulse, Rotate, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import Drive, Pulse, Rotate, Wait
 from nmr_hbac.model.units import Shift
 from nmr_hbac.physics.transitions import transitions
 

@@ -15,19 +15,8 @@ from nmr_hbac.dynamics.simulation import simulate
 from nmr_hbac.errors import HbacWarning
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import (
-    Crush,
-    Drive,
-    Permute,
-    Pulse,
-    Refresh,
-    Rotate,
-    Saturate,
-    Sequence,
-    Sort,
-    Swap,
-    Wait,
-)
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Crush, Drive, Permute, Pulse, Refresh, Rotate, Saturate, Sort, Swap, Wait
 
 ENGINES = pytest.mark.parametrize("engine", ["fast", "qutip"])
 

@@ -10,7 +10,8 @@ from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.dynamics.qutip_engine import QutipEngine
 from nmr_hbac.dynamics.simulation import Experiment
 from nmr_hbac.formats.molecule_file import load_molecule
-from nmr_hbac.model.sequence import Saturate, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Saturate, Wait
 from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.frames import drive_frame
 

@@ -8,7 +8,8 @@ from support import REFERENCE, molecule, spin
 
 from nmr_hbac.dynamics.simulation import simulate
 from nmr_hbac.dynamics.uncertainty import band
-from nmr_hbac.model.sequence import Drive, Pulse, Rotate, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Drive, Pulse, Rotate, Wait
 from nmr_hbac.model.units import Shift
 from nmr_hbac.report.cooling_plots import rounds_plot
 

@@ -13,7 +13,8 @@ from nmr_hbac.dynamics.simulation import simulate
 from nmr_hbac.exporting.package import export
 from nmr_hbac.formats.sequence_file import load_sequence
 from nmr_hbac.formats.shapes import read_shape
-from nmr_hbac.model.sequence import Crush, Drive, Pulse, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Crush, Drive, Pulse, Wait
 from nmr_hbac.model.units import Shift
 
 

@@ -8,7 +8,8 @@ from support import molecule, spin
 
 from nmr_hbac.errors import HbacWarning
 from nmr_hbac.exporting.package import export
-from nmr_hbac.model.sequence import Repolarize, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Repolarize, Wait
 
 IDLE = Sequence((Wait(1.0),))
 PUMP = {"method": "cross-polarization", "duration": "2 ms"}

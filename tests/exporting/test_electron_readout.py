@@ -20,8 +20,9 @@ from nmr_hbac.exporting.realize import Realizer
 from nmr_hbac.exporting.replay import Simulator
 from nmr_hbac.exporting.signal_curve import SignalCurve, electron_readout
 from nmr_hbac.exporting.transfers import PopulationMap
-from nmr_hbac.model.sequence import Compress, Drive, Permute, Pulse, Repolarize, Sequence, Swap, Wait
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import Compress, Drive, Permute, Pulse, Repolarize, Swap, Wait
 from nmr_hbac.physics.assembly import spin_system
 
 pytestmark = pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")

@@ -17,8 +17,9 @@ from nmr_hbac.exporting.events import Acquire, Count, CounterGate, Delay, Play, 
 from nmr_hbac.exporting.job import Job
 from nmr_hbac.exporting.package import export
 from nmr_hbac.exporting.realize import Realizer
-from nmr_hbac.model.sequence import Drive, Pulse, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import Drive, Pulse, Wait
 from nmr_hbac.physics.assembly import spin_system
 
 pytestmark = pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")

@@ -15,8 +15,9 @@ from nmr_hbac.dynamics.simulation import simulate
 from nmr_hbac.errors import InputError
 from nmr_hbac.exporting.package import export
 from nmr_hbac.formats.shapes import read_shape
-from nmr_hbac.model.sequence import Drive, Pulse, Repolarize, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import Drive, Pulse, Repolarize, Wait
 from nmr_hbac.physics.assembly import spin_system
 
 pytestmark = pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")

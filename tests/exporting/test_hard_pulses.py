@@ -16,8 +16,9 @@ from nmr_hbac.exporting.composite import Rotation, best_train
 from nmr_hbac.exporting.package import export
 from nmr_hbac.exporting.replay import SplittingEngine
 from nmr_hbac.formats.sequence_file import load_sequence
-from nmr_hbac.model.sequence import Crush, Drive, Pulse, Rotate, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import Crush, Drive, Pulse, Rotate, Wait
 from nmr_hbac.physics.assembly import spin_system
 
 INEPT = 'protocol = "inept"\nwait = "10 s"'

@@ -13,8 +13,9 @@ from nmr_hbac.errors import InputError
 from nmr_hbac.exporting.events import Acquire, Delay, Play, Row, Tone, Trial
 from nmr_hbac.exporting.heating import Load, cooling_time
 from nmr_hbac.exporting.package import export
-from nmr_hbac.model.sequence import Drive, Pulse, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Channel
+from nmr_hbac.model.steps import Drive, Pulse, Wait
 
 # A field of 1 Hz takes 1 W.
 CHANNEL = Channel(max_rf=10, p90=0.25, p90_power=1, max_power=9, max_energy=2, max_cw_power=1)

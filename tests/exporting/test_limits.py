@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 
 from nmr_hbac.errors import HbacWarning, InputError
 from nmr_hbac.exporting.package import export
-from nmr_hbac.model.sequence import Drive, Pulse, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Channel, Spectrometer
+from nmr_hbac.model.steps import Drive, Pulse, Wait
 
 TABLE = [{"duration": "100 us", "power": "80 W"}, {"duration": "20 ms", "power": "1 W"}]
 

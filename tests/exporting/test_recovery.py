@@ -8,7 +8,8 @@ from console_support import LIQUID, TCE, calibrated, folder, rows
 
 from nmr_hbac.errors import HbacWarning
 from nmr_hbac.exporting.package import export
-from nmr_hbac.model.sequence import Crush, Rotate, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Crush, Rotate, Wait
 
 pytestmark = pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")
 

@@ -15,8 +15,9 @@ from nmr_hbac.exporting.package import export
 from nmr_hbac.formats.manifest import MANIFEST, load_manifest
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.formats.sequence_file import load_sequence
-from nmr_hbac.model.sequence import Crush, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import Crush, Wait
 
 pytestmark = pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")
 

@@ -16,7 +16,8 @@ from nmr_hbac.exporting.consoles.bruker import Bruker
 from nmr_hbac.exporting.job import Job
 from nmr_hbac.exporting.package import export
 from nmr_hbac.exporting.realize import check_playable
-from nmr_hbac.model.sequence import Crush, Sequence, Step, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Crush, Step, Wait
 
 pytestmark = pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")
 

@@ -11,7 +11,8 @@ from nmr_hbac.exporting import safety
 from nmr_hbac.exporting.consoles.bruker_script import channel_plan
 from nmr_hbac.exporting.consoles.topspin.limits import Calibration, exceeded_limits
 from nmr_hbac.exporting.package import export
-from nmr_hbac.model.sequence import Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Wait
 
 pytestmark = pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")
 

@@ -9,7 +9,8 @@ from console_support import TCE, calibrated, folder, smooth
 
 from nmr_hbac.exporting.package import export
 from nmr_hbac.formats.manifest import load_manifest
-from nmr_hbac.model.sequence import Crush, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Crush, Wait
 
 pytestmark = pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")
 

@@ -8,7 +8,7 @@ from support import REFERENCE
 
 from nmr_hbac.formats.molecule_file import load_molecule, spectrometer_for
 from nmr_hbac.formats.sequence_file import load_sequence
-from nmr_hbac.model import sequence as steps
+from nmr_hbac.model import steps
 
 FROZEN = Path(__file__).parents[1] / "frozen" / "v1"
 

@@ -4,7 +4,8 @@ from support import random_pulse
 
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.manifest import PlannedExperiment, Row, Settings, ShapePower, load_manifest, manifest_text
-from nmr_hbac.model.sequence import Crush, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Crush, Wait
 
 PULSE = random_pulse(["13C", "1H"], 1e-3, 500.0, 20)
 ROWS = (

@@ -10,7 +10,8 @@ from nmr_hbac.errors import InputError
 from nmr_hbac.formats import steps as step_files
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.formats.sequence_file import load_sequence, write_sequence
-from nmr_hbac.model import sequence as steps
+from nmr_hbac.model import steps
+from nmr_hbac.model.sequence import Sequence
 
 TCE = load_molecule(REFERENCE / "trichloroethylene.toml")
 SHAPE = 'file = "formes é/half sine", peak = "157 Hz", carrier = "120.8 ppm"'
@@ -131,7 +132,7 @@ def test_every_step_is_written_plainly_and_read_back(tmp_path):
     fixed = [steps.Wait(27e-6), steps.Crush(), steps.Refresh(), steps.Sort(), steps.TwoSort(), steps.Swap(("C2", "H"))]
     fixed += [steps.Compress(("C1", "C2", "H")), steps.Permute((0, 1, 2, 4, 3, 5, 6, 7)), steps.Saturate(("H",), 2.0)]
     ending = [steps.Rotate("1H", math.pi / 2, 1e-17)]
-    write_sequence(steps.Sequence(fixed, 7, [steps.Pulse(6e-3, drives)], ending, "mixed"), tmp_path / "s.toml")
+    write_sequence(Sequence(fixed, 7, [steps.Pulse(6e-3, drives)], ending, "mixed"), tmp_path / "s.toml")
     copy = load_sequence(tmp_path / "s.toml", TCE)
     assert (copy.round, copy.rounds, copy.start) == (tuple(fixed), 7, "mixed")
     assert copy.after == (steps.Rotate("1H", math.pi / 2),)

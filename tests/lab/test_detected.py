@@ -8,8 +8,9 @@ from electron_support import bridge, line_pulse, radical, rf_pulse
 import nmr_hbac as hbac
 from nmr_hbac.errors import HbacWarning, InputError
 from nmr_hbac.formats.data_file import load_data
-from nmr_hbac.model.sequence import Repolarize, Sequence, Swap, Wait
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import Repolarize, Swap, Wait
 
 RADICAL = radical({"C": ("13C", "target", "60 MHz")}, T1="500 ms", T2="1 ms")
 

@@ -16,7 +16,8 @@ from nmr_hbac.formats.sequence_file import load_sequence
 from nmr_hbac.lab.fitting import fit
 from nmr_hbac.lab.parameters import Parameter
 from nmr_hbac.lab.regression import Problem, solve
-from nmr_hbac.model.sequence import Drive, Pulse, Rotate, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Drive, Pulse, Rotate, Wait
 from nmr_hbac.model.units import Shift
 
 FILES = REFERENCE / "trichloroethylene.toml", REFERENCE / "cases/swap-compress.toml"

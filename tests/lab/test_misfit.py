@@ -16,7 +16,8 @@ from nmr_hbac.lab.fitting import fit
 from nmr_hbac.lab.misfit import misses
 from nmr_hbac.lab.parameters import Parameter
 from nmr_hbac.lab.regression import Problem, solve
-from nmr_hbac.model.sequence import Rotate, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Rotate, Wait
 
 PAIR = molecule({"C": spin("13C", "target", "10 s"), "H": spin("1H", "reset", "2 s")}, {"C H": "20 Hz"})
 RECOVERY = Sequence((Wait(3.0),), before=(Rotate("13C", math.pi),))

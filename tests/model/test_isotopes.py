@@ -8,7 +8,8 @@ from support import molecule, spin
 
 from nmr_hbac.dynamics.simulation import simulate
 from nmr_hbac.model.isotopes import ISOTOPES, isotope_name
-from nmr_hbac.model.sequence import Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Wait
 
 NUCLEI = {name: isotope for name, isotope in ISOTOPES.items() if name not in ("e", "generic")}
 NUCLEAR_MAGNETON = 7.6225932e6  # over h, in Hz/T

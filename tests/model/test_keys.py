@@ -9,8 +9,9 @@ from nmr_hbac.formats.molecule_file import load_molecule, load_spectrometer
 from nmr_hbac.model import units
 from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.schema import split_keys
-from nmr_hbac.model.sequence import Drive, Pulse, Rotate, Saturate, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import Drive, Pulse, Rotate, Saturate, Wait
 from nmr_hbac.studies.sweep_grid import Setup, applied, make_grid, parse_vary
 
 TCE = load_molecule(REFERENCE / "trichloroethylene.toml")

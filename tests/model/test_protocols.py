@@ -12,7 +12,7 @@ from nmr_hbac.formats.library import shipped
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.formats.sequence_file import load_sequence, write_sequence
 from nmr_hbac.model.protocols import PROTOCOLS, expand
-from nmr_hbac.model.sequence import Refresh, Repolarize, Wait
+from nmr_hbac.model.steps import Refresh, Repolarize, Wait
 
 TCE = load_molecule(REFERENCE / "trichloroethylene.toml")
 RATIO = 42.57748 / 10.70840

@@ -7,7 +7,8 @@ from support import molecule, spin
 
 from nmr_hbac.dynamics.simulation import simulate
 from nmr_hbac.errors import InputError
-from nmr_hbac.model.sequence import Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Wait
 from nmr_hbac.scheduling.prediction import predict
 
 

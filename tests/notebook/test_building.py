@@ -10,7 +10,7 @@ from oracle import Oracle, system
 from support import random_pulse
 
 import nmr_hbac as hbac
-from nmr_hbac.model.sequence import Wait
+from nmr_hbac.model.steps import Wait
 
 pytestmark = pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")
 
@@ -37,6 +37,9 @@ def test_si_numbers_and_quantities_give_one_molecule_but_a_file_needs_units(tmp_
     (tmp_path / "bare.toml").write_text((tmp_path / "m.toml").read_text().replace('"30 s"', "30"))
     with pytest.raises(hbac.InputError, match=r"spins\.N\.T1 is 30, with no unit"):
         hbac.load_molecule(tmp_path / "bare.toml")
+    for field, message in ((500.13, 'write "500.13 MHz"'), (1e-5, "too low for the rotating frame")):
+        with pytest.warns(hbac.HbacWarning, match=message):
+            hbac.Molecule.from_dict(LIQUID | {"field": field})
     with pytest.warns(hbac.HbacWarning, match="90 is taken in radians"):
         hbac.Sequence.from_dict({"round": [{"rotate": "1H", "angle": 90}]}, TCE)
 

@@ -8,7 +8,7 @@ from oracle import Oracle, system
 from support import random_pulse
 
 import nmr_hbac as hbac
-from nmr_hbac.model.sequence import Drive, Pulse, Wait
+from nmr_hbac.model.steps import Drive, Pulse, Wait
 from nmr_hbac.model.units import Shift
 
 pytestmark = pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")

@@ -9,7 +9,8 @@ from support import molecule, spin
 
 from nmr_hbac.dynamics.simulation import simulate
 from nmr_hbac.errors import InputError
-from nmr_hbac.model.sequence import Rotate, Saturate, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Rotate, Saturate, Wait
 
 GAMMA = {"1H": 42.57748, "13C": 10.70840, "15N": -4.31727, "29Si": -8.46545}
 PAIRS = [("13C", "1H", 1), ("15N", "1H", 1), ("13C", "1H", 2), ("15N", "1H", 3), ("15N", "29Si", 1)]

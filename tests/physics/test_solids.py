@@ -12,7 +12,8 @@ from nmr_hbac.dynamics.simulation import simulate
 from nmr_hbac.errors import HbacWarning, InputError
 from nmr_hbac.formats.molecule_file import load_molecule, molecule_text
 from nmr_hbac.model.equivalence import equivalent_names
-from nmr_hbac.model.sequence import Repolarize, Saturate, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Repolarize, Saturate, Wait
 from nmr_hbac.model.tensors import euler_axes
 from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.hamiltonian import hamiltonian

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import nmr_hbac as hbac
-from nmr_hbac.model.sequence import Sequence, Sort, TwoSort, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Sort, TwoSort, Wait
 from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.gate_times import GateTimes
 from nmr_hbac.physics.transitions import transition_table

@@ -16,7 +16,9 @@ from nmr_hbac.dynamics.evaluation import evaluate
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.equivalence import reducible_groups
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import (
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.spectrometer import Spectrometer
+from nmr_hbac.model.steps import (
     Compress,
     Crush,
     Permute,
@@ -24,13 +26,11 @@ from nmr_hbac.model.sequence import (
     Refresh,
     Rotate,
     Saturate,
-    Sequence,
     Sort,
     Swap,
     TwoSort,
     Wait,
 )
-from nmr_hbac.model.spectrometer import Spectrometer
 from nmr_hbac.physics.assembly import centred_system, spin_system, system_for
 from nmr_hbac.physics.multiplets import multiplet_readout
 from nmr_hbac.physics.symmetry import sectors, told_apart

@@ -7,7 +7,8 @@ from support import molecule, spin
 from nmr_hbac.dynamics.simulation import simulate
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.molecule_file import load_molecule
-from nmr_hbac.model.sequence import Rotate, Sequence, Swap
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Rotate, Swap
 from nmr_hbac.physics.transitions import merged, transitions
 from nmr_hbac.report.spectrum_plot import spectrum_plot
 

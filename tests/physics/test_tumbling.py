@@ -13,7 +13,8 @@ from support import REFERENCE, molecule
 import nmr_hbac as hbac
 from nmr_hbac.model.isotopes import ISOTOPES
 from nmr_hbac.model.lifetimes import independent, proton_noe, relaxation_budget, with_noes
-from nmr_hbac.model.sequence import Saturate, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Saturate, Wait
 from nmr_hbac.physics.assembly import spin_system
 
 pytestmark = pytest.mark.filterwarnings("ignore::nmr_hbac.errors.HbacWarning")

@@ -13,7 +13,8 @@ from support import molecule, spin
 
 import nmr_hbac as hbac
 from nmr_hbac.errors import HbacWarning, InputError
-from nmr_hbac.model.sequence import Drive, Pulse, Refresh, Repolarize, Rotate, Sequence, Swap, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Drive, Pulse, Refresh, Repolarize, Rotate, Swap, Wait
 from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.endor import endor_lines, line_bands
 from nmr_hbac.physics.sample import tilted_members

@@ -9,19 +9,8 @@ from support import random_pulse
 from nmr_hbac.design.single_pulse import PulseDesign
 from nmr_hbac.errors import InputError
 from nmr_hbac.formats.molecule_file import load_molecule
-from nmr_hbac.model.sequence import (
-    Crush,
-    Drive,
-    Pulse,
-    Refresh,
-    Repolarize,
-    Rotate,
-    Sequence,
-    Step,
-    Swap,
-    TwoSort,
-    Wait,
-)
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Crush, Drive, Pulse, Refresh, Repolarize, Rotate, Step, Swap, TwoSort, Wait
 from nmr_hbac.report.echo import sequence_sections
 from nmr_hbac.report.figures import write_prediction_figures, write_pulse_figures
 from nmr_hbac.report.pulse_plots import pulses_plot, sequence_plot

@@ -11,7 +11,7 @@ from matplotlib.text import Text
 from nmr_hbac.design.robustness import RobustnessMap
 from nmr_hbac.dynamics.simulation import Line
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Pulse
+from nmr_hbac.model.steps import Pulse
 from nmr_hbac.report import figures
 from nmr_hbac.report.figures import design_plots
 from nmr_hbac.report.page import write_report

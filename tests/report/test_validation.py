@@ -9,7 +9,8 @@ from nmr_hbac.design import designer
 from nmr_hbac.dynamics.simulation import simulate
 from nmr_hbac.formats.molecule_file import molecule_text, spectrometer_for, spectrometer_text
 from nmr_hbac.formats.sequence_file import write_sequence
-from nmr_hbac.model.sequence import Drive, Pulse, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Drive, Pulse, Wait
 from nmr_hbac.report.validation_page import write_validation
 from nmr_hbac.studies import literature as validation
 from nmr_hbac.studies import published_samples

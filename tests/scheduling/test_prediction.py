@@ -8,7 +8,8 @@ from nmr_hbac.errors import HbacWarning, InputError
 from nmr_hbac.formats.library import shipped
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.formats.sequence_file import load_sequence
-from nmr_hbac.model.sequence import Crush, Permute, Sequence, TwoSort, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Crush, Permute, TwoSort, Wait
 from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.symmetry import told_apart
 from nmr_hbac.scheduling.gates import PerfectGates

@@ -12,7 +12,8 @@ from support import REFERENCE, bonded
 import nmr_hbac as hbac
 from nmr_hbac.errors import InputError
 from nmr_hbac.model.molecule import Molecule
-from nmr_hbac.model.sequence import Crush, Permute, PermuteEigenstates, Saturate, Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Crush, Permute, PermuteEigenstates, Saturate, Wait
 from nmr_hbac.physics.assembly import spin_system
 from nmr_hbac.physics.pairs import near_pairs, told_apart_by
 from nmr_hbac.scheduling.populations import Flow, PopulationModel

@@ -15,7 +15,8 @@ from nmr_hbac.formats.data_file import Measurements
 from nmr_hbac.formats.molecule_file import molecule_text
 from nmr_hbac.model.lifetimes import relaxing_spins
 from nmr_hbac.model.protocols import expand
-from nmr_hbac.model.sequence import Sequence, Wait
+from nmr_hbac.model.sequence import Sequence
+from nmr_hbac.model.steps import Wait
 from nmr_hbac.model.terms import MAX_ENTRIES
 from nmr_hbac.physics.selectivity import control
 from nmr_hbac.studies.orientation import orient

@@ -8,7 +8,7 @@ from nmr_hbac.control.parametrization import Parametrization
 from nmr_hbac.design.compiling.layer_pulses import LayerPulses
 from nmr_hbac.design.compiling.layers import Circuit
 from nmr_hbac.design.compiling.settings import ONE_SPIN
-from nmr_hbac.model.sequence import Drive, Pulse
+from nmr_hbac.model.steps import Drive, Pulse
 
 
 def timeline(circuit: Circuit, pulses: LayerPulses) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from nmr_hbac.design.compiling.settings import LAYERS
-from nmr_hbac.model.sequence import Permute
+from nmr_hbac.model.steps import Permute
 from nmr_hbac.physics.space import Space
 from nmr_hbac.physics.system import SpinSystem
 from nmr_hbac.physics.transitions import transition_table

@@ -9,7 +9,7 @@ from nmr_hbac.design.compiling.search import CircuitSearch, error_rate
 from nmr_hbac.design.compiling.settings import CIRCUITS
 from nmr_hbac.design.pulse_problem import Candidate, PulseProblem
 from nmr_hbac.errors import InputError
-from nmr_hbac.model.sequence import Gate
+from nmr_hbac.model.steps import Gate
 
 
 class CompiledStart(NamedTuple):

@@ -15,7 +15,7 @@ from nmr_hbac.exporting.text import UNTRIED, columns, comment, paragraph
 from nmr_hbac.formats.output import write_file
 from nmr_hbac.formats.shapes import read_shape, simpson
 from nmr_hbac.model.isotopes import ISOTOPES
-from nmr_hbac.model.sequence import Drive, Pulse
+from nmr_hbac.model.steps import Drive, Pulse
 from nmr_hbac.model.units import PROTON_GAMMA
 from nmr_hbac.model.waveform import resample
 from nmr_hbac.physics.assembly import spin_system
