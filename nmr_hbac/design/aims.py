@@ -10,7 +10,7 @@ import numpy as np
 from nmr_hbac.control.objectives import FullGate, Objective, Transfer, permutation_transfer, state_transfer
 from nmr_hbac.control.scores import Overlap, PulseScore, UnitaryScore
 from nmr_hbac.errors import InputError, suggest
-from nmr_hbac.formats.steps import StepReader
+from nmr_hbac.formats.step_reader import StepReader
 from nmr_hbac.model.general_steps import Unitary
 from nmr_hbac.model.matrices import default_spins, named_sites, on_factors, read_operator
 from nmr_hbac.model.molecule import Molecule
@@ -70,7 +70,7 @@ class NamedGate(Aim):
         return involved_sites(system, self.gate.permutation(system))
 
     def on_operators(self, system: SpinSystem) -> PulseScore:
-        matrix = system.basis @ system.level_order(self.gate).applied(adjoint(system.basis))
+        matrix = system.level_order(self.gate).matrix(system.basis)
         return AnyUnitary(matrix, self.kind).on_operators(system)
 
     def fidelity(self, systems: list[SpinSystem]) -> Objective:
@@ -192,19 +192,17 @@ class OwnScore(Aim):
             raise InputError("gate.initial holds kets, which relaxation would not leave kets. Give density matrices.")
         return self
 
+    def _turned(self, turn: np.ndarray) -> np.ndarray:
+        return self.initial @ turn.T if self.initial.ndim == 2 else turn @ self.initial @ adjoint(turn)
+
     def check(self, system: SpinSystem) -> None:
         """Hold the gradient against a finite difference, at a random unitary and towards another."""
         random = np.random.default_rng(0).normal(size=(2, 2, system.size, system.size))
         turn, other = np.linalg.qr(random[0] + 1j * random[1])[0]
-        step, kets = 1e-4 * (other - adjoint(other)) @ turn, self.initial.ndim == 2
-        behind, at, ahead = (
-            self.initial @ own.T if kets else own @ self.initial @ adjoint(own)
-            for own in (
-                turn - step - step @ adjoint(step) @ turn / 2,
-                turn,
-                turn + step - step @ adjoint(step) @ turn / 2,
-            )
-        )
+        step = 1e-4 * (other - adjoint(other)) @ turn
+        # This second order keeps the two neighbours unitary.
+        bend = step @ adjoint(step) @ turn / 2
+        behind, at, ahead = map(self._turned, (turn - step - bend, turn, turn + step - bend))
         found = self.score(at.copy())
         if not (isinstance(found, tuple) and len(found) == 2 and np.isrealobj(found[0]) and np.ndim(found[0]) == 0):
             raise InputError("gate.score must return a real number and its gradient. Return both, as a tuple.")

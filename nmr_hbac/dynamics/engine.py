@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, partial, reduce, singledispatchmethod
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from scipy import sparse
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 _LONG_WAIT = 1e8
 """In cycles of the drift. A longer wait would lose over 1e-7 to rounding, and takes a frame of its own if it can."""
 _FEW_SEGMENTS = 4
-OSCILLATING = 1e-5
+_OSCILLATING = 1e-5
 """The share of a state by which relaxation that the fast engine leaves out of shaped RF could move a coherence."""
 
 
@@ -189,8 +189,7 @@ class Engine:
         system, moves = self.system, self.system.level_order(step)
         if not step.pairs:
             return maps.permutation(system, moves)
-        basis = gate_basis(system, step.pairs)
-        return maps.conjugation(basis @ moves.applied(adjoint(basis)))
+        return maps.conjugation(moves.matrix(gate_basis(system, step.pairs)))
 
     @_build.register
     def _sort(self, step: Sort) -> Map:
@@ -316,9 +315,13 @@ class FastEngine(Engine):
         (drive,) = pulse.shapes.values()
         if np.count_nonzero(np.diff(drive.waveform)) < _FEW_SEGMENTS:
             return super().framed(pulse, frame)
-        inside = copy.copy(self)
-        inside.system = smoothed(frame, float(np.abs(drive.field).max()), OSCILLATING)
-        return inside.shaped(pulse, self._fields(pulse))
+        return self.inside(frame, pulse).shaped(pulse, self._fields(pulse))
+
+    def inside(self, frame: FrameSystem, pulse: Pulse) -> Self:
+        """This engine in the frame of an RF pulse."""
+        (drive,), engine = pulse.shapes.values(), copy.copy(self)
+        engine.system = smoothed(frame, float(np.abs(drive.field).max()), _OSCILLATING)
+        return engine
 
 
 class CoherentPulseEngine(FastEngine):

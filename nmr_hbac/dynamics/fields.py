@@ -30,6 +30,11 @@ class Fields:
     steps: np.ndarray
     channels: dict[str, np.ndarray]
 
+    @property
+    def edges(self) -> np.ndarray:
+        """The times at which the slices begin, and at which the last ends."""
+        return np.append(0, np.cumsum(self.steps))
+
     def hamiltonians(self, system: SpinSystem, member: Member, part: slice, levels: np.ndarray) -> np.ndarray:
         """Each slice's Hamiltonian in Hz is R H R†, with R of its `angles`. These are the H, among these `levels`."""
         block = np.ix_(levels, levels)
@@ -58,7 +63,7 @@ class Fields:
 
     def divided(self, count: int) -> list["Fields"]:
         """In so many parts of equal length, one after the other."""
-        edges = np.append(0, np.cumsum(self.steps))
+        edges = self.edges
         cuts, parts = np.linspace(0, edges[-1], count + 1), []
         for start, end in itertools.pairwise(cuts):
             first, last = np.searchsorted(edges, [start + 1e-10 * edges[-1], end - 1e-10 * edges[-1]])
@@ -95,7 +100,7 @@ def fields(system: SpinSystem, pulse: Pulse, resonators: Mapping[str, Resonator]
 
 def overlaid(parts: list[tuple[float, Fields]]) -> Fields:
     """The sum of fields that start at these times, as when a pulse begins while the last still rings."""
-    grids = [start + np.append(0, np.cumsum(played.steps)) for start, played in parts]
+    grids = [start + played.edges for start, played in parts]
     edges = _union(grids)
     channels: dict[str, np.ndarray] = {}
     for grid, (_, played) in zip(grids, parts, strict=True):

@@ -4,7 +4,6 @@ Heat is the energy that relaxation and resets take out, −∫ Tr(H R[ρ]) dt, a
 So relaxation during a pulse or a saturation counts as heat too.
 """
 
-import copy
 import math
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
@@ -15,7 +14,7 @@ from scipy import sparse
 from scipy.constants import h as planck
 from scipy.linalg import expm
 
-from nmr_hbac.dynamics.engine import OSCILLATING, FastEngine
+from nmr_hbac.dynamics.engine import FastEngine
 from nmr_hbac.dynamics.evaluation import round_decay
 from nmr_hbac.dynamics.fields import Fields
 from nmr_hbac.errors import warn
@@ -23,7 +22,7 @@ from nmr_hbac.model.molecule import PURE_EXPONENT
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.steps import Pulse, Step
 from nmr_hbac.physics.energies import energy_operators, lacking_entropy, target_splitting
-from nmr_hbac.physics.frames import FrameSystem, smoothed
+from nmr_hbac.physics.frames import FrameSystem
 from nmr_hbac.physics.maps import Map
 from nmr_hbac.physics.operators import adjoint, blocks, commutator
 from nmr_hbac.physics.sample import Member
@@ -106,8 +105,7 @@ class _LedgerEngine(FastEngine):
         return _Timed(sliced, lambda state: sliced.with_relaxed_change(state, operators))
 
     def framed(self, pulse: Pulse, frame: FrameSystem) -> Map:
-        (drive,), inside, vectors = pulse.shapes.values(), copy.copy(self), self.system.eigenbasis
-        inside.system = smoothed(frame, float(np.abs(drive.field).max()), OSCILLATING)
+        inside, vectors = self.inside(frame, pulse), self.system.eigenbasis
         inside.operators = adjoint(vectors) @ self.operators @ vectors
         return inside.shaped(pulse, self._fields(pulse))
 
@@ -118,10 +116,13 @@ class _LedgerEngine(FastEngine):
             play = self.run([step])
             # Where nothing but the bath acts on the energies, their whole change is its part.
             for part in [play] if self._conserved and not step.is_driven else play.maps:
-                earlier = state
-                state, own = part.tallied(state) if isinstance(part, _Timed) else (part(state), None)
-                if own is not None or not step.is_driven:
-                    added += self.energies(state - earlier) if own is None else own
+                if isinstance(part, _Timed):
+                    state, relaxed = part.tallied(state)
+                    added += relaxed
+                else:
+                    earlier, state = state, part(state)
+                    if not step.is_driven:
+                        added += self.energies(state - earlier)
         return state, added
 
 
@@ -148,8 +149,11 @@ def exchanges(system: SpinSystem, sequence: Sequence, member: Member) -> np.ndar
         for row in range(2, sequence.rounds + 2):
             note("work and heat, round by round", (row - 2) / sequence.rounds)
             if enter(row, middle) < steady:
-                table[row + 1 : -1] = table[row]
-                table[row + 1 : -1, [0, 2, 4]] = table[row, 1], table[row, 3], 0.0
+                # Each later round ends as it began, so all its work leaves as heat.
+                last = Exchanges(*table[row])
+                table[row + 1 : -1] = last._replace(
+                    work=last.heat, reduced_work=last.reduced_heat, entropy_removed=np.zeros(())
+                )
                 break
         enter(-1, after)
     return table

@@ -13,7 +13,7 @@ from nmr_hbac.model.molecule import Molecule
 from nmr_hbac.model.sequence import Sequence
 from nmr_hbac.model.steps import Pulse
 from nmr_hbac.physics.assembly import spin_system
-from nmr_hbac.physics.operators import adjoint, as_qobj
+from nmr_hbac.physics.operators import adjoint, as_qobj, y_component
 from nmr_hbac.physics.system import SpinSystem
 
 
@@ -49,10 +49,9 @@ class Operators:
         if pulse not in self._sequence.pulses:
             raise InputError("pulse must be one of the sequence's, whose carriers set the frame. Give operators both.")
         played, terms = fields(self._system, pulse, self._sequence.resonators), [self.drift]
-        edges = np.append(0, np.cumsum(played.steps))
 
         def held(values: np.ndarray) -> Any:
-            return qutip.coefficient(np.append(2 * math.pi * values, 0), tlist=edges, order=0)
+            return qutip.coefficient(np.append(2 * math.pi * values, 0), tlist=played.edges, order=0)
 
         for isotope, values in played.channels.items():
             x, y, _ = self.channels[isotope]
@@ -81,7 +80,7 @@ def operators_of(molecule: Molecule, sequence: Sequence) -> Operators:
         return as_qobj(matrix, space.dims)
 
     def components(x: np.ndarray, z: np.ndarray) -> Components:
-        return Components(qobj(x), qobj(-1j * np.subtract.outer(z, z) * x), qobj(np.diag(z)))
+        return Components(qobj(x), qobj(y_component(x, z)), qobj(np.diag(z)))
 
     rows, sites = system.scale * system.readout, {name: system.sites_of(name) for name in system.spins}
     return Operators(

@@ -14,7 +14,8 @@ from nmr_hbac.formats.library import locate
 from nmr_hbac.formats.molecule_file import MoleculeSource, as_molecule
 from nmr_hbac.formats.output import write_file
 from nmr_hbac.formats.shapes import bruker
-from nmr_hbac.formats.steps import StepReader, drive_table, full_scale, step_entry
+from nmr_hbac.formats.step_reader import StepReader
+from nmr_hbac.formats.steps import drive_table, full_scale, step_entry
 from nmr_hbac.formats.toml_io import read_toml, toml_text
 from nmr_hbac.model.equivalence import state_dims
 from nmr_hbac.model.matrices import Matrix, plain_array, read_state

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -44,16 +45,14 @@ class KrausChannel(Step):
     def _completeness(self) -> np.ndarray:
         return np.sum([own.array.conj().T @ own.array for own in self.operators], axis=0)
 
-    @property
+    @cached_property
     def kraus(self) -> np.ndarray:
         """The operators (operator, row, column), moved by the little that makes them keep the trace exactly."""
-        stated, (values, vectors) = (
-            np.array([own.array for own in self.operators]),
-            np.linalg.eigh(self._completeness()),
-        )
+        stated = np.array([own.array for own in self.operators])
+        values, vectors = np.linalg.eigh(self._completeness())
         return stated if np.abs(values - 1).max() < 1e-15 else stated @ (vectors / np.sqrt(values) @ vectors.conj().T)
 
-    @property
+    @cached_property
     def polarization(self) -> float:
         if len(self.operators) == 1:
             return 0.0

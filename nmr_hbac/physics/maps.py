@@ -38,15 +38,14 @@ def rotation(system: SpinSystem, isotope: str, angle: float, phase: float) -> Ma
 def permutation(system: SpinSystem, moves: SignedOrder) -> Map:
     """Of the system's levels. Coherences are carried along."""
     if system.reads_eigenstates:
-        return conjugation(system.basis @ moves.applied(adjoint(system.basis)))
+        return conjugation(moves.matrix(system.basis))
     places, signs = np.ix_(moves.order, moves.order), np.outer(moves.signs, moves.signs)
     return lambda state: state[places] * signs
 
 
 def partial_permutation(system: SpinSystem, moves: SignedOrder, angle: float) -> Map:
     """cos θ + i sin θ P, for a permutation P of the system's levels that is its own inverse."""
-    whole = system.basis @ moves.applied(adjoint(system.basis))
-    return conjugation(math.cos(angle) * np.eye(system.size) + 1j * math.sin(angle) * whole)
+    return conjugation(math.cos(angle) * np.eye(system.size) + 1j * math.sin(angle) * moves.matrix(system.basis))
 
 
 def sort_populations(system: SpinSystem, state: np.ndarray) -> np.ndarray:

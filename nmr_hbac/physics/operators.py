@@ -15,6 +15,11 @@ _CANCELLED = 1e-16
 """Of the fastest rate: a smaller entry is what rounding leaves of terms that cancel."""
 
 
+def y_component(x: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Y = −i [Z, X], from X and the diagonal of Z."""
+    return -1j * np.subtract.outer(z, z) * x
+
+
 def narrowed(matrix: Any) -> Any:
     """The same matrix, dense or sparse, with a real type if no entry has an imaginary part."""
     return matrix if (matrix.data if sparse.issparse(matrix) else matrix).imag.any() else matrix.real.copy()

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nmr_hbac.physics.operators import adjoint
 from nmr_hbac.physics.space import Space
 
 
@@ -25,6 +26,10 @@ class SignedOrder(NamedTuple):
     def applied(self, amplitudes: np.ndarray) -> np.ndarray:
         """P times a matrix."""
         return self.signs[:, None] * amplitudes[self.order]
+
+    def matrix(self, basis: np.ndarray) -> np.ndarray:
+        """The unitary that moves the columns of `basis` in this way."""
+        return basis @ self.applied(adjoint(basis))
 
 
 def _patterns(space: Space, states: np.ndarray) -> np.ndarray:

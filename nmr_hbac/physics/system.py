@@ -23,7 +23,16 @@ from nmr_hbac.model.spin_set import SpinSet
 from nmr_hbac.model.spins import Spin
 from nmr_hbac.model.steps import Gate, describe
 from nmr_hbac.model.terms import is_covariant
-from nmr_hbac.physics.operators import adjoint, as_qobj, commutator, diagonal_in, dissipator, narrowed, sealed
+from nmr_hbac.physics.operators import (
+    adjoint,
+    as_qobj,
+    commutator,
+    diagonal_in,
+    dissipator,
+    narrowed,
+    sealed,
+    y_component,
+)
 from nmr_hbac.physics.permutations import SignedOrder, on_levels
 from nmr_hbac.physics.relaxation import Rates
 from nmr_hbac.physics.space import Space
@@ -56,7 +65,7 @@ class SpinChannel:
 
     @property
     def y(self) -> np.ndarray:
-        return -1j * np.subtract.outer(self.z, self.z) * self.x
+        return y_component(self.x, self.z)
 
     @property
     def frequency(self) -> float:

@@ -43,10 +43,6 @@ from nmr_hbac.theory.thermodynamics import Thermodynamics
 _MOST_ROWS = 14
 
 
-def _pairs(title: str, values: dict[str, str]) -> Section:
-    return Section(title, ["", ""], [[label, text] for label, text in values.items()])
-
-
 def _molecule(molecule: Molecule) -> Text:
     thermal = molecule.thermal
     rows = [
@@ -84,7 +80,7 @@ def _pulse(result: PulseDesign) -> Text:
     texts = {label: f"{value:.5f}" for label, value in values.items()}
     texts |= {f"{key} peak": FREQUENCY.format(drive.peak, 4) for key, drive in result.pulse.shapes.items()}
     note = [] if result.relaxation else ["These figures leave relaxation out: relaxed_score has it."]
-    return [_pairs(describe(result.pulse), texts | {"stopped": result.stopped}), *note]
+    return [Section.of_pairs(describe(result.pulse), texts | {"stopped": result.stopped}), *note]
 
 
 def _export(package: Export) -> Text:
@@ -95,7 +91,12 @@ def _export(package: Export) -> Text:
 def _tumbling(fit: TumblingFit) -> Text:
     times = {"correlation time": fit.correlation_time} | ({"error": fit.error} if fit.error else {})
     texts = {label: CORRELATION_TIME.format(time, 4) for label, time in times.items()}
-    return [_pairs(f"From T1 of {fit.spin}", texts), *fit.warnings]
+    return [Section.of_pairs(f"From T1 of {fit.spin}", texts), *fit.warnings]
+
+
+def _estimate(estimate: Estimate) -> Text:
+    texts = {"time": roughly(estimate.seconds), "memory": f"{estimate.memory / 1e9:.2g} GB"}
+    return [Section.of_pairs("Estimate", texts)]
 
 
 _VIEWS: dict[type, Callable[[Any], Text]] = {
@@ -120,7 +121,7 @@ _VIEWS: dict[type, Callable[[Any], Text]] = {
     MeasuredLines: measured_text,
     Isotopologue: lambda made: [*import_sections(made), *made.warnings],
     Export: _export,
-    Estimate: lambda it: [_pairs("Estimate", {"time": roughly(it.seconds), "memory": f"{it.memory / 1e9:.2g} GB"})],
+    Estimate: _estimate,
 }
 
 

@@ -14,6 +14,11 @@ class Section(NamedTuple):
     def of_columns(cls, title: str, columns: dict[str, list[str]]) -> "Section":
         return cls(title, list(columns), [list(row) for row in zip(*columns.values(), strict=True)])
 
+    @classmethod
+    def of_pairs(cls, title: str, values: dict[str, str]) -> "Section":
+        """Each label beside its value. One with an empty value is left out."""
+        return cls(title, ["", ""], [[label, text] for label, text in values.items() if text])
+
 
 Text = list[Section | str]
 """What a command prints of a result: lines and tables, from top to bottom."""

@@ -13,4 +13,4 @@ def shape_section(shape: Shape, title: str, block: int | None) -> Section:
         "phase": f"{shape.phase.min():g} to {shape.phase.max():g} degrees",
         "block": f"{shape.blocks[0] if block is None else block} of {list(shape.blocks)}" if shape.blocks else "",
     }
-    return Section(title, ["", ""], [[label, text] for label, text in about.items() if text])
+    return Section.of_pairs(title, about)

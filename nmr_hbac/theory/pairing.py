@@ -139,19 +139,12 @@ class _Run:
         scaled = self.values[::-1] + self.offset
         return scaled / scaled.sum()
 
-    def missing(self) -> float:
-        """The entropy that the register lacks, in nats."""
-        return self._missing(self.full)
-
-    def missing_from_resets(self) -> float:
-        """The entropy that the resets lack after a sort, in nats."""
-        return self._missing(self.reset_values())
-
     def reset_values(self) -> Array:
         """After a sort, the resets' populations in the form and the rising order of `values`."""
         return np.ascontiguousarray(self._blocks.T).mean(axis=1)
 
-    def _missing(self, values: Array) -> float:
+    def missing(self, values: Array) -> float:
+        """The entropy that the `full` populations, or the `reset_values`, lack in nats."""
         mean = values.mean()
         return missing_entropy((values - mean) / (mean + self.offset))
 
@@ -169,9 +162,9 @@ class _Account:
         self._resets = self._reset_row @ start.deviations.reshape(-1, run.levels).mean(axis=0)[::-1] if whole else 0.0
         self._cooled, self._rows = self._cooled_row @ run.values, [(0.0, 0.0)]
 
-    def enter(self) -> None:
+    def enter(self, reset_values: Array) -> None:
         """After each sort."""
-        cooled, resets = self._cooled_row @ self._run.values, self._reset_row @ self._run.reset_values()
+        cooled, resets = self._cooled_row @ self._run.values, self._reset_row @ reset_values
         self._rows.append((cooled - self._cooled + resets - self._fresh, self._resets - self._fresh))
         self._cooled, self._resets = cooled, resets
 
@@ -228,11 +221,11 @@ def ppa(
         run.sort()
         target[iteration] = run.polarization()
         if entropies is not None:
-            lacks = run.missing()
-            entropies[:, iteration] = lacks - lacked, bath_lacks - run.missing_from_resets()
+            lacks, resets = run.missing(run.full), run.reset_values()
+            entropies[:, iteration] = lacks - lacked, bath_lacks - run.missing(resets)
             lacked = lacks
-        if account:
-            account.enter()
+            if account:
+                account.enter(resets)
         if iteration % (count // 200 + 1) == 0:
             (report or partial(note, "iterations"))(iteration / count)
     removed, gained = (None, None) if entropies is None else entropies / math.log(2)

@@ -7,7 +7,7 @@ import pytest
 from support import REFERENCE
 
 from nmr_hbac.errors import InputError
-from nmr_hbac.formats import steps as step_files
+from nmr_hbac.formats import step_reader
 from nmr_hbac.formats.molecule_file import load_molecule
 from nmr_hbac.formats.sequence_file import load_sequence, write_sequence
 from nmr_hbac.model import steps
@@ -120,7 +120,7 @@ def test_limits(read, monkeypatch, tmp_path):
     assert "at most 100000 steps" in problems(read, "round = [" + "1," * 100_001 + "]")[0]
     assert "limit of 400000" in problems(read, "round = [" + "1," * 400_001 + "]")[0]
     assert "limit of 4 MB" in problems(read, "#" * (4 * 2**20 + 1))[0]
-    monkeypatch.setattr(step_files, "MAX_SEQUENCE_SLICES", 99)
+    monkeypatch.setattr(step_reader, "MAX_SEQUENCE_SLICES", 99)
     assert "limit of 99 slices" in problems(read, f'round = [{{ duration = "5 ms", shapes.13C = {{ {SHAPE} }} }}]')[0]
     (tmp_path / "long.toml").write_text('round = [{ wait = "500 h" }]')
     with pytest.raises(InputError, match=r"past the limit of 1e\+11"):
